@@ -1,8 +1,38 @@
 """Scenario models: what may happen."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from .adapters import as_model
 from .forecast import PointModel, ResidualModel
 from .gaussian_mixture import GaussianMixture
 from .protocol import ScenarioModel
 
-__all__ = ["GaussianMixture", "PointModel", "ResidualModel", "ScenarioModel", "as_model"]
+if TYPE_CHECKING:
+    from .neural.base import LightningModel
+    from .neural.mixture_density import MixtureDensityNetwork
+    from .neural.vae import VAE
+
+__all__ = [
+    "VAE",
+    "GaussianMixture",
+    "LightningModel",
+    "MixtureDensityNetwork",
+    "PointModel",
+    "ResidualModel",
+    "ScenarioModel",
+    "as_model",
+]
+
+# Importing Lightning takes seconds, so these wait for their first use.
+_NEURAL = {"LightningModel": "base", "MixtureDensityNetwork": "mixture_density", "VAE": "vae"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEURAL:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".neural.{_NEURAL[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_NEURAL})

@@ -9,17 +9,23 @@ from torch import Tensor, nn
 
 
 @contextmanager
-def evaluating(function: object) -> Iterator[None]:
-    """No gradients and, for a module, `eval()` mode; each submodule gets its own mode back."""
-    training = [part for part in function.modules() if part.training] if isinstance(function, nn.Module) else []
-    for part in training:
-        part.training = False
+def in_mode(function: object, *, training: bool) -> Iterator[None]:
+    """Put a module in `train()` or `eval()` mode; afterwards each submodule gets its own mode back."""
+    parts = function.modules() if isinstance(function, nn.Module) else ()
+    switched = [part for part in parts if part.training != training]
+    for part in switched:
+        part.training = training
     try:
-        with torch.no_grad():
-            yield
+        yield
     finally:
-        for part in training:
-            part.training = True
+        for part in switched:
+            part.training = not training
+
+
+@contextmanager
+def evaluating(function: object) -> Iterator[None]:
+    with in_mode(function, training=False), torch.no_grad():
+        yield
 
 
 def as_input_of(function: object, x: Tensor) -> Tensor:

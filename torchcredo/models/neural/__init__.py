@@ -1,0 +1,1 @@
+"""The models that Lightning trains. Only this folder imports it."""

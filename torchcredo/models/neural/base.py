@@ -1,0 +1,205 @@
+"""The base class of the models that Lightning trains."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ...tensors import ArrayLike, as_rows, check_count, check_probability
+from ..inference import in_mode
+from ..randomness import seeded
+from ..schema import fitted, read_training_rows
+from .batches import Batches, Rows, read_batch, read_loader, take
+from .network import ScenarioNetwork
+from .settings import check_amount, check_risk_layer, named_arguments
+from .training import train
+
+_VALIDATION_BATCH_SIZE = 1024
+
+
+class LightningModel(ScenarioNetwork):
+    """A scenario model from a loss and a sampler: define `loss` and `draw`, and make the layers in `build`.
+
+    All three work in standard units, where each column has mean 0 and variance 1. Without covariates, `x` is one
+    column of zeros. Train with `fit`, or with your own `Trainer` on batches `y`, `(x, y)` or a dict with `"y"` and
+    optionally `"x"` and the optimal decisions `"z"`; `train_loss` and `val_loss` are logged.
+
+    With a risk layer the objective is `mean(loss) + risk_weight * mean(risk(z*(y), draws at x))`, where `z*(y)` is
+    the optimum for the observed scenario. The scores that methods `"p"` and `"e"` need are replaced every epoch from
+    the validation rows. The layer is no submodule, and is in no checkpoint or saved state.
+
+    Args:
+        learning_rate: Of AdamW.
+        batch_size: The most rows in one step of `fit`.
+        max_epochs: The most passes that `fit` makes.
+        patience: `fit` stops after this many epochs without a lower validation loss, and keeps the best weights.
+        validation_fraction: The share of its rows that `fit` holds back.
+        risk: A `RiskLayer`, for decision-focused training.
+        risk_weight: The weight of the risk in the objective.
+        risk_samples: Draws for each row in the risk term; for a mixture, that many from each component.
+        seed: Decides the initial weights, and in `fit` the split, the batches and the noise.
+        progress: Whether `fit` shows a bar; by default only on a terminal.
+
+    Attributes:
+        validation_losses: The objective on the held-back rows after each epoch of the last `fit`.
+    """
+
+    _call: tuple[tuple[Any, ...], dict[str, Any]]
+    risk: Any
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Only the outermost call can be repeated on loading, and __init__ sees just what a subclass passes on.
+        model = super().__new__(cls)
+        model.__dict__["_call"] = args, kwargs
+        return model
+
+    def __init__(
+        self,
+        *,
+        learning_rate: float = 3e-3,
+        batch_size: int = 128,
+        max_epochs: int = 300,
+        patience: int = 30,
+        validation_fraction: float = 0.2,
+        risk: Any = None,
+        risk_weight: float = 1.0,
+        risk_samples: int = 8,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> None:
+        super().__init__(seed)
+        self.learning_rate = check_amount(learning_rate, "learning_rate")
+        self.batch_size = check_count(batch_size, "batch_size")
+        self.max_epochs = check_count(max_epochs, "max_epochs")
+        self.patience = check_count(patience, "patience")
+        self.validation_fraction = check_probability(validation_fraction, "validation_fraction")
+        self.risk = risk
+        self.risk_weight = check_amount(risk_weight, "risk_weight", allow_zero=True)
+        self.risk_samples = check_count(risk_samples, "risk_samples")
+        self.progress = progress
+        self.validation_losses: list[float] = []
+        self._score_rows: Rows | None = None
+        self._record_arguments()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "risk":  # As a submodule it would enter checkpoints and be synchronised by DDP.
+            self.__dict__[name] = check_risk_layer(value)
+        else:
+            super().__setattr__(name, value)
+
+    def loss(self, y: Tensor, x: Tensor) -> Tensor:
+        """The loss `[B]`, or its mean, of scenarios `[B, p]` in contexts `[B, q]`, both in standard units."""
+        raise NotImplementedError(f"{type(self).__name__} must define loss(y, x).")
+
+    def weighted_draws(self, num_samples: int, x: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Differentiable draws `[K, B, p]` for the risk term, and weights `[K, B]` that sum to 1 over K, or `None`.
+
+        The default is `draw`, which must then be reparameterised.
+        """
+        return self.draw(num_samples, x), None
+
+    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
+        """Train from fresh weights on scenarios `[n, p]` and, optionally, their contexts `[n, q]`.
+
+        If training fails or is interrupted, the model is left unfitted.
+        """
+        schema, y, x = read_training_rows(y, x)
+        if len(y) < 2:
+            raise ValueError("y has one row, but training and validation need one each. Give more rows.")
+        rows = {"y": y} if x is None else {"y": y, "x": x}
+        held = min(max(round(self.validation_fraction * len(y)), 1), len(y) - 1)
+        try:
+            with seeded(self.seed):
+                if self._uses_risk:
+                    rows["z"] = self.risk.solve(y)
+                self._prepare(schema, y, x).train()
+                order = torch.randperm(len(y), device="cpu")
+                self.validation_losses = train(
+                    self,
+                    Batches(take(rows, order[held:]), self.batch_size, shuffle=True),
+                    Batches(take(rows, order[:held]), _VALIDATION_BATCH_SIZE, shuffle=False),
+                    max_epochs=self.max_epochs,
+                    patience=self.patience,
+                    progress=self.progress,
+                )
+        except BaseException:
+            self._schema = None
+            raise
+        return self
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit":
+            return
+        # Lightning has no public way to the loaders this early, and the layers must exist before DDP wraps them.
+        training = self.trainer.fit_loop._data_source
+        validation = self.trainer.fit_loop.epoch_loop.val_loop._data_source
+        with seeded(self.seed):
+            if self._schema is None:
+                rows = read_loader(training.dataloader())
+                self.prepare(rows["y"], x=rows.get("x"))
+            if self._uses_risk and self.risk.method != "mc":
+                self._score_rows = read_loader((validation if validation.is_defined() else training).dataloader())
+
+    def teardown(self, stage: str) -> None:
+        self._score_rows = None
+
+    def configure_optimizers(self) -> Any:
+        return torch.optim.AdamW(self.parameters(), lr=self.learning_rate)
+
+    def on_fit_start(self) -> None:
+        self._refresh_scores()  # Lightning's sanity check validates before the first epoch.
+
+    def on_train_epoch_start(self) -> None:
+        self._refresh_scores()
+
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        rows = read_batch(batch)
+        objective = self._objective(rows)
+        if self._trainer is not None:
+            self.log("train_loss", objective, batch_size=len(rows["y"]))
+        return objective
+
+    def validation_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        rows = read_batch(batch)
+        # The same noise every epoch, so that only the weights move the validation loss.
+        with seeded(self.seed + batch_idx):
+            objective = self._objective(rows)
+        if self._trainer is not None:
+            self.log("val_loss", objective, batch_size=len(rows["y"]), sync_dist=True)
+        return objective
+
+    @property
+    def _uses_risk(self) -> bool:
+        return self.risk is not None and self.risk_weight > 0
+
+    def _objective(self, rows: Rows) -> Tensor:
+        y = as_rows(rows["y"], "y", width=fitted(self._schema, self).p)
+        x = self._standard_x(rows.get("x"), len(y))
+        objective = self.loss(self._standard_y(y), x).mean()
+        if not self._uses_risk:
+            return objective
+        draws, weights = self.weighted_draws(self.risk_samples, x)
+        if objective.requires_grad and not (draws.requires_grad or (weights is not None and weights.requires_grad)):
+            raise ValueError(
+                f"The draws of {type(self).__name__} have no gradient, so the risk cannot train it. Use rsample in "
+                "draw, or define weighted_draws."
+            )
+        optima = rows["z"] if "z" in rows else self.risk.solve(y)
+        samples = self.y_units.scaling.restore(draws).to(self.dtype)
+        # Smooth in validation too, so that early stopping watches what is being minimised.
+        with in_mode(self.risk, training=True):
+            return objective + self.risk_weight * self.risk(optima, samples, weights=weights).mean()
+
+    def _refresh_scores(self) -> None:
+        if self._score_rows is None:
+            return
+        y, x = self._score_rows["y"], self._score_rows.get("x")
+        generator = torch.Generator().manual_seed(self.seed + self.current_epoch)
+        draws = self.sample(len(y) if x is None else 1, x=x, generator=generator).reshape(y.shape)
+        self.risk.set_scores((y.to(draws) - draws).norm(dim=1))
+
+    def _record_arguments(self) -> None:
+        arguments = named_arguments(type(self), *self.__dict__.pop("_call"))
+        self.save_hyperparameters(
+            {name: value for name, value in arguments.items() if self.risk is None or value is not self.risk}
+        )

@@ -1,0 +1,45 @@
+"""Building blocks of the networks."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..scaling import Scaling
+
+LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+_LEAST_SCALE = 1e-3  # In standard units. Without a floor, repeated rows have unbounded likelihood.
+
+
+class Units(nn.Module):
+    """A `Scaling` that moves and is saved with its model."""
+
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_buffer("center", torch.zeros(width, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(width, dtype=torch.float64))
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(self.center, self.spread)
+
+    def measure(self, rows: Tensor) -> None:
+        self.center, self.spread = Scaling.of(rows)
+
+
+def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
+    )
+
+
+def as_scale(raw: Tensor) -> Tensor:
+    """Any number as a standard deviation; 0 gives about 0.3."""
+    return nn.functional.softplus(raw - 1) + _LEAST_SCALE
+
+
+def normal_log_density(value: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+    return -((value - mean) / scale).square() / 2 - scale.log() - LOG_SQRT_2PI

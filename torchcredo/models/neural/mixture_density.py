@@ -1,0 +1,114 @@
+"""A mixture density network."""
+
+from typing import NamedTuple, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from ...tensors import ArrayLike, as_rows, check_count
+from ..randomness import uniform
+from ..schema import fitted
+from .base import LightningModel
+from .layers import LOG_SQRT_2PI, as_scale, perceptron
+from .settings import TrainingOptions
+
+
+class _Mixture(NamedTuple):
+    log_weights: Tensor  # [B, C]
+    means: Tensor  # [B, C, p]
+    scales: Tensor  # [B, C, p]
+    factors: Tensor  # [B, C, p, r]
+
+
+class MixtureDensityNetwork(LightningModel):
+    """A Gaussian mixture whose weights, means and covariances are a network's outputs at `x`.
+
+    `p(y | x) = sum_c w_c N(y; m_c, diag(s_c^2) + F_c F_c^T)`, with `F_c` of shape `[p, min(p, rank)]`. That is any
+    covariance while `p <= rank + 1`; beyond, time and memory grow only linearly in `p`. The loss is the negative
+    log-likelihood.
+
+    Args:
+        components: The number of components.
+        rank: The most columns of `F_c`.
+        width: The size of each of the two hidden layers.
+        **options: See `LightningModel`.
+    """
+
+    def __init__(
+        self, components: int = 5, *, rank: int = 8, width: int = 64, **options: Unpack[TrainingOptions]
+    ) -> None:
+        super().__init__(**options)
+        self.components = check_count(components, "components")
+        self.rank = check_count(rank, "rank")
+        self.width = check_count(width, "width")
+
+    def build(self, p: int, q: int) -> None:
+        self._sizes = [1, p, p, p * min(p, self.rank)]
+        self.network = perceptron(q, self.width, self.components * sum(self._sizes))
+        # Components that start in the same place would all learn the same thing.
+        self.anchors = nn.Parameter(torch.randn(self.components, p) / 2)
+
+    def log_prob(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Tensor:
+        """The log-density `[n]`, in the user's units, of scenarios `[n, p]`, in one context each or one for all.
+
+        A column that was constant in training counts as certain: it adds 0 at its value and minus infinity elsewhere.
+        """
+        y = as_rows(y, "y", width=fitted(self._schema, self).p, device=self.device)
+        contexts = self._standard_x(x, 1)
+        if len(contexts) not in (1, len(y)):
+            raise ValueError(f"y has {len(y)} rows but x has {len(contexts)}; give one context for each scenario.")
+        log_volume = self.y_units.spread[self.varying].log().sum()
+        impossible = ((y.to(self.dtype) != self.y_units.center.to(self.dtype)) & ~self.varying).any(1)
+        return (-self.loss(self._standard_y(y), contexts) - log_volume).masked_fill(impossible, -torch.inf)
+
+    def loss(self, y: Tensor, x: Tensor) -> Tensor:
+        # In float32 the capacitance matrix of strongly correlated columns is not reliably positive definite.
+        log_weights, means, scales, factors = (part.double() for part in self._mixture(x))
+        varying = self.varying
+        errors = ((y[:, None] - means) * varying / scales)[..., None]
+        factors = factors * (varying / scales)[..., None]
+        # Woodbury's identity, arranged as a sum of squares so that nothing cancels.
+        capacitance = factors.mT @ factors + torch.eye(factors.shape[-1], dtype=factors.dtype, device=y.device)
+        root = torch.linalg.cholesky_ex(capacitance).L
+        latent = torch.cholesky_solve(factors.mT @ errors, root)
+        distances = (errors - factors @ latent).square().sum((2, 3)) + latent.square().sum((2, 3))
+        log_volumes = ((scales.log() + LOG_SQRT_2PI) * varying).sum(2) + root.diagonal(dim1=2, dim2=3).log().sum(2)
+        return -(log_weights - distances / 2 - log_volumes).logsumexp(1).to(y.dtype)
+
+    def draw(self, num_samples: int, x: Tensor) -> Tensor:
+        mixture = self._mixture(x)
+        thresholds = mixture.log_weights.double().softmax(1).cumsum(1)
+        pick = uniform([num_samples, len(x), 1], x.device, None)
+        noise = _noise(num_samples, mixture)
+        draws = _from_component(mixture, 0, *noise)
+        for component in range(1, self.components):
+            chosen = pick >= thresholds[:, component - 1, None]
+            draws = torch.where(chosen, _from_component(mixture, component, *noise), draws)
+        return draws
+
+    def weighted_draws(self, num_samples: int, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Choosing a component has no gradient, so draw from every one and weight the draws by the mixture."""
+        mixture = self._mixture(x)
+        draws = [_from_component(mixture, index, *_noise(num_samples, mixture)) for index in range(self.components)]
+        return torch.cat(draws), mixture.log_weights.exp().T.repeat_interleave(num_samples, dim=0) / num_samples
+
+    def _mixture(self, x: Tensor) -> _Mixture:
+        logits, shifts, scales, factors = self.network(x).unflatten(1, (self.components, -1)).split(self._sizes, 2)
+        return _Mixture(
+            logits[..., 0].log_softmax(1),
+            self.anchors + shifts,
+            as_scale(scales),
+            factors.unflatten(2, (shifts.shape[2], -1)),
+        )
+
+
+def _noise(num_samples: int, mixture: _Mixture) -> tuple[Tensor, ...]:
+    """Each column's own noise `[K, B, p]` and the noise `[K, B, r]` that columns share."""
+    contexts, _, p, rank = mixture.factors.shape
+    like = mixture.means
+    return torch.randn(num_samples, contexts, p + rank, dtype=like.dtype, device=like.device).split([p, rank], 2)
+
+
+def _from_component(mixture: _Mixture, index: int, own: Tensor, shared: Tensor) -> Tensor:
+    correlated = torch.bmm(shared.transpose(0, 1), mixture.factors[:, index].mT).transpose(0, 1)
+    return torch.addcmul(mixture.means[:, index], mixture.scales[:, index], own) + correlated

@@ -1,0 +1,131 @@
+"""A network as a scenario model: its sizes and units, its draws, and its saved form."""
+
+import json
+from contextlib import nullcontext
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from ...tensors import ArrayLike, check_count
+from ..inference import evaluating
+from ..randomness import next_seed, seeded
+from ..schema import Schema, fitted, read_training_rows
+from .layers import Units
+
+_DRAWS_PER_BLOCK = 2**14
+
+
+class ScenarioNetwork(LightningModule):
+    """The half of `LightningModel` that does not train."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self.seed = check_count(seed, "seed", least=0)
+        self._schema: Schema | None = None
+        self._initial_weights: dict[str, Tensor] | None = None
+
+    def build(self, p: int, q: int) -> None:
+        """Make the layers for scenarios of size `p` and contexts of size `q`. Not needed if `__init__` made them."""
+
+    def draw(self, num_samples: int, x: Tensor) -> Tensor:
+        """Draws `[K, B, p]` for contexts `[B, q]`, both in standard units, from torch's global generator."""
+        raise NotImplementedError(f"{type(self).__name__} must define draw(num_samples, x).")
+
+    def prepare(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
+        """Take sizes, units, dtype and device from these rows and reset the weights, without training.
+
+        `fit` and a `Trainer` do this themselves. Call it before training on a stream, or in a loop of your own.
+        """
+        return self._prepare(*read_training_rows(y, x))
+
+    def sample(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Independent draws in the user's units: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
+        schema = fitted(self._schema, self)
+        num_samples = check_count(num_samples, "num_samples")
+        contexts = self._standard_x(x, 1)
+        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
+        # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
+        step = max(1, _DRAWS_PER_BLOCK // num_samples)
+        with evaluating(self), nullcontext() if generator is None else seeded(next_seed(generator)):
+            for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
+                for block in columns.split(_DRAWS_PER_BLOCK):
+                    standard = self.draw(len(block), some_contexts)
+                    if standard.shape != block.shape:
+                        raise ValueError(
+                            f"draw must return [K, B, p], here {list(block.shape)}, not {list(standard.shape)}."
+                        )
+                    block.copy_(self.y_units.scaling.restore(standard))
+        return draws[:, 0] if x is None else draws
+
+    def get_state(self) -> dict[str, Any]:
+        """The fitted model as JSON values and tensors. A risk layer is not part of it."""
+        form = self._form()
+        try:
+            settings = json.loads(json.dumps(dict(self.hparams)))
+        except TypeError as error:
+            raise ValueError(
+                f"{type(self).__name__} can be saved only if its arguments are numbers, text or lists: {error}."
+            ) from None
+        weights = {name: value.clone() for name, value in self.state_dict().items()}
+        return {"settings": settings, **form, "weights": weights}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
+        """The model that `get_state` described, with identical draws. It has no predictor."""
+        with seeded(0):
+            model = cls(**state["settings"])
+        model._take_form(state)
+        model.to(state["weights"]["y_units.center"].device).load_state_dict(state["weights"])
+        return model
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchcredo"] = self._form()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Weights are copied into the layers that they find, so those must first exist, in the saved dtype.
+        if self._schema is None or self._form() != checkpoint["torchcredo"]:
+            self._take_form(checkpoint["torchcredo"])
+
+    @property
+    def varying(self) -> Tensor:
+        """Which of the `p` columns varied in training. The others are 0 in standard units, and a loss may skip them."""
+        return self.y_units.spread > 0
+
+    def _prepare(self, schema: Schema, y: Tensor, x: Tensor | None) -> Self:
+        self._reset(schema, torch.promote_types(schema.dtype, torch.float32))
+        self.y_units.measure(y)
+        if x is not None:
+            self.x_units.measure(x)
+        return self.to(y.device)
+
+    def _reset(self, schema: Schema, dtype: torch.dtype) -> None:
+        self._schema = None
+        if self._initial_weights is None:
+            self._initial_weights = {name: value.clone() for name, value in self.state_dict().items()}
+        with seeded(self.seed), torch.device("cpu"):
+            self.build(schema.p, max(schema.q, 1))
+            self.to(dtype)
+            self.y_units, self.x_units = Units(schema.p), Units(schema.q)
+        # Layers made in __init__ must forget an earlier fit too: its rows may be the next calibration rows.
+        self.load_state_dict(self._initial_weights, strict=False)
+        self._schema = schema
+
+    def _form(self) -> dict[str, Any]:
+        return {"schema": fitted(self._schema, self).get_state(), "dtype": str(self.dtype).removeprefix("torch.")}
+
+    def _take_form(self, form: dict[str, Any]) -> None:
+        self._reset(Schema.from_state(form["schema"]), getattr(torch, form["dtype"]))
+
+    def _standard_x(self, x: ArrayLike | None, rows: int) -> Tensor:
+        """Contexts as the network sees them; without any, a column of `rows` zeros."""
+        contexts = fitted(self._schema, self).read_contexts(x, self.device)
+        if contexts is None:
+            return self.y_units.center.new_zeros(rows, 1).to(self.dtype)
+        return self.x_units.scaling.standardize(contexts).to(self.dtype)
+
+    def _standard_y(self, y: Tensor) -> Tensor:
+        return self.y_units.scaling.standardize(y).to(self.dtype)
