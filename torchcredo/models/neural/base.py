@@ -29,7 +29,7 @@ class LightningModel(ScenarioNetwork):
     the validation rows. The layer is no submodule, and is in no checkpoint or saved state.
 
     Args:
-        learning_rate: Of AdamW.
+        learning_rate: Of AdamW. `fit` halves it whenever the validation loss stalls.
         batch_size: The most rows in one step of `fit`.
         max_epochs: The most passes that `fit` makes.
         patience: `fit` stops after this many epochs without a lower validation loss, and keeps the best weights.
@@ -56,10 +56,10 @@ class LightningModel(ScenarioNetwork):
     def __init__(
         self,
         *,
-        learning_rate: float = 3e-3,
+        learning_rate: float = 1e-2,
         batch_size: int = 128,
-        max_epochs: int = 300,
-        patience: int = 30,
+        max_epochs: int = 200,
+        patience: int = 20,
         validation_fraction: float = 0.2,
         risk: Any = None,
         risk_weight: float = 1.0,
@@ -144,7 +144,7 @@ class LightningModel(ScenarioNetwork):
         self._score_rows = None
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.AdamW(self.parameters(), lr=self.learning_rate)
+        return torch.optim.AdamW(self.parameters(), lr=self.learning_rate, foreach=True)
 
     def on_fit_start(self) -> None:
         self._refresh_scores()  # Lightning's sanity check validates before the first epoch.

@@ -1,6 +1,8 @@
 """Building blocks of the networks."""
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +30,12 @@ class Units(nn.Module):
 
     def measure(self, rows: Tensor) -> None:
         self.center, self.spread = Scaling.of(rows)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Follow the model's device but not its dtype: a rounded center would shift every draw.
+        device = fn(self.center).device
+        self.center, self.spread = self.center.to(device), self.spread.to(device)
+        return self
 
 
 def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:

@@ -45,6 +45,8 @@ class MixtureDensityNetwork(LightningModel):
     def build(self, p: int, q: int) -> None:
         self._sizes = [1, p, p, p * min(p, self.rank)]
         self.network = perceptron(q, self.width, self.components * sum(self._sizes))
+        self.slopes = nn.Parameter(torch.zeros(q, p))
+        self.base_factors = nn.Parameter(torch.randn(self.components, p, min(p, self.rank)) / 10)
         # Components that start in the same place would all learn the same thing.
         self.anchors = nn.Parameter(torch.randn(self.components, p) / 2)
 
@@ -96,9 +98,10 @@ class MixtureDensityNetwork(LightningModel):
         logits, shifts, scales, factors = self.network(x).unflatten(1, (self.components, -1)).split(self._sizes, 2)
         return _Mixture(
             logits[..., 0].log_softmax(1),
-            self.anchors + shifts,
+            self.anchors + (x @ self.slopes)[:, None] + shifts,
             as_scale(scales),
-            factors.unflatten(2, (shifts.shape[2], -1)),
+            # Damped by their number, or these many outputs learn to explain away the errors of the mean.
+            self.base_factors + factors.unflatten(2, self.base_factors.shape[1:]) / factors.shape[2],
         )
 
 

@@ -15,6 +15,8 @@ from torch import Tensor
 from ...progress import track
 from .batches import Batches
 
+_EPOCHS_BEFORE_SLOWING = 6
+
 
 def train(
     model: LightningModule,
@@ -31,7 +33,8 @@ def train(
     # Lightning and the optimiser keep their counters on the default device.
     on_host = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     try:
-        with _quiet(), _interruptible(), on_host:
+        # Lightning turns gradients on for good; leaving enable_grad restores the caller's choice.
+        with _quiet(), _interruptible(), on_host, torch.enable_grad():
             Trainer(
                 accelerator=device.type,
                 devices=1 if device.index is None else [device.index],
@@ -74,6 +77,10 @@ class _KeepBest(Callback):
         if -math.inf < loss < self.least:
             self.least, self.epochs_since = loss, 0
             self.weights = {name: value.clone() for name, value in model.state_dict().items()}
+        elif self.epochs_since % _EPOCHS_BEFORE_SLOWING == 0:
+            # A step size that is quick at first jitters across a narrow optimum.
+            for group in trainer.optimizers[0].param_groups:
+                group["lr"] /= 2
         trainer.should_stop |= self.epochs_since >= self.patience
 
 

@@ -26,7 +26,7 @@ class VAE(LightningModel):
     """
 
     def __init__(
-        self, latent: int = 4, *, width: int = 64, importance_samples: int = 8, **options: Unpack[TrainingOptions]
+        self, latent: int = 4, *, width: int = 64, importance_samples: int = 4, **options: Unpack[TrainingOptions]
     ) -> None:
         super().__init__(**options)
         self.latent = check_count(latent, "latent")
