@@ -11,6 +11,17 @@ class SolverError(RuntimeError):
     """A solver failed, or its answer could not be verified."""
 
 
+class UnboundedError(SolverError, ValueError):
+    """A scenario has no optimal decision, because its objective improves without end."""
+
+    @classmethod
+    def at(cls, row: int) -> "UnboundedError":
+        return cls(
+            f"The problem is unbounded in scenario {row} (counting from 0), so it has no optimal decision. Add "
+            "bounds, or use regret, which is infinite there."
+        )
+
+
 class NotListableError(ValueError):
     """The vertices of a problem cannot be listed; the message says why."""
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -90,10 +91,31 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 
+def check_fits(values: int, device: torch.device) -> None:
+    """Refuse a result of so many float64 values before the work starts, if it could not fit in memory."""
+    if values < 2**24:
+        return
+    if device.type == "cuda":
+        memory = torch.cuda.mem_get_info(device)[1]
+    else:
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**37
+    if 8 * values > 0.8 * memory:
+        raise ValueError(
+            f"The result would take {8 * values / 2**30:,.0f} GiB, and the memory holds {memory / 2**30:,.0f} GiB. "
+            "Ask about fewer contexts or decisions at a time."
+        )
+
+
 def check_count(value: Any, name: str, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def check_jobs(n_jobs: Any) -> int:
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a number of processes, or -1 for all cores, not {n_jobs!r}.")
+    return int(n_jobs)
 
 
 def check_epsilon(epsilon: Any) -> float:

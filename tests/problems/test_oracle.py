@@ -1,0 +1,67 @@
+import copy
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import torchcredo as tc
+from tests.references import brute_margins, subsets
+
+WEIGHTS = np.array([[3, 4, 5, 2, 6]])
+PACKS = subsets(5)[subsets(5) @ WEIGHTS[0] <= 10]
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-6])
+def test_a_pyepo_knapsack(scale):
+    import pyepo
+
+    problem = tc.OracleProblem.from_pyepo(pyepo.model.knapsackModel(WEIGHTS, [10], backend="ortools"))
+    y = np.random.default_rng(0).uniform(1, 5, (12, 5))
+    z = PACKS[[(PACKS @ y.mean(0)).argmax()]]
+    assert problem.maximize
+    assert problem.margin(z, y * scale).numpy() / scale == pytest.approx(brute_margins(z, PACKS, -y), abs=1e-7)
+    for twin in (copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
+        assert torch.equal(twin.solve(y), problem.solve(y))
+
+
+def test_a_pyepo_shortest_path_takes_its_candidates_from_the_training_rows():
+    import pyepo
+
+    model, y = (
+        pyepo.model.shortestPathModel((3, 3), backend="ortools"),
+        np.random.default_rng(0).uniform(1, 2, (160, 12)),
+    )
+    y[:, 0] -= 0.8
+    audit = tc.Credo(tc.OracleProblem.from_pyepo(model)).fit(y[:80]).calibrate(y[80:]).audit()
+    optima = []
+    for cost in y[80:]:
+        model.setObj(cost)
+        optima.append(np.asarray(model.solve()[0]))
+    assert audit.to_frame().observed_failures[0] == (np.array(optima) != audit.best.numpy()).any(1).sum()
+    assert audit.best[0] == 1
+
+
+def test_pyepo_with_partial_prediction():
+    from pyepo import EPO, dsl
+
+    z, c = dsl.Variable(5, vtype=EPO.BINARY), dsl.Parameter(2)
+    fixed = np.array([0, 0, 3.1, 1.2, 4.3])
+    model = dsl.Problem(dsl.Maximize(c @ z[:2] + fixed @ z), [WEIGHTS @ z <= 10]).compile("ortools")
+    problem, y = tc.OracleProblem.from_pyepo(model), np.random.default_rng(0).uniform(0, 5, (10, 2))
+    truth = brute_margins(PACKS[-3:], PACKS, y, 0.0, -fixed, -np.eye(5, 2))
+    assert problem.margin(PACKS[-3:], y).numpy() == pytest.approx(truth, abs=1e-6)
+
+
+def test_a_decision_that_beats_the_oracle_is_refused():
+    problem = tc.OracleProblem(lambda cost: np.eye(2)[cost.argmin()], 2)
+    for call in (problem.regret, problem.margin):
+        with pytest.raises(ValueError, match="infeasible or solve is not exact"):
+            call([0, 0], [1, 2])
+
+
+def test_a_wrong_answer_and_missing_candidates():
+    with pytest.raises(ValueError, match="only the decision"):
+        tc.OracleProblem(lambda cost: (np.ones(2), 3.0), 2).solve([1, 2])
+    with pytest.raises(ValueError, match="Pass candidate decisions. Or call fit"):
+        tc.Credo(tc.OracleProblem(np.sign, 2)).calibrate([[1, 2]]).select()

@@ -1,0 +1,104 @@
+"""Signs that a guarantee's assumptions are broken, or that a number says less than it seems to. Each warns."""
+
+from collections import Counter
+
+import numpy as np
+from torch import Tensor
+
+from ..errors import warn
+from ..tensors import to_numpy
+from .certificate import lower_limit, upper_limit
+
+_RARE = 1e-3
+"""How often a test of an assumption may warn although the assumption holds."""
+
+
+def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, level: float, draws: int) -> None:
+    """`mean` is each decision's estimate over the calibration rows; `draws` is how many went into it."""
+    estimate, counts = to_numpy(mean), to_numpy(failures)
+    low = (estimate < counts / rows).nonzero()[0]
+    if not len(low):
+        return
+    level /= len(estimate)
+    # mc alone aims at the true risk, so its own sampling noise must not count against it.
+    ceiling = upper_limit(estimate[low] * draws, draws, level) if method == "mc" else estimate[low]
+    shortfall = lower_limit(counts[low], rows, level) - ceiling
+    if shortfall.max() > 0:
+        worst = low[shortfall.argmax()]
+        warn(
+            f"The calibration rows contradict the estimate {method!r} (risk_{method}): it gives decision {worst} a "
+            f"risk of {estimate[worst]:.2f}, but that decision failed in {counts[worst]:.0f} of {rows} rows. The "
+            "scenario model is wrong here. Use the calibrated risk or the certificate.",
+            topic=f"contradicted {method}",
+        )
+
+
+def check_flat(method: str, credit: float, inside: float, dim: int) -> None:
+    """`credit` and `inside` are the sums of one less the estimate, and of one less `mc`."""
+    if dim >= 4 and inside >= 0.1 and credit <= 0.05 * inside:
+        warn(
+            f"The estimate {method!r} is flat at 1: with {dim} uncertain values the scores outgrow every margin, so "
+            "it says little about the decisions. Use method='calibrated'.",
+            topic="flat",
+        )
+
+
+def check_enough_rows(rows: int, level: float) -> None:
+    if (best := 1 - level ** (1 / rows)) > 0.25:
+        needed = int(np.ceil(np.log(level) / np.log(0.9)))
+        warn(
+            f"Too few calibration rows to certify anything: with {rows}, a decision that never failed would still "
+            f"get {best:.2f}. It takes {needed} rows to certify a risk of 0.1.",
+            topic="few rows",
+        )
+
+
+def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
+    """Discrete data repeats by chance, so count only the rows that fitting saw once, against the Good-Turing rate."""
+    from scipy.special import bdtrc
+
+    seen, fresh = (Counter(row.tobytes() for row in rows.astype(np.float32) + 0.0) for rows in (training, calibration))
+    times = Counter(seen.values())
+    shared = sum(count for row, count in fresh.items() if seen[row] == 1)
+    repeats = len(seen) < len(training) or len(fresh) < len(calibration)
+    chance = min(1.0, 2 * (times[2] + 2 * np.sqrt(times[2]) + repeats) / len(training))
+    identical = len(calibration) >= 8 and len(seen) > 1 and seen == fresh and np.array_equal(training, calibration)
+    if identical or (shared and bdtrc(shared - 1, len(calibration), chance) < _RARE):
+        count = sum(count for row, count in fresh.items() if seen[row])
+        warn(
+            f"{count} of the {len(calibration)} calibration rows were also used for fitting, so risks may be too "
+            "low. Calibrate on rows that the model has not seen."
+        )
+
+
+def check_drift(scores: Tensor) -> None:
+    """Tests for a trend in the ranks, and for neighbouring rows being alike."""
+    from scipy.special import ndtr
+
+    values, rows = to_numpy(scores), len(scores)
+    ordered = np.sort(values)
+    ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right") - rows
+    if rows < 20 or not ranks.any():
+        return
+    ranks, place = ranks / np.linalg.norm(ranks), np.arange(rows) - (rows - 1) / 2
+    trend = abs(ranks @ place) / np.linalg.norm(place)
+    # With heavy ties, a few adjacent rare values pass for a pattern.
+    memory = ranks[1:] @ ranks[:-1] if (ranks**4).sum() < 10 / rows else 0.0
+    if ndtr(-max(trend, memory) * np.sqrt(rows - 1)) < _RARE / 3:
+        warn(
+            "The calibration scores drift with row order, as in a time series. The guarantees assume that new rows "
+            "are like these in no special order, so risks may be too low. Calibrate on recent rows, or by groups.",
+            topic="drift",
+        )
+
+
+def check_like_logged(logged: Tensor, new: Tensor) -> None:
+    from scipy.stats import ks_2samp
+
+    test = ks_2samp(to_numpy(logged), to_numpy(new), method="asymp")
+    if test.pvalue < _RARE and test.statistic > 0.1:
+        warn(
+            f"The new decisions are unlike the logged ones: their mean score is {float(new.mean()):.2f} against "
+            f"{float(logged.mean()):.2f}. Logged decisions vouch only for the process that made them, so this risk "
+            "may be too low. Pass the new process as a policy, or calibrate on its own decisions."
+        )

@@ -1,0 +1,144 @@
+"""The calibration rows, and what they show about a set of decisions. Each finding is worked out once."""
+
+import hashlib
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..conformal import VennAbers
+from ..errors import warn
+from ..problems import Problem
+from ..tensors import to_numpy
+from .estimator import Estimator
+from .subject import Subject
+
+_MOST_RECORDS = 8
+
+
+@dataclass(eq=False)
+class Calibration:
+    y: Tensor
+    unit: float
+    x: Tensor | None
+    logged: Subject | None
+    groups: Tensor | None
+    """`[n]`: each row's place in `labels`."""
+    labels: list[Hashable]
+    _records: dict[tuple[Any, ...], "Record"] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_records": {}}
+
+    def rows_of(self, group: int | None) -> Tensor | slice:
+        return slice(None) if group is None or self.groups is None else (self.groups == group).nonzero()[:, 0]
+
+    def part(self, rows: Tensor) -> "Calibration":
+        """Some of the rows, without their groups and logged decisions."""
+        return Calibration(self.y[rows], self.unit, None if self.x is None else self.x[rows], None, None, [])
+
+    def codes(self, labels: list[Hashable]) -> Tensor:
+        """Each label's place, or -1 with a warning."""
+        place = {label: index for index, label in enumerate(self.labels)}
+        if unseen := list(dict.fromkeys(label for label in labels if label not in place)):
+            warn(
+                f"No calibration row is in the groups {unseen[:8]}, so their risk is 1. Calibrate with rows from them."
+            )
+        return torch.tensor([place.get(label, -1) for label in labels], device=self.y.device)
+
+    def record(self, problem: Problem, subject: Subject, epsilon: float, estimator: Estimator | None) -> "Record":
+        """`subject` is shared by the rows or paired with them. `estimator` draws for the rows' contexts."""
+        cache = subject.decisions.cache
+        if "digest" not in cache:
+            cache["digest"] = hashlib.blake2b(to_numpy(subject.decisions.points).tobytes()).digest()
+        owner = None if subject.owner is None else subject.owner.cpu().numpy().tobytes()
+        draws = None if estimator is None else (estimator.draws.seed, estimator.draws.num_samples)
+        key = (problem, cache["digest"], subject.decisions.unit, owner, epsilon, draws)
+        if key not in self._records:
+            if len(self._records) >= _MOST_RECORDS:
+                del self._records[next(iter(self._records))]
+            self._records[key] = Record(self, problem, subject, epsilon, estimator)
+        return self._records[key]
+
+
+def read_groups(groups: Any, rows: int | None, name: str = "groups") -> list[Hashable]:
+    """One label for each of `rows` rows; a lone label serves them all."""
+    labels = groups.tolist() if hasattr(groups, "tolist") else groups
+    labels = list(labels) if isinstance(labels, list | tuple | range) else [labels] * (rows or 1)
+    if not labels or rows not in (None, len(labels)):
+        raise ValueError(f"{name} must give one label for each of the {rows} rows, but gives {len(labels)}.")
+    for row, label in enumerate(labels):
+        if not isinstance(label, Hashable) or label is None or str(label) in ("<NA>", "NaT") or label != label:
+            raise ValueError(f"{name} has {label!r} in row {row} (counting from 0). Use a number or a text label.")
+    return labels
+
+
+class Record:
+    """How one subject fared in the calibration rows. Matrices are `[n, D]`."""
+
+    def __init__(
+        self, rows: Calibration, problem: Problem, subject: Subject, epsilon: float, estimator: Estimator | None
+    ) -> None:
+        self.rows, self.problem, self.subject, self.estimator = rows, problem, subject, estimator
+        self.query = problem.ask(subject.decisions, rows.y, rows.unit, epsilon, owner=subject.owner, need="verdict")
+        self.unsolved = False
+        self.facts: dict[Any, Any] = {}
+        """A place for what others derive from this record."""
+
+    @cached_property
+    def failed(self) -> Tensor:
+        failed = self.query.y.new_ones(len(self.query.y), self.subject.width, dtype=torch.bool)
+        route = self.problem.last_route
+        for pairs in self.problem.pairs(self.query):
+            failed[pairs.row, pairs.decision if self.subject.owner is None else 0] = pairs.lower < 0
+            self.unsolved |= bool((pairs.lower < 0).any())
+        self.problem.last_route = route or self.problem.last_route
+        return failed
+
+    def failures(self, group: int | None = None) -> tuple[Tensor, int]:
+        """Each decision's number of failures, and the number of rows."""
+        if ("failures", group) not in self.facts:
+            failed = self.failed[self.rows.rows_of(group)]
+            self.facts["failures", group] = failed.sum(0), len(failed)
+        if self.unsolved:
+            warn(
+                "A solve failed in the calibration rows. They count as failures, so the risk may be too high.",
+                topic="solver",
+            )
+        return self.facts["failures", group]
+
+    def regrets(self) -> Tensor:
+        return self.problem.route(self.query.y.device).regret(self.query)[0]
+
+    @cached_property
+    def scores(self) -> Tensor:
+        """The model's `mc` risk in each row; a constant where nothing tells the rows apart."""
+        rows, subject = self.rows, self.subject
+        if self.estimator is None or (rows.x is None and subject.owner is None):
+            return self.query.y.new_ones(1, 1).expand(len(rows.y), subject.width)
+        if rows.x is None:
+            ((_, columns),) = self.estimator.sweep(Subject(subject.decisions), None, None, ())
+            return columns["mc"][0, subject.owner, None]
+        scores = self.query.y.new_empty(len(rows.y), subject.width)
+        for block, columns in self.estimator.sweep(subject, rows.x, None, ()):
+            scores[block] = columns["mc"]
+        return scores
+
+    def calibrated(self, scores: Tensor | None, contexts: int, groups: Tensor | None) -> Tensor:
+        """The calibrated risk `[b, D]` at new scores; without them, `(failures + 1) / (n + 1)`."""
+        risk = self.query.y.new_ones(contexts, self.subject.width)
+        for group in [None] if groups is None else np.setdiff1d(groups.cpu().numpy(), [-1]).tolist():
+            members = slice(None) if groups is None else groups == group
+            failures, count = self.failures(group)
+            if scores is None:
+                risk[members] = (failures + 1).double() / (count + 1)
+                continue
+            if ("table", group) not in self.facts:
+                rows = self.rows.rows_of(group)
+                self.facts["table", group] = VennAbers(self.scores[rows], self.failed[rows])
+            risk[members] = self.facts["table", group](scores[members])
+        return risk

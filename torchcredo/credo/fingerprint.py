@@ -1,0 +1,38 @@
+"""What can be told of a model from outside: whether it has changed, where it lives, and its covariates' names."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+
+class Fingerprint:
+    """Notices a built-in model that was fitted again, and a module whose weights have moved."""
+
+    def __init__(self, model: Any) -> None:
+        self._fit, self._weights = self._read(model)
+
+    def matches(self, model: Any) -> bool:
+        fit, weights = self._read(model)
+        return fit is self._fit and abs(weights - self._weights) <= 1e-12 * self._weights
+
+    @staticmethod
+    def _read(model: Any) -> tuple[object, float]:
+        if (module := _module(model)) is None:
+            return getattr(model, "_schema", None), 0.0
+        return None, sum(float(weights.detach().abs().sum(dtype=torch.float64)) for weights in module.parameters())
+
+
+def model_device(model: Any) -> torch.device | None:
+    module = _module(model)
+    return None if module is None else next((weights.device for weights in module.parameters()), None)
+
+
+def covariate_names(model: Any) -> list[str] | None:
+    """The columns on which a built-in model was fitted by itself."""
+    return getattr(getattr(model, "_schema", None), "x_names", None)
+
+
+def _module(model: Any) -> nn.Module | None:
+    source = getattr(model, "source", model)
+    return source if isinstance(source, nn.Module) else None

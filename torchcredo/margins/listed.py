@@ -1,0 +1,147 @@
+"""Route A: every vertex and ray is listed, so margins are exact."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..errors import UnboundedError
+from .affine import AffineForm, AffineRoute, typical_length
+from .kernel import Lengths, Terms, doubt, exact_slack, lift, measure, nearest, screen
+from .neighbours import Neighbours, two_valued_neighbours
+from .query import CHUNK, Decisions, Pairs, Query
+
+_LARGEST_TABLE = 2**22
+
+
+class Listed(AffineRoute):
+    """`rivals` holds the terms of `points`, then those of the rays. `edges`, `[2, E]`, lists adjacent points."""
+
+    def __init__(self, form: AffineForm, points: Tensor, rivals: Terms, edges: Tensor | None = None) -> None:
+        super().__init__(form)
+        self.points, self.rivals, self._edges = points, rivals, edges
+        self._length = typical_length(rivals)
+
+    def length(self, y: Tensor) -> float:
+        return self._length
+
+    def solve(self, y: Tensor, unit: float) -> Tensor:
+        index = self._best(y, unit)
+        if (index >= len(self.points)).any():
+            raise UnboundedError.at(int((index >= len(self.points)).nonzero()[0, 0]))
+        return self.points[index]
+
+    def optimum(self, y: Tensor, unit: float) -> Terms:
+        self.used.add("vertices")
+        return self.rivals[self._best(y, unit)]
+
+    def pairs(self, query: Query) -> Iterator[Pairs]:
+        self.used.add("vertices")
+        large = len(query.y) * len(self.points) >= 4 * CHUNK and len(self.points) >= 32
+        if large and query.epsilon == 0 and query.owner is None and query.need != "witness":
+            wanted = self._decision_at_each_point(query.decisions)
+            if wanted is not None and self._neighbours is not None:
+                return self._by_neighbours(query, wanted, self._neighbours)
+        return self._by_all_rivals(query)
+
+    def dense_witness(self, z: Tensor, y: Tensor, epsilon: float, unit: float) -> tuple[Tensor, Tensor, Tensor]:
+        """For `z` `[B, d]` and `y` `[K, B, p]`: the witnesses, which pairs are inside, and which are cut by no rival.
+
+        Free of branches on values, so that it compiles. It takes no care over ties: the margin is zero on both sides.
+        """
+        rivals = self.rivals.value
+        weight, own = rivals[:, -1], self.form.terms(z)[:, None]
+        terms = rivals[:, :-1] - weight[:, None] * own
+        terms = terms * (terms.abs() > self.rivals.noise + 2 * unit * own.abs())
+        slack = torch.einsum("kbp,brp->kbr", y, terms[..., :-1]) + terms[..., -1] + epsilon * weight
+        length = terms[..., :-1].norm(dim=-1)
+        inside = slack.amin(-1) >= 0
+        distance = torch.where(length > 0, slack / length, math.inf)
+        index = torch.where(inside[..., None], distance, slack).argmin(-1)
+        return rivals[index], inside, inside & (length.amax(-1) == 0)
+
+    def _by_all_rivals(self, query: Query) -> Iterator[Pairs]:
+        own, lengths = self.own(query.decisions), self._lengths(query)
+        for start, part in query.chunks(max(len(self.rivals), len(own) if query.owner is None else 1)):
+            row, decision, clear = screen(part, own, self.rivals)
+            if query.need == "verdict":
+                margin = part.y.new_zeros(len(row))
+                unclear = (~clear).nonzero()[:, 0]
+                margin[unclear] = nearest(part, row[unclear], decision[unclear], own, self.rivals, lengths)[0]
+                margin, rival = margin.clamp_max_(0), row
+            else:
+                margin, rival = nearest(part, row, decision, own, self.rivals, lengths)
+            if len(margin) and margin.min() < 0:
+                inside = margin >= 0
+                row, decision, margin, rival = row[inside], decision[inside], margin[inside], rival[inside]
+            witness = self.rivals.value[rival] if query.need == "witness" else None
+            yield Pairs(row + start if start else row, decision, margin, margin, witness)
+
+    def _by_neighbours(self, query: Query, wanted: Tensor, neighbours: Neighbours) -> Iterator[Pairs]:
+        """At epsilon 0 only a scenario's winner is inside, and only the points next to it bound its margin."""
+        band = doubt(self.own(query.decisions), self.rivals, query.unit) / neighbours.shortest
+        for start, part in query.chunks(4):
+            winner, margin = neighbours.winners(part.y)
+            tied = margin <= torch.addmv(band[-1], part.y.abs(), band[:-1])
+            decision = wanted[winner]
+            row = ((decision >= 0) & ~tied).nonzero()[:, 0]
+            margin = margin[row] if query.need == "margin" else margin.new_zeros(len(row))
+            yield Pairs(row + start, decision[row], margin, margin)
+            if tied.any():
+                rows = tied.nonzero()[:, 0]
+                for pairs in self._by_all_rivals(part.rows(rows)):
+                    yield pairs._replace(row=rows[pairs.row] + start)
+
+    @cached_property
+    def _neighbours(self) -> Neighbours | None:
+        if self.rivals.points is not self.rivals:
+            return None
+        edges = two_valued_neighbours(self.rivals.affine) if self._edges is None else self._edges
+        return None if edges is None else Neighbours.along(edges, self.rivals)
+
+    def _decision_at_each_point(self, decisions: Decisions) -> Tensor | None:
+        """For each point, the decision that is it, or -1. None unless the decisions are distinct listed points."""
+        if "wanted" not in decisions.cache:
+            both = torch.cat([self.points, decisions.points])
+            code = both.unique(dim=0, return_inverse=True)[1]
+            listed, asked = code[: len(self.points)], code[len(self.points) :]
+            table = torch.full_like(code, -1).index_put_((asked,), torch.arange(len(asked), device=code.device))
+            wanted = table[listed]
+            one_to_one = (
+                len(asked.unique()) == len(asked) == int((wanted >= 0).sum()) and torch.isin(asked, listed).all()
+            )
+            decisions.cache["wanted"] = wanted if one_to_one else None
+        return decisions.cache["wanted"]
+
+    def _lengths(self, query: Query) -> Lengths | None:
+        own, cache = self.own(query.decisions), query.decisions.cache
+        if len(own) * len(self.rivals) > _LARGEST_TABLE:
+            return None
+        if cache.get("lengths for") != (query.epsilon, query.unit):
+            cache["lengths"] = measure(own, self.rivals, query.epsilon, query.unit)
+            cache["lengths for"] = (query.epsilon, query.unit)
+        return cache["lengths"]
+
+    def _best(self, y: Tensor, unit: float) -> Tensor:
+        """The index of each scenario's best point, or of a ray along which it falls."""
+        best = y.new_empty(len(y), dtype=torch.long)
+        size = max(1, CHUNK // len(self.rivals))
+        for start in range(0, len(y), size):
+            best[start : start + size] = self._best_of_chunk(y[start : start + size], unit)
+        return best
+
+    def _best_of_chunk(self, y: Tensor, unit: float) -> Tensor:
+        lifted, count = lift(y), len(self.points)
+        values = lifted @ self.rivals.affine.T
+        least, best = values[:, :count].min(1)
+        values[:, :count] -= least[:, None]
+        band = lifted.abs() @ doubt(self.rivals, self.rivals, unit)
+        row, rival = (values <= band[:, None]).nonzero(as_tuple=True)
+        if len(row) == len(y):
+            return best
+        slack = exact_slack(y[row], self.rivals[best[row]], self.rivals[rival], 0.0, unit)
+        falls = (rival >= count) & (slack < 0)
+        values.fill_(math.inf)[row, rival] = slack.masked_fill(rival >= count, math.inf).masked_fill(falls, -math.inf)
+        return values.argmin(1)

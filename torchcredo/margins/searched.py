@@ -1,0 +1,209 @@
+"""Margins for affine objectives whose rivals must be found with a solver: routes B, C and D, cheapest first."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..errors import warn
+from ..progress import track
+from . import floors
+from .affine import AffineForm, AffineRoute, typical_length
+from .alternating import alternate, probe
+from .bracket import Bracket
+from .kernel import Terms, exact_slack, lift, screen
+from .pool import Pool, Solved
+from .query import CHUNK, Pairs, Query
+from .region import RegionMap, map_region
+
+BUDGET = 4000
+LARGEST_MAP = 6
+"""The most scenario entries for which a region is mapped unless that is asked for."""
+
+
+@dataclass
+class Tools:
+    """What a problem can do for the search, beyond solving."""
+
+    search: str = "auto"
+    budget: int = BUDGET
+    """The most solves spent on one decision's margins in one query, beyond one for each scenario."""
+    curved: bool = False
+    linear: bool = True
+    """Whether the solver can ignore `h`."""
+    checks_decisions: bool = True
+    edges: Callable[[Tensor, float], Terms | None] | None = None
+    """All the edges at a decision passed with the given rounding, as rays; None if they cannot be listed."""
+    basis_cell: Callable[[Tensor], tuple[Terms, Tensor] | None] | None = None
+
+
+class Searched(AffineRoute):
+    """Solvers run on the host, so this route does too; its answers return to the scenarios' device."""
+
+    def __init__(self, form: AffineForm, solve: Callable[[Tensor], Solved], dim: int, tools: Tools) -> None:
+        super().__init__(form)
+        self.pool, self.tools = Pool(solve, dim), tools
+        self._maps: dict[tuple[bytes, float], list[RegionMap]] = defaultdict(list)
+        self._edges: dict[bytes, Terms | None] = {}
+        self._length: float | None = None
+
+    def length(self, y: Tensor) -> float:
+        if self._length is None:
+            self._length = typical_length(self.pool.rivals)
+        return self._length
+
+    def solve(self, y: Tensor, unit: float) -> Tensor:
+        return torch.from_numpy(self.pool.solve(lift(y.cpu())).answers.optimal_points()).to(y.device)
+
+    def optimum(self, y: Tensor, unit: float) -> Terms:
+        self.used.add("solver")
+        return self.pool.best(y.cpu())[0].to(y.device)
+
+    def regret(self, query: Query) -> tuple[Tensor, Tensor]:
+        regret, witness = super().regret(query)
+        row, column = (regret == 0).nonzero(as_tuple=True)
+        own = self.own(query.decisions)[column if query.owner is None else query.owner[row]]
+        regret[row, column] += torch.where(
+            self._beats_solver(query, row, own, self.optimum(query.y[row], query.unit)), math.inf, 0.0
+        )
+        return regret, witness
+
+    def pairs(self, query: Query) -> Iterator[Pairs]:
+        device, own = query.y.device, self.own(query.decisions).to("cpu")
+        query = replace(query, y=query.y.cpu(), owner=None if query.owner is None else query.owner.cpu())
+        # A few solves first let the pool rule out most pairs for free.
+        self.pool.best(query.y[: 8 if len(self.pool.rivals) < 2 else 0])
+        size = max(1, 8 * CHUNK // (len(own) if query.owner is None else 1))
+        for start in range(0, len(query.y), size):
+            part = query.rows(slice(start, start + size))
+            for pairs in (self._verdicts if query.need == "verdict" else self._margins)(part, own):
+                pairs = pairs._replace(row=pairs.row + start)
+                yield Pairs(*(None if field is None else field.to(device) for field in pairs))  # type: ignore[arg-type]
+
+    def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:
+        """The pairs that no known rival beats."""
+        rivals, found = self.pool.rivals, []
+        if not len(rivals):
+            rivals = Terms.of(*[query.y.new_zeros(1, query.y.shape[1] + 1)] * 2, ray=True)
+        for start, part in query.chunks(max(len(rivals), len(own) if query.owner is None else 1)):
+            row, decision, _ = screen(part, own, rivals)
+            found.append(torch.stack([row + start, decision]))
+        row, decision = torch.cat(found, 1)
+        return row, decision
+
+    def _verdicts(self, query: Query, own: Terms) -> Iterator[Pairs]:
+        self.used.add("solver")
+        row, decision = self._candidates(query, own)
+        rows, position = row.unique(return_inverse=True)
+        best, failed = self.pool.best(query.y[rows])
+        for part in torch.arange(len(row), device="cpu").split(max(1, CHUNK // query.y.shape[1])):
+            at = position[part]
+            inside, unknown = self._judge(query, row[part], own[decision[part]], best[at], failed[at])
+            keep = inside | unknown
+            lower = -unknown[keep].double()
+            yield Pairs(row[part][keep], decision[part][keep], lower, torch.zeros_like(lower), open=unknown[keep])
+
+    def _judge(self, query: Query, row: Tensor, own: Terms, best: Terms, failed: Tensor) -> tuple[Tensor, Tensor]:
+        """Which pairs their scenario's solve puts inside, and which it leaves unknown."""
+        unknown = failed | self._beats_solver(query, row, own, best)
+        slack = exact_slack(query.y[row], own, best, query.epsilon, query.unit)
+        return (slack >= 0) & (best.value[:, -1] == 1) & ~unknown, unknown
+
+    def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
+        """A decision that does better than the optimum proves the solve wrong, or itself infeasible."""
+        size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs())).sum(1)
+        gain = exact_slack(query.y[row], own, best, 0.0, query.unit)
+        better = (gain > 1e-5 * size) & (best.value[:, -1] == 1) & (not query.for_training)
+        if better.any():
+            message = f"A decision does better than the solver's optimum, by {float(gain[better].max()):.3g}."
+            if not self.tools.checks_decisions:
+                raise ValueError(f"{message} Either z is infeasible or solve is not exact; correct one of them.")
+            warn(f"{message} Those scenarios count as not optimal. Rescaling the problem may help.", topic="solver")
+        return better
+
+    def _margins(self, query: Query, own: Terms) -> Iterator[Pairs]:
+        self.used.add("solver")
+        row, decision = self._candidates(query, own)
+        order = decision.argsort(stable=True)
+        asked, counts = decision[order].unique_consecutive(return_counts=True)
+        groups = list(zip(asked.tolist(), row[order].split(counts.tolist()), strict=False))
+        for index, rows in track(groups, "Margins"):
+            bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.tools.budget + len(rows))
+            self._narrow(bracket, query.decisions.points[index].cpu())
+            keep = bracket.upper >= 0
+            lower, upper = torch.minimum(bracket.lower, bracket.upper)[keep], bracket.upper[keep]
+            tight = (lower >= 0) & (upper - lower <= 1e-9 * bracket.y[keep].norm(dim=1))
+            closed = bracket.closed[keep] | tight | (lower == upper)
+            decisions = torch.full_like(rows[keep], index)
+            yield Pairs(rows[keep], decisions, lower, torch.where(tight, lower, upper), bracket.witness[keep], ~closed)
+
+    def _narrow(self, bracket: Bracket, z: Tensor) -> None:
+        tools, (_, dim), epsilon = self.tools, bracket.y.shape, bracket.query.epsilon
+        key = z.numpy().tobytes()
+        if epsilon == 0 and not bracket.query.for_training and self._by_edges(bracket, z, key):
+            return
+        if bracket.query.for_training:
+            bracket.tighten()
+            self._settle_verdicts(bracket)
+            probe(bracket)
+            alternate(bracket, rounds=3, width=8, budget=bracket.budget)
+            return
+        if tools.search == "region" or (tools.search == "auto" and dim <= LARGEST_MAP):
+            self._by_region(bracket, self._maps[key, epsilon])
+        self._settle_verdicts(bracket)
+        bracket.tighten()
+        if not len(bracket.undecided()):
+            return
+        self.used.add("alternating")
+        if epsilon:
+            self._by_edges(bracket, z, key)
+        probe(bracket)
+        alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
+        if tools.linear:
+            floors.by_extent(bracket)
+        if tools.basis_cell is not None:
+            floors.by_bases(bracket, tools.basis_cell, bracket.budget // 2)
+        floors.by_stars(bracket)
+
+    def _by_edges(self, bracket: Bracket, z: Tensor, key: bytes) -> bool:
+        """Exact at epsilon 0, where it says so; a lower bound for any larger epsilon."""
+        if self.tools.edges is None or self.tools.search not in ("auto", "edges"):
+            return False
+        if key not in self._edges:
+            self._edges[key] = self.tools.edges(z, bracket.query.decisions.unit)
+        if (edges := self._edges[key]) is None:
+            return False
+        self.used.add("edges")
+        rows = bracket.unclosed()
+        margin, witness = bracket.distances(rows, edges)
+        if bracket.query.epsilon:
+            bracket.floor(rows, margin)
+        else:
+            bracket.close(rows, margin, margin, witness)
+        return True
+
+    def _by_region(self, bracket: Bracket, maps: list[RegionMap]) -> None:
+        self.used.add("region")
+        for region in maps:
+            region.read(bracket)
+        if maps and len(bracket.unclosed()) <= 16:
+            self._settle_verdicts(bracket)
+            for region in maps:
+                region.read(bracket)
+        probe(bracket)
+        alternate(bracket, rounds=2, width=8, budget=bracket.budget)
+        if len(bracket.undecided()) and (region := map_region(bracket, curved=self.tools.curved)) is not None:
+            maps.append(region)
+            region.read(bracket)
+            self._settle_verdicts(bracket)
+            region.read(bracket)
+
+    def _settle_verdicts(self, bracket: Bracket) -> None:
+        rows = bracket.unclosed()
+        rows = rows[bracket.lower[rows] < 0]
+        inside, unknown = self._judge(bracket.query, rows, bracket.own, *self.pool.best(bracket.y[rows]))
+        bracket.lower[rows[inside]] = 0.0
+        bracket.upper[rows[~inside & ~unknown]] = -1.0

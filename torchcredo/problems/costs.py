@@ -1,0 +1,120 @@
+"""Objectives that are affine in the scenario, in the form the kernel takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..margins.affine import AffineForm
+from ..margins.kernel import Terms, lift
+from ..margins.pool import Solved
+from ..margins.query import EPS
+from ..solvers.answers import OPTIMAL, Answers
+
+_FAR = 2.0**40
+
+
+def is_exact(values: Tensor) -> Tensor:
+    """Whole numbers and short binary fractions are taken as they stand; any other value may have been rounded."""
+    return (values * 256).frac() == 0
+
+
+def entry_noise(z: Tensor, unit: float) -> Tensor:
+    """A bound on the error in each entry of points `[R, d]` that are accurate to the relative `unit`."""
+    size = z.abs()
+    floor = 32 * EPS * size.amax(-1, keepdim=True) if unit > EPS else 0.0
+    return (2 * unit * size + floor).masked_fill(is_exact(z), 0.0)
+
+
+@dataclass
+class LinearCosts:
+    """`(cost + loading @ y) . z + offset`. Its tensors are float64 and on the host. No `loading` means the identity."""
+
+    cost: Tensor
+    loading: Tensor | None = None
+    offset: float = 0.0
+    maximize: bool = False
+    origin: Tensor | None = None
+    """Fixed costs are measured from this point, so that a huge one that no decision avoids drowns nothing."""
+
+    @classmethod
+    def plain(cls, dim: int, maximize: bool) -> "LinearCosts":
+        return cls(torch.zeros(dim, dtype=torch.float64, device="cpu"), maximize=maximize)
+
+    @property
+    def form(self) -> AffineForm:
+        return AffineForm(self._terms, self._noise)
+
+    def objective(self, z: Tensor, y: Tensor) -> Tensor:
+        return y @ self._uncertain(z).T + z @ self.cost.to(z.device) + self.offset
+
+    def to_minimize(self, lifted: Tensor) -> Tensor:
+        """The solver's cost vectors for rows `[y, 1]`."""
+        varying = lifted[:, :-1] if self.loading is None else lifted[:, :-1] @ self.loading.T
+        return (varying + lifted[:, -1:] * self.cost) * (-1 if self.maximize else 1)
+
+    def rays(self, directions: Tensor, noise: Tensor) -> Terms:
+        """The terms of `directions`, whose entries are off by at most `noise`."""
+        return Terms.of(self._signed(directions), self._spread(directions, noise), ray=True)
+
+    def solved(self, answers: Answers) -> Solved:
+        points, optimal = torch.from_numpy(answers.points), torch.from_numpy(answers.status == OPTIMAL)
+        terms = self.form(points, answers.unit)
+        if not optimal.all():
+            terms.value[~optimal] = self.rays(points[~optimal], points[~optimal]).value
+        return Solved.of(answers, terms)
+
+    def _terms(self, z: Tensor) -> Tensor:
+        terms = self._signed(z)
+        if self.origin is None:
+            return terms
+        return torch.cat([terms[..., :-1], self._signed(z - self.origin.to(z.device))[..., -1:]], -1)
+
+    def _noise(self, z: Tensor, unit: float) -> Tensor:
+        return self._spread(z, entry_noise(z, unit), self.origin)
+
+    def _spread(self, z: Tensor, noise: Tensor, origin: Tensor | None = None) -> Tensor:
+        moved = z if origin is None else z - origin.to(z.device)
+        fixed = (noise + 2 * EPS * moved.abs()) @ self.cost.abs().to(z.device)
+        if self.loading is not None:
+            noise = (noise + 2 * EPS * z.abs()) @ self.loading.abs().to(z.device)
+        return torch.cat([noise, fixed[:, None]], 1)
+
+    def _signed(self, z: Tensor) -> Tensor:
+        terms = torch.cat([self._uncertain(z), (z @ self.cost.to(z.device))[..., None]], -1)
+        return -terms if self.maximize else terms
+
+    def _uncertain(self, z: Tensor) -> Tensor:
+        return z if self.loading is None else z @ self.loading.to(z.device)
+
+
+@dataclass
+class ProbedForm:
+    """The terms of any objective that is affine in y, read off its values at the origin and along the axes."""
+
+    objective: Callable[[Tensor, Tensor], Tensor]
+    scenario_dim: int
+
+    @property
+    def form(self) -> AffineForm:
+        return AffineForm(self.terms, self._noise)
+
+    def terms(self, z: Tensor) -> Tensor:
+        # Far along each axis, so that a large h costs g no digits.
+        probes = _FAR * torch.eye(self.scenario_dim + 1, self.scenario_dim, dtype=z.dtype, device=z.device)
+        values = self.objective(z[..., None, :], probes)
+        return torch.cat([(values[..., :-1] - values[..., -1:]) / _FAR, values[..., -1:]], -1)
+
+    def is_affine(self, z: Tensor) -> bool:
+        """A test at scenarios of every sign and of many sizes."""
+        z, random = z[:: max(1, len(z) // 256)], np.random.default_rng(0)
+        y = random.standard_normal((26, self.scenario_dim)) * 10.0 ** np.arange(-6, 7).repeat(2)[:, None]
+        lifted, terms = lift(torch.from_numpy(y).to(z.device)), self.terms(z)
+        error = self.objective(z, lifted[:, None, :-1]) - lifted @ terms.T
+        return bool((error.abs() <= 1e-9 * lifted.abs() @ (terms.abs() + terms[:, -1:].abs() / _FAR).T).all())
+
+    def _noise(self, z: Tensor, unit: float) -> Tensor:
+        size = self.terms(z).abs()
+        return 4 * EPS * (size + size[:, -1:] / _FAR)

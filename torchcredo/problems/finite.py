@@ -1,0 +1,148 @@
+"""A choice among listed decisions."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..margins.cells import MOST_CELLS, Cells
+from ..margins.listed import Listed
+from ..margins.nonlinear import Nonlinear
+from ..margins.query import EPS, Route
+from ..margins.rivals import Rivals
+from ..tensors import ArrayLike, as_rows, as_tensor, check_count, column_names, rounding
+from .base import Problem
+from .costs import LinearCosts, ProbedForm
+from .matching import match
+
+
+class FiniteProblem(Problem):
+    """Choose one of `decisions`, `[V, d]`, to minimise `objective(z, y)`, which is `y . z` by default.
+
+    `objective` is a torch function that broadcasts over the leading axes of `z`, `[..., d]`, and `y`, `[..., p]`.
+    Its regrets are exact. Nothing can be proved about the margins of an arbitrary function, so their lower end is
+    zero, and `p` and `e` read 1, unless you state one of `affine`, `thresholds` and `lipschitz`.
+
+    Args:
+        names: the names of a decision's d entries. A table's columns serve by default.
+        labels: the names of the V decisions. A table's index serves by default.
+        scenario_dim: p, for an `affine` objective whose scenarios are not as long as its decisions.
+        affine: the objective is affine in y. Margins are then exact.
+        thresholds: for each entry of y, the value or values between which the objective is constant. Margins are
+            then exact.
+        lipschitz: no decision's objective changes by more than this times the distance that y moves.
+
+    >>> problem = FiniteProblem([[1, 0], [0, 1]], names=["bus", "train"])
+    >>> problem.label(problem.solve([30, 25]))
+    'train'
+    """
+
+    def __init__(
+        self,
+        decisions: ArrayLike,
+        *,
+        objective: Callable[[Tensor, Tensor], Tensor] | None = None,
+        maximize: bool = False,
+        names: Sequence[str] | None = None,
+        labels: Sequence[str] | None = None,
+        scenario_dim: int | None = None,
+        affine: bool = False,
+        thresholds: Any = None,
+        lipschitz: float | None = None,
+    ) -> None:
+        listed = as_rows(decisions, "decisions").detach()
+        count, dim = listed.shape
+        if names is not None and labels is None and len(names) == count != dim:
+            names, labels = None, names
+        if hasattr(decisions, "columns"):
+            names = column_names(decisions) if names is None else names
+            labels = column_names(decisions.T) if labels is None else labels
+        if labels is not None and len(labels) != count:
+            raise ValueError(f"labels must name each of the {count} decisions, but has {len(labels)} entries.")
+        if objective is not None and not callable(objective):
+            raise ValueError("objective must be a torch function objective(z, y) that broadcasts.")
+        if lipschitz is not None and not 0 < lipschitz < math.inf:
+            raise ValueError(f"lipschitz must be positive and finite, not {lipschitz!r}.")
+        self._thresholds = None if thresholds is None else _read_thresholds(thresholds)
+        if scenario_dim is not None and objective is not None:
+            scenario_dim = check_count(scenario_dim, "scenario_dim")
+        else:
+            scenario_dim = dim if objective is None or affine else len(self._thresholds) if self._thresholds else None
+        super().__init__(dim, scenario_dim, maximize, names)
+        self.labels = None if labels is None else [str(label) for label in labels]
+        self.scenario_names = self.names if objective is None else None
+        self.continuous = objective is None or affine or lipschitz is not None
+        self._listed, self._listed_unit = listed.clone(), rounding(decisions)
+        self._function, self._affine, self._lipschitz = objective, affine, lipschitz
+
+    @property
+    def vertices(self) -> Tensor:
+        """The decisions, in the order given."""
+        return self._listed.clone()
+
+    def label(self, z: ArrayLike) -> str:
+        if self.labels is not None:
+            decision = self.decisions(z, self._listed.device)[0].double()
+            index, same = match(decision, self._listed.double(), rounding(z), self._listed_unit)
+            if same[0]:
+                return self.labels[int(index[0])]
+        return super().label(z)
+
+    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
+        return y @ z.T if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
+
+    def _feasible(self, z: Tensor, unit: float) -> Tensor:
+        listed = self._listed.to(z)
+        index, same = match(z, listed, max(unit, 8 * EPS), self._listed_unit)
+        if not same.all():
+            row = int((~same).nonzero()[0, 0])
+            raise ValueError(
+                f"Decision {row} (counting from 0) is infeasible: {z[row].tolist()[:12]} is not among the problem's "
+                "decisions. Pass one of them, or add it to the list."
+            )
+        return listed[index]
+
+    def _make_route(self, device: torch.device) -> Route:
+        points = self._listed.to(device, torch.float64)
+        if self._function is None:
+            form = LinearCosts.plain(self.dim, self.maximize).form
+            return Listed(form, points, form(points, self._listed_unit))
+        objective = partial(_evaluate, self._function, -1.0 if self.maximize else 1.0)
+        if self._affine:
+            probed = ProbedForm(objective, self.scenario_dim or 0)
+            if not probed.is_affine(points):
+                raise ValueError("objective is not affine in y. Leave affine off, or correct the objective.")
+            return Listed(probed.form, points, probed.form(points, EPS))
+        cells = None if self._thresholds is None else Cells([values.to(device) for values in self._thresholds])
+        return Nonlinear(Rivals(objective, points=points), self._lipschitz and 2 * self._lipschitz, cells)
+
+
+def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tensor, y: Tensor) -> Tensor:
+    """The user's objective on arguments with the same leading axes, so that it need not align them itself."""
+    batch = torch.broadcast_shapes(z.shape[:-1], y.shape[:-1])
+    z, y = z.expand(*batch, -1), y.expand(*batch, -1)
+    try:
+        value = function(z, y)
+    except RuntimeError as error:
+        if "float" not in str(error).lower():
+            raise
+        value = function(z.float(), y.float())
+    if not isinstance(value, Tensor) or value.shape != batch:
+        raise ValueError(
+            f"objective must return a tensor of shape {list(batch)} for z of shape {list(z.shape)} and y of shape "
+            f"{list(y.shape)}, but returned {getattr(value, 'shape', type(value))}. Reduce over the last axis only."
+        )
+    if value.isnan().any():
+        place = tuple(value.isnan().nonzero()[0].tolist())
+        raise ValueError(f"objective is NaN at z={z[place].tolist()}, y={y[place].tolist()}. Define it for every y.")
+    return sign * value.double()
+
+
+def _read_thresholds(thresholds: Any) -> list[Tensor]:
+    values = [as_tensor(entry, "thresholds", device="cpu").double().reshape(-1).unique() for entry in thresholds]
+    if math.prod(len(entry) + 1 for entry in values) > MOST_CELLS:
+        raise ValueError(f"thresholds make more than {MOST_CELLS} cells. Leave them out; mc and calibrated need none.")
+    return values

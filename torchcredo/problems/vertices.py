@@ -1,0 +1,248 @@
+"""The vertices, edges and rays of a polyhedron.
+
+cdd proposes vertices, and in floating point it may lose some. The graph of a polyhedron is connected, so a list is
+complete once every edge of every listed vertex ends in the list. Walking those edges confirms cdd's list and mends
+it, and gives up early on one that is too long. Linear solves then test the result once more.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import NotListableError
+from ..margins.cones import TOLERANCE, OutOfWork, Work, extreme_rays
+from ..solvers.answers import OPTIMAL, UNBOUNDED
+from ..solvers.cdd import cdd_points
+from ..solvers.highs import Highs
+from ..solvers.polyhedron import Polyhedron
+
+ACCURACY = 1e-13
+"""The relative accuracy of a listed vertex."""
+
+_WORK_PER_CONE, _WORK_PER_VERTEX, _WIDEST_LIST, _WIDEST_CONE = 3e9, 2e6, 200, 3000
+_UNCONFIRMED = "The list of vertices could not be confirmed, because the constraints are nearly dependent."
+
+
+@dataclass
+class Listing:
+    points: np.ndarray
+    rays: np.ndarray
+    edges: np.ndarray | None = None
+    """`[2, E]`: the pairs of adjacent points, both ways round, sorted."""
+    has_lines: bool = False
+
+
+class Geometry:
+    """`A u <= b` and `E u = e` with unit rows, in coordinates `u = z / scale` that even out the columns."""
+
+    def __init__(self, set_: Polyhedron) -> None:
+        from scipy.linalg import null_space
+
+        A, b, E, e = set_.dense()
+        rows, self.scale = set_.matrix.toarray() / set_.row_norms[:, None], np.ones(set_.dim)
+        for _ in range(8 if len(rows) else 0):
+            scaled = np.abs(rows * self.scale)
+            size = (scaled / np.maximum(scaled.max(1, keepdims=True), 1e-300)).max(0)
+            self.scale /= 2.0 ** np.round(np.log2(np.where(size > 1e-14, size, 1.0)) / 2)
+        (self.A, self.b), (self.E, self.e) = _unit_rows(A * self.scale, b), _unit_rows(E * self.scale, e)
+        self.tolerance = max(TOLERANCE, 32 * set_.unit)
+        self.free = null_space(self.E, rcond=self.tolerance) if len(E) else np.eye(set_.dim)
+        self._rounding = max(100 * np.finfo(float).eps, 8 * set_.unit)
+        self._too_precise = (np.abs(b) > 1 / TOLERANCE) & (b % 16 != 0) & (A == A.round()).all(1)
+
+    def active(self, u: np.ndarray, unit: float = 0.0) -> np.ndarray:
+        return self.b - u @ self.A.T <= self.allowance(np.abs(u), unit)
+
+    def allowance(self, size: np.ndarray, unit: float = 0.0) -> np.ndarray:
+        """The slack that rounding could explain in each row, at a point whose entries have these sizes."""
+        relative = max(self.tolerance / 10, 2 * unit)
+        return relative * (np.abs(self.b) + size @ np.abs(self.A).T) + 1e-14 * size.max(-1, keepdims=True)
+
+    def directions(self, active: np.ndarray, work: Work) -> tuple[np.ndarray, np.ndarray]:
+        """The rays and the lines that span the feasible directions where the rows `active` hold with equality."""
+        rows = self.A[active] @ self.free
+        length = np.linalg.norm(rows, axis=1)
+        rows = rows[length > self.tolerance] / length[length > self.tolerance, None]
+        rays = extreme_rays(rows, work, self.tolerance)
+        if rays is not None:
+            return rays @ self.free.T, np.zeros((0, len(self.free)))
+        _, singular, basis = np.linalg.svd(np.vstack([rows, np.zeros(rows.shape[1])]))
+        rank = int((singular > 10 * self.tolerance).sum())
+        rays = extreme_rays(rows @ basis[:rank].T, work, self.tolerance)
+        if rays is None:
+            raise OutOfWork
+        return rays @ basis[:rank] @ self.free.T, basis[rank:] @ self.free.T
+
+    def ends(self, u: np.ndarray, active: np.ndarray, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which rays from `u` meet a constraint; and for those, where, and the rows that are active there."""
+        rate, slack = rays @ self.A.T, self.b - self.A @ u
+        rate[np.abs(rate) <= self.tolerance] = 0.0
+        blocks = (rate > 0) & ~active
+        step = np.where(blocks, slack / np.where(blocks, rate, 1.0), np.inf).min(1, initial=np.inf)
+        ends = np.isfinite(step)
+        move, rate = step[ends, None] * rays[ends], rate[ends]
+        reached = (slack - step[ends, None] * rate <= self.allowance(np.abs(u) + np.abs(move))) & (rate > 0)
+        return ends, u + move, np.where(active, rate == 0, reached)
+
+    def is_one_vertex(self, u: np.ndarray, active: np.ndarray) -> bool:
+        """Whether the active rows meet at `u` but for rounding. If they only nearly do, it hides several vertices."""
+        excess, size = self.A @ u - self.b, np.abs(self.b) + np.abs(self.A) @ np.abs(u)
+        # Whole numbers of twelve digits can part vertices by less than float64 shows.
+        if active.sum() > self.free.shape[1] and (self._too_precise & active).any():
+            return False
+        allowed = self._rounding * (size + max(np.abs(u).max(), size[active].max(initial=0)))
+        return bool((np.where(active, np.abs(excess), excess) <= allowed).all())
+
+    def polish(self, u: np.ndarray, active: np.ndarray) -> np.ndarray:
+        rows, sides = np.vstack([self.A[active], self.E]), np.concatenate([self.b[active], self.e])
+        u = u + np.linalg.lstsq(rows, sides - rows @ u, rcond=None)[0]
+        single = (rows != 0).sum(1) == 1
+        u[np.abs(rows[single]).argmax(1)] = sides[single] / rows[single].sum(1)
+        return u
+
+
+def edges_at(set_: Polyhedron, z: np.ndarray, unit: float) -> np.ndarray | None:
+    """Directions that span all the feasible moves from `z`, or None if they are too many to list."""
+    if set_.dim > _WIDEST_CONE or set_.dim * len(set_.row_lower) > 2e7:
+        return None
+    geometry = Geometry(set_)
+    active = geometry.active(z / geometry.scale, unit)
+    try:
+        rays, lines = geometry.directions(active, Work(2 * _WORK_PER_CONE + 2 * set_.dim**3))
+    except OutOfWork:
+        return None
+    return _tidy_rays(np.vstack([rays, lines, -lines]), geometry.scale)
+
+
+def list_vertices(set_: Polyhedron, solver: Highs, limit: int) -> Listing:
+    if set_.dim > _WIDEST_LIST or set_.dim * len(set_.row_lower) > 2e6:
+        raise NotListableError(f"With {set_.dim} variables and {len(set_.row_lower)} rows it is too large to list.")
+    try:
+        listing = _Walk(Geometry(set_), limit).run(solver)
+    except OutOfWork:
+        raise NotListableError("It is too large to list: its vertices have too many edges.") from None
+    _confirm(listing, solver, set_.unit)
+    return listing
+
+
+class _Walk:
+    def __init__(self, geometry: Geometry, limit: int) -> None:
+        self.geometry, self.limit = geometry, limit
+        self.work = Work(_WORK_PER_CONE + _WORK_PER_VERTEX * limit)
+        self.index: dict[bytes, int] = {}
+        self.points: list[np.ndarray] = []
+        self.rays: list[np.ndarray] = []
+        self.edges: list[tuple[int, int]] = []
+        self.waiting: list[tuple[int, np.ndarray]] = []
+
+    def run(self, solver: Highs) -> Listing:
+        g = self.geometry
+        lines = self._remove_lines()
+        proposed = cdd_points(g.A, g.b, g.E, g.e, g.free.shape[1])
+        start = solver(np.zeros((1, len(g.scale)))).points / g.scale
+        for u in np.vstack([proposed, start - start @ lines.T @ lines]):
+            if g.active(u).tobytes() not in self.index and (vertex := self._settle(u)) is not None:
+                self._add(*vertex)
+                self._close()
+        if not self.points:
+            raise NotListableError(_UNCONFIRMED)
+        points, position = np.unique(_tidy_points(np.array(self.points) * g.scale), axis=0, return_inverse=True)
+        edges = position.ravel()[np.array(self.edges, dtype=int).reshape(-1, 2)]
+        edges = np.unique(np.vstack([edges, edges[:, ::-1]]), axis=0)
+        rays = _tidy_rays(np.vstack([*self.rays, lines, -lines]), g.scale)
+        return Listing(points, rays, edges[edges[:, 0] != edges[:, 1]].T, has_lines=bool(len(lines)))
+
+    def _remove_lines(self) -> np.ndarray:
+        """Cut the set across the lines that it holds, so that what is left has vertices."""
+        from scipy.linalg import null_space
+
+        g = self.geometry
+        rows = np.vstack([g.A, g.E, np.zeros(len(g.scale))])
+        lines = null_space(np.linalg.qr(rows, mode="r"), rcond=g.tolerance).T
+        if len(lines):
+            g.E, g.e = np.vstack([g.E, lines]), np.concatenate([g.e, np.zeros(len(lines))])
+            g.free = null_space(g.E, rcond=g.tolerance)
+        return lines
+
+    def _settle(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Move a nearly feasible point to a vertex, or give it up."""
+        g = self.geometry
+        active = g.active(u)
+        for _ in range(len(u) + 1):
+            u = g.polish(u, active)
+            active = active | g.active(u)
+            lines = g.directions(active, self._cone_work())[1][:1]
+            if not len(lines):
+                on_rows = np.abs(g.b - g.A @ u) <= 10 * g.allowance(np.abs(u))
+                return (u, active) if on_rows[active].all() else None
+            _, ends, actives = g.ends(u, active, np.vstack([lines, -lines]))
+            if not len(ends):
+                return None
+            u, active = ends[0], actives[0]
+        return None
+
+    def _add(self, u: np.ndarray, active: np.ndarray) -> int:
+        key = active.tobytes()
+        if key not in self.index:
+            if len(self.points) == self.limit:
+                raise NotListableError(f"It is too large to list, with more than max_vertices={self.limit} vertices.")
+            self.index[key] = len(self.points)
+            self.waiting.append((len(self.points), active))
+            self.points.append(u)
+        return self.index[key]
+
+    def _close(self) -> None:
+        g = self.geometry
+        while self.waiting:
+            # The newest vertex has the most unseen neighbours, so a list that is too long shows it soonest.
+            index, active = self.waiting.pop()
+            u = self.points[index] = g.polish(self.points[index], active)
+            work = self._cone_work()
+            rays, lines = g.directions(active, work)
+            self.work.spend(_WORK_PER_CONE - work.left + 20 * g.A.size * max(1, len(rays)))
+            if len(lines) or not g.is_one_vertex(u, active):
+                raise NotListableError(_UNCONFIRMED)
+            ends, points, actives = g.ends(u, active, rays)
+            self.rays.append(rays[~ends])
+            self.edges += [(index, self._add(*vertex)) for vertex in zip(points, actives, strict=True)]
+
+    @staticmethod
+    def _cone_work() -> Work:
+        return Work(_WORK_PER_CONE)
+
+
+def _confirm(listing: Listing, solver: Highs, unit: float) -> None:
+    """No solve, in a spread of directions, may do better than the list."""
+    dim, spread = listing.points.shape[1], np.ptp(listing.points, axis=0)
+    costs = np.vstack([np.eye(dim), -np.eye(dim), np.random.default_rng(0).standard_normal((32, dim))])
+    costs = costs / np.where(spread > 0, spread, spread.max() or 1.0)
+    answers = solver(costs)
+    falls = (costs @ listing.rays.T).min(1, initial=0.0) < 0
+    gain = (costs @ listing.points.T).min(1) - (costs * answers.points).sum(1)
+    allowed = (1e-8 + 8 * unit) * np.abs(costs) @ (np.abs(listing.points).max(0) + 0.1 * solver.polyhedron.scale)
+    if (~falls & ((answers.status == UNBOUNDED) | ((answers.status == OPTIMAL) & (gain > allowed)))).any():
+        raise NotListableError(_UNCONFIRMED)
+
+
+def _unit_rows(rows: np.ndarray, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    length = np.linalg.norm(rows, axis=1)
+    return rows / length[:, None], sides / length
+
+
+def _tidy_points(points: np.ndarray) -> np.ndarray:
+    """Make entries that differ by rounding alone equal, so that ties and the sort order are exact."""
+    size = np.abs(points).max(1, keepdims=True)
+    noise = ACCURACY * np.abs(points) + 4e-15 * size
+    short = (points * 256).round() / 256
+    points = np.where(np.abs(points - short) <= noise, short, points) + 0.0
+    for column, allowed in zip(points.T, noise.T, strict=True):
+        order = column.argsort()
+        starts = np.diff(column[order], prepend=-np.inf) > np.minimum(allowed[order], np.roll(allowed[order], 1))
+        column[order] = column[order][starts][starts.cumsum() - 1]
+    return points
+
+
+def _tidy_rays(rays: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    rays = rays * (np.abs(rays) > ACCURACY) * scale
+    rays = rays / np.abs(rays).max(1, keepdims=True)
+    return rays[np.unique(rays.round(11) + 0.0, axis=0, return_index=True)[1]]

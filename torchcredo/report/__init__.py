@@ -1,0 +1,5 @@
+"""An audit as a table, as plots and as a page."""
+
+from .audit import Audit
+
+__all__ = ["Audit"]
