@@ -57,9 +57,9 @@ def test_the_threshold_knapsack_exactly_and_by_search():
     exact = examples.threshold_knapsack([1, 2, 2, 3]).problem
     searched = tc.FiniteProblem(exact.vertices, objective=exact._function)
     z, y = [1, 1, 0, 0], [[4, 4, 0, 0], [1, 2, 1, 1], [0, 0, 0, 0], [1, 4, 2, 0], [0, 0, 5, 0]]
-    truth = [13**0.5, 1, 2, 0, -1]
-    assert exact.margin(z, y).tolist() == pytest.approx([8**0.5, *truth[1:]])
-    assert searched.margin_bounds(z, y)[1].tolist() == pytest.approx([8**0.5, *truth[1:]], abs=1e-6)
+    truth = pytest.approx([8**0.5, 1, 2, 0, -1], abs=1e-6)
+    assert exact.margin(z, y).tolist() == truth
+    assert searched.margin_bounds(z, y)[1].tolist() == truth
     assert (exact.regret(z, exact.nearest_failure(z, y)) > 0).all()
 
 

@@ -34,7 +34,13 @@ def test_public_polytopes(data, name):
 
     words = (data / "polytopes" / f"{name}.ine").read_text().split("begin")[1].split("end")[0].split()
     rows = np.array([float(Fraction(word)) for word in words[3:]]).reshape(int(words[0]), int(words[1]))
-    assert len(tc.LinearProgram(-rows[:, 1:], rows[:, 0]).vertices) == POLYTOPES[name]
+    problem = tc.LinearProgram(-rows[:, 1:], rows[:, 0])
+    if name == "kkd18_4":
+        # Its 56 vertices come in pairs that float64 cannot tell apart.
+        with pytest.raises(tc.NotListableError, match="nearly dependent"):
+            _ = problem.vertices
+    else:
+        assert len(problem.vertices) == POLYTOPES[name]
 
 
 @pytest.mark.parametrize("seed", range(20))

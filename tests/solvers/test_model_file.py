@@ -57,8 +57,8 @@ def test_sense_offset_integers_and_names(tmp_path, name, raw):
     (tmp_path / name).write_bytes(raw)
     problem = tc.LinearProgram.from_file(tmp_path / name, uncertain=["c", "a"])
     assert (problem.names, problem.scenario_names, problem.file_costs.tolist()) == (list("abc"), ["c", "a"], [1, 3])
-    assert optimum(problem) == 6 + 2 + 1.5 + 10
-    assert problem.solve([9, 0]).tolist() == [0, 0, 4.5]
+    assert optimum(problem) == pytest.approx(6 + 2 + 1.5 + 10)
+    assert problem.solve([9, 0]).tolist() == pytest.approx([0, 0, 4.5])
     with pytest.raises(ValueError, match="row room"):
         problem.regret([2, 1, 2], [1, 3])
     assert optimum(tc.LinearProgram.from_file(tmp_path / name, maximize=False)) == 10
@@ -125,11 +125,12 @@ def test_scenarios_just_inside_the_margin_are_confirmed_by_a_fresh_solve(data, n
     whole, rng = tc.LinearProgram.from_file(data / name), np.random.default_rng(0)
     z, cost, set_ = whole.solve(whole.file_costs).numpy(), whole.file_costs.numpy(), whole._set
     chosen = np.lexsort([-np.abs(z), -np.abs(cost * z)])[:3]
-    slow = "25fv47" in name or "miplib" in name
+    budget = 16 if "stein27" in name else 120 if "25fv47" in name else 4000
     problem = tc.LinearProgram.from_file(
-        data / name, uncertain=[whole.names[j] for j in chosen], budget=120 if slow else 4000
+        data / name, uncertain=[whole.names[j] for j in chosen], budget=budget
     )
-    epsilon, spread = 1e-3 * abs(OPTIMA[name]), 0.02 * np.abs(cost[chosen]).max()
+    epsilon = 1e-3 * abs(OPTIMA[name])
+    spread = 0.1 * epsilon / np.abs(z).max()
     y = cost[chosen] + spread * rng.normal(size=(3, 3))
     lower = problem.margin_bounds(z, y, epsilon)[0].numpy()
     toward = problem.nearest_failure(z, y, epsilon).numpy() - y

@@ -63,7 +63,8 @@ class Bracket:
         self.upper[rows[better]], self.witness[rows[better]] = upper[better], witness[better]
 
     def floor(self, rows: Tensor, lower: Tensor) -> None:
-        self.lower[rows] = torch.maximum(self.lower[rows], lower)
+        """A radius of zero proves nothing, not even that the scenario is inside."""
+        self.lower[rows] = torch.where(lower > 0, torch.maximum(self.lower[rows], lower), self.lower[rows])
 
     def close(self, rows: Tensor, lower: Tensor, upper: Tensor, witness: Tensor) -> None:
         self.lower[rows], self.upper[rows], self.witness[rows], self.closed[rows] = lower, upper, witness, True

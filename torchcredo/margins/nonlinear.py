@@ -95,7 +95,9 @@ class Nonlinear:
             margin, witness = self.cells.nearest_failure(query, self.rivals, y, own, decision)
             return margin, margin, witness
         self.used.add("alternating")
-        lower = torch.zeros_like(slack) if self.lipschitz is None else (slack / self.lipschitz).clamp_min(0)
+        lower = torch.zeros_like(slack)
+        if self.lipschitz is not None:
+            lower = ((slack + self.rivals.lead(z, y)) / self.lipschitz).clamp_min(0)
         search = FailureSearch(query, self.rivals, best, solved=excess[:, 0].isfinite())
         size = max(1, CHUNK // (64 * y.shape[1]))
         found = [search.run(*parts) for parts in zip(y.split(size), z.split(size), lower.split(size), strict=True)]

@@ -58,6 +58,16 @@ class Rivals:
             least[rows], index[rows] = self.objective(points, y[rows, None]).min(1)
         return points[index], least
 
+    def lead(self, z: Tensor, y: Tensor) -> Tensor:
+        """Row by row, by how much `z` is ahead of the best other decision. With a solver, no lead is known."""
+        if self.solver is not None or self.points is None:
+            return y.new_zeros(len(y))
+        size, leads = max(1, 4 * CHUNK // self.points.numel()), []
+        for own, part in zip(z.split(size), y.split(size), strict=True):
+            others = self.objective(self.points, part[:, None]).masked_fill((self.points == own[:, None]).all(2), math.inf)
+            leads.append(others.amin(1) - self.objective(own, part))
+        return torch.cat(leads).clamp_min(0)
+
     def excess(self, own: Tensor, rival: Tensor, epsilon: float, unit: float) -> Tensor:
         """`own - rival - epsilon` for two objective values, zero at a tie."""
         excess = own - rival - epsilon

@@ -143,6 +143,9 @@ class Searched(AffineRoute):
     def _narrow(self, bracket: Bracket, z: Tensor) -> None:
         tools, (_, dim), epsilon = self.tools, bracket.y.shape, bracket.query.epsilon
         key = z.numpy().tobytes()
+        if not tools.checks_decisions:
+            # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
+            self._settle_verdicts(bracket, most=4)
         if epsilon == 0 and not bracket.query.for_training and self._by_edges(bracket, z, key):
             return
         if bracket.query.for_training:
@@ -201,9 +204,9 @@ class Searched(AffineRoute):
             self._settle_verdicts(bracket)
             region.read(bracket)
 
-    def _settle_verdicts(self, bracket: Bracket) -> None:
+    def _settle_verdicts(self, bracket: Bracket, most: int | None = None) -> None:
         rows = bracket.unclosed()
-        rows = rows[bracket.lower[rows] < 0]
+        rows = rows[bracket.lower[rows] < 0][:most]
         inside, unknown = self._judge(bracket.query, rows, bracket.own, *self.pool.best(bracket.y[rows]))
         bracket.lower[rows[inside]] = 0.0
         bracket.upper[rows[~inside & ~unknown]] = -1.0

@@ -54,6 +54,9 @@ class Conic:
 class _VerifiedClarabel(SolverInterface):
     """Minimises `c . x` subject to `b - A x` in a cone."""
 
+    # This form has no separate quadratic term, which the default one would hand over whether or not it is wanted.
+    canon_solver = "DIFFCP"
+
     def setup(self, ctx: Any) -> None:
         self.indices, self.starts, self.shape = ctx.reduced_A.problem_data_index
         self.columns = np.repeat(np.arange(self.shape[1]), np.diff(self.starts))
@@ -114,7 +117,7 @@ class _VerifiedClarabel(SolverInterface):
             limits = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
             result = solve(A, b, c, self.cones, solve_method="Clarabel", **limits, **options)
             status, x, y, s = result["info"]["status"], result["x"], result["y"], result["s"]
-            if status == "Unbounded":
+            if status.startswith("Unbounded"):
                 return UNBOUNDED, result
             if status in ("Solved", "Optimal Inaccurate"):
                 errors = (
