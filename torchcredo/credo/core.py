@@ -1,6 +1,7 @@
 """The estimator that users call."""
 
 import copy
+import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
@@ -85,6 +86,8 @@ class Credo:
         self.n_jobs, self.progress, self.shard = check_jobs(n_jobs), progress, shard
         self.scores: Tensor | None = None
         """`[n]`: each calibration row's distance from one draw."""
+        self.metadata: dict[str, Any] = {}
+        """JSON values of your own, which `save` keeps."""
         self._training: tuple[Tensor, Tensor | None] | None = None
         self._calibration: Calibration | None = None
         self._columns: dict[str, list[str] | None] = {"y": None, "x": None}
@@ -245,6 +248,19 @@ class Credo:
             raise ValueError("paired=True needs z, with one decision for each context.")
         with self._working():
             return build_audit(Assessment(self, self._or_default(z), x, paired, groups), *levels)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the problem, the built-in model and the calibration to one file. A failure leaves the old one whole."""
+        from .. import storage
+
+        storage.save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, problem: Problem | None = None, model: Any = None) -> "Credo":
+        """Read a saved `Credo`, running no code. Pass again the parts that are your own code; they are checked."""
+        from .. import storage
+
+        return storage.load(path, problem=problem, model=model)
 
     @contextmanager
     def _working(self) -> Iterator[dict[str, str]]:
