@@ -60,22 +60,3 @@ class Scores:
     def earned(self, margins: Tensor, method: str) -> Tensor:
         """The same for computed margins: if `strict`, one that equals a score but for rounding does not count it."""
         return self.credit(margins * (1 - 1e-6) if self.strict and method == "p" else margins, method)
-
-
-def smooth_credit(margins: Tensor, scores: Tensor | None, method: str, temperature: Tensor | float) -> Tensor:
-    """The share of the most credit that a draw earns, with each step smoothed over `temperature`.
-
-    The sigmoid is algebraic: its tails fall as the inverse square, so a draw far outside still has a gradient.
-    """
-
-    def step(distance: Tensor) -> Tensor:
-        scaled = distance / temperature
-        return 0.5 + 0.5 * scaled * torch.rsqrt(1 + scaled.square())
-
-    if method == "mc" or scores is None:
-        return step(margins)
-    if method == "p":
-        return step(margins[..., None] - scores).mean(-1)
-    beyond = margins - scores.mean()
-    ramp = (beyond + (beyond.square() + temperature**2).sqrt()) / 2
-    return ramp / (ramp + scores.mean() + temperature)

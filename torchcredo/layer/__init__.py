@@ -1,0 +1,5 @@
+"""Risk as a differentiable layer."""
+
+from .module import RiskLayer
+
+__all__ = ["RiskLayer"]
