@@ -1,19 +1,11 @@
 """How likely is this decision to turn out not optimal? Conformalized decision risk assessment in PyTorch."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from . import examples, models
-from .conformal import conformal_risk
-from .credo import Credo, Selection
 from .errors import CredoWarning, NotListableError, SolverError, UnboundedError
-from .layer import RiskLayer
-from .models import GaussianMixture, PointModel, ResidualModel, ScenarioModel
-from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
-from .report import Audit
 from .version import __version__
-
-if TYPE_CHECKING:
-    from .models import VAE, LightningModel, MixtureDensityNetwork
 
 __all__ = [
     "VAE",
@@ -40,14 +32,53 @@ __all__ = [
     "__version__",
     "conformal_risk",
     "examples",
+    "models",
+    "plots",
 ]
 
+# Importing torch takes seconds, which `torchcredo --help` should not wait for, so each name is imported on first use.
+_EXPORTS = {
+    "conformal": ("conformal_risk",),
+    "credo": ("Credo", "Selection"),
+    "layer": ("RiskLayer",),
+    "models": (
+        *("GaussianMixture", "PointModel", "ResidualModel", "ScenarioModel"),
+        *("VAE", "LightningModel", "MixtureDensityNetwork"),
+    ),
+    "problems": ("ConvexProgram", "FiniteProblem", "LinearProgram", "OracleProblem", "Problem", "RouteReport"),
+    "report": ("Audit",),
+}
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-def __getattr__(name: str) -> Any:
-    # The Lightning models are imported on first use.
-    if name in __all__:
-        return getattr(models, name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if TYPE_CHECKING:
+    from . import examples, models
+    from .conformal import conformal_risk
+    from .credo import Credo, Selection
+    from .layer import RiskLayer
+    from .models import (
+        VAE,
+        GaussianMixture,
+        LightningModel,
+        MixtureDensityNetwork,
+        PointModel,
+        ResidualModel,
+        ScenarioModel,
+    )
+    from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
+    from .report import Audit, plots
+else:
+    # Hidden from type checkers, so that they still report a misspelt name.
+    def __getattr__(name: str) -> Any:
+        if name in _HOMES:
+            value = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+        elif name == "plots":
+            value = import_module(".report.plots", __name__)
+        elif name.isidentifier() and not name.startswith("_") and find_spec(f".{name}", __name__):
+            value = import_module(f".{name}", __name__)
+        else:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = value
+        return value
 
 
 def __dir__() -> list[str]:

@@ -1,0 +1,78 @@
+"""Tables with one decision a row: a whole model, or the decisions to audit in one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .messages import Messages, listed
+from .tables import Table, as_label, looks_numeric, match_names, name_key, near_matches, read_numbers, require_names
+
+_LABEL_TITLES = {"name", "label", "id", "plan", "decision", "option", "candidate"}
+
+
+@dataclass
+class Decisions:
+    """Its fields are JSON values, which a saved audit keeps."""
+
+    points: list[list[float]]
+    labels: list[str] | None
+    """An empty one leaves its decision to be named after its variables."""
+    places: list[str]
+
+
+def variables_of(table: Table, history: Table) -> list[str]:
+    """The variables of a model that is a table: its columns of numbers. Each needs a cost."""
+    if not table.rows:
+        require_names(
+            history, [title for title in table.header if title], f"any of {table.name}'s columns", every=False
+        )
+        raise ValueError(f"{table.name} has no header that matches {history.name}. Name the columns alike in both.")
+    named = [column for column, title in enumerate(table.header) if title and name_key(title) not in _LABEL_TITLES]
+    for column in table.filled_columns():
+        if column and not table.header[column] and _holds_numbers(table, column):
+            raise ValueError(f"{table.place(None, column)} has numbers below it but no name. Name it like its cost.")
+    titles = list(dict.fromkeys(table.header[column] for column in named))
+    priced = {name for name, column in match_names(history, titles).items() if _holds_numbers(history, column)}
+    names = [
+        table.header[column] for column in named if table.header[column] in priced or _holds_numbers(table, column)
+    ]
+    if not names:
+        raise ValueError(f"{table.name} has no column of numbers. Give it a column for each variable.")
+    require_names(history, names, f"{table.name}'s variables")
+    return sorted(set(names), key=name_key)
+
+
+def read_decisions(table: Table, variables: Sequence[str], messages: Messages) -> Decisions:
+    found = require_names(table, variables, "any of the variables", every=False)
+    others = sorted({*table.filled_columns()} - {*found.values()})
+    label = _label_column(table, others)
+    others = [column for column in others if column != label]
+    if missing := [name for name in variables if name not in found]:
+        near = near_matches([table.header[column] for column in others], missing)
+        for column in others:
+            if table.header[column] in near or _holds_numbers(table, column):
+                raise ValueError(
+                    f"{table.place(None, column)} matches no variable, and {listed(missing, 6)} has no column. Rename "
+                    "it or remove it."
+                )
+        messages.warn(f"{table.name} has no column for {listed(missing)}, taken to be 0 in every decision.")
+    if others:
+        messages.note(f"{table.name}: unused: {listed([table.title(column) for column in others])}.")
+    points = np.zeros((len(table.rows), len(variables)))
+    points[:, [name in found for name in variables]] = read_numbers(table, list(found.values()), messages)
+    labels = None if label is None else [as_label(cell) for cell in table.column(label)]
+    return Decisions(points.tolist(), labels, [f"{table.name}, row {number}" for number in table.row_numbers])
+
+
+def _holds_numbers(table: Table, column: int) -> bool:
+    cells = table.column(column)
+    return any(cell != "" for cell in cells) and looks_numeric(cells)
+
+
+def _label_column(table: Table, others: list[int]) -> int | None:
+    titled = [column for column in others if name_key(table.header[column]) in _LABEL_TITLES]
+    texts = [column for column in others if not looks_numeric(table.column(column))]
+    nameless = [0] if 0 in others and not table.header[0] else []
+    ranked = [column for column in titled if column in texts] + titled + texts + nameless
+    return ranked[0] if ranked else None

@@ -1,0 +1,196 @@
+"""From the analyst's files to a calibrated `Credo`, or from a saved file back to one."""
+
+import argparse
+import re
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import models
+from ..credo import Credo
+from ..problems import FiniteProblem, LinearProgram, Problem
+from ..report import Audit
+from ..solvers.model_file import read_model
+from ..tensors import rounding
+from .arguments import SCENARIO_MODELS, is_model_file
+from .covariates import Covariate, read_cases
+from .decisions import Decisions, read_decisions, variables_of
+from .history import History, read_history
+from .messages import Messages, counted, listed
+from .tables import Reader, Table
+
+_KEY = "command"
+"""Where in `Credo.metadata` the command keeps what it needs to read later files."""
+_NO_CASES = "With no --new cases, the results are for all cases together and use no scenario model."
+
+
+@dataclass
+class Study:
+    credo: Credo
+    x: np.ndarray | None
+    """The contexts of the cases to audit."""
+    decisions: Decisions | None
+
+    @property
+    def candidates(self) -> np.ndarray | None:
+        return None if self.decisions is None else np.array(self.decisions.points)
+
+    def audit(self, confidence: float) -> Audit:
+        credo, calibration = self.credo, self.credo._calibrated()
+        if self.x is None and calibration.x is not None:
+            # The model needs a case to draw for, but the calibration rows can speak for all cases together.
+            credo = Credo(credo.problem, epsilon=credo.epsilon, seed=credo.seed).calibrate(calibration.y)
+        audit = credo.audit(self.credo._or_default(self.candidates), x=self.x, confidence=confidence)
+        if self.decisions is None or self.decisions.labels is None:
+            return audit
+        names: dict[tuple[float, ...], list[str]] = {}
+        for point, label in zip(audit.decisions.tolist(), self.decisions.labels, strict=True):
+            names.setdefault(tuple(point), []).extend(filter(None, [label]))
+        return replace(audit, label=lambda z: " = ".join(names.get(tuple(z.tolist()), [])) or credo.problem.label(z))
+
+    def selection_certificate(self, confidence: float) -> float:
+        """An upper limit on the risk of taking, in each case, the decision with the least `mc` risk."""
+        return float(self.credo.certify_selection(self.candidates, confidence=confidence).certificate)
+
+
+def build_study(arguments: argparse.Namespace, reader: Reader, messages: Messages) -> Study:
+    problem, history, new = _read_problem(arguments, reader, messages)
+    messages.note(f"Model: {arguments.model}, {_sense(problem)}.")
+    kept = {"notes": list(messages.notes), "warnings": list(messages.warnings)}
+    decisions = _read_audited(arguments.decisions, problem, reader, messages)
+    x = None
+    if arguments.new:
+        names = [covariate.name for covariate in history.covariates]
+        x = read_cases(new or reader.table(arguments.new, names), history.covariates, messages)
+    elif history.covariates:
+        messages.note(_NO_CASES)
+    told = len(messages.notes), len(messages.warnings)
+    credo = _fit_and_calibrate(problem, history, arguments, messages)
+    credo.metadata[_KEY] = {
+        "covariates": [asdict(covariate) for covariate in history.covariates],
+        "decisions": None if decisions is None else asdict(decisions),
+        "notes": kept["notes"] + messages.notes[told[0] :],
+        "warnings": kept["warnings"] + messages.warnings[told[1] :],
+    }
+    return Study(credo, x, decisions)
+
+
+def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages) -> Study:
+    path = Path(arguments.model)
+    if not path.exists():
+        raise ValueError(f"There is no file {path}. Check the path.")
+    credo = Credo.load(path)
+    reader.fingerprint(path)
+    saved: dict[str, Any] = credo.metadata.get(_KEY) or {}
+    calibration = credo._calibrated()
+    if calibration.groups is not None:
+        raise ValueError(f"{path} was calibrated by groups, which the command cannot give. Audit it from Python.")
+    if arguments.epsilon is not None:
+        credo.epsilon = arguments.epsilon
+    messages.note(
+        f"Saved audit: {path}, calibrated on {counted(len(calibration.y), 'row')}, epsilon {credo.epsilon:g}."
+    )
+    for note in saved.get("notes", [f"Model: {_sense(credo.problem)}."]):
+        messages.note(note)
+    for warning in saved.get("warnings", []):
+        messages.warn(warning)
+    decisions = _read_audited(arguments.decisions, credo.problem, reader, messages)
+    if decisions is None and saved.get("decisions"):
+        decisions = Decisions(**saved["decisions"])
+    if not arguments.new:
+        if calibration.x is not None:
+            messages.note(_NO_CASES)
+        return Study(credo, None, decisions)
+    if calibration.x is None:
+        raise ValueError(f"{path} was saved without covariates, so all cases are alike to it. Leave out --new.")
+    covariates = [Covariate(**fields) for fields in saved.get("covariates", [])] or _numeric_covariates(credo, path)
+    table = reader.table(arguments.new, [covariate.name for covariate in covariates])
+    return Study(credo, read_cases(table, covariates, messages), decisions)
+
+
+def _numeric_covariates(credo: Credo, path: Path) -> list[Covariate]:
+    """Those of a `Credo` that was saved from Python."""
+    names, x = credo._columns["x"], credo._calibrated().x
+    if names is None or x is None:
+        raise ValueError(f"The covariates in {path} have no names. Fit and calibrate with x as a DataFrame.")
+    spans = torch.stack(x.aminmax(dim=0), 1).tolist()
+    return [Covariate(name, span=span) for name, span in zip(names, spans, strict=True)]
+
+
+def _read_problem(
+    arguments: argparse.Namespace, reader: Reader, messages: Messages
+) -> tuple[Problem, History, Table | None]:
+    """The problem, its history, and the new cases if they had to be read to learn the covariates."""
+    covariates, candidates = arguments.covariates or [], None
+    if is_model_file(arguments.model):
+        variables = read_model(Path(arguments.model)).names
+        reader.fingerprint(Path(arguments.model))
+        table = reader.table(arguments.history, variables)
+    else:
+        table = reader.table(arguments.history, reader.words(arguments.model))
+        candidates = reader.table(arguments.model, table.header)
+        variables = variables_of(candidates, table)
+    new = reader.table(arguments.new, table.header) if arguments.new and not covariates else None
+    history = read_history(table, variables, covariates, new, messages)
+    if candidates is not None:
+        rows = read_decisions(candidates, variables, messages)
+        problem = FiniteProblem(rows.points, maximize=bool(arguments.maximize), names=variables)
+        if rows.labels is not None:
+            problem.labels = [label or problem.label(z) for label, z in zip(rows.labels, rows.points, strict=True)]
+        return problem, history, new
+    program = LinearProgram.from_file(arguments.model, uncertain=history.variables, maximize=arguments.maximize)
+    uncertain = set(history.variables)
+    if fixed := [name for name in variables if name not in uncertain]:
+        text = f"{table.name} has no column for {listed(fixed)}, so the model file's cost is taken as certain there."
+        # A variable that costs nothing is usually a helper in the constraints, with no cost to be unsure of.
+        (messages.warn if program._costs.cost.any() else messages.note)(text)
+    return program, history, new
+
+
+def _read_audited(source: str | None, problem: Problem, reader: Reader, messages: Messages) -> Decisions | None:
+    if source is None:
+        return None
+    if problem.names is None:
+        raise ValueError("The saved problem's variables have no names, so --decisions cannot be matched to them.")
+    decisions = read_decisions(reader.table(source, problem.names), problem.names, messages)
+    points = torch.tensor(decisions.points, dtype=torch.float64, device="cpu")
+    try:
+        problem.prepare(points, rounding(points))
+    except ValueError as error:
+        found = re.match(r"Decision (\d+) \(counting from 0\)", str(error))
+        text = f"{decisions.places[int(found[1])]}{str(error)[found.end() :]}" if found else f"{source}: {error}"
+        raise ValueError(text) from None
+    messages.note(f"Decisions: {counted(len(points), 'row')} of {source}.")
+    return decisions
+
+
+def _fit_and_calibrate(problem: Problem, history: History, arguments: argparse.Namespace, messages: Messages) -> Credo:
+    y, x, rows = history.y, history.x, len(history.y)
+    settings = {"epsilon": arguments.epsilon or 0.0, "num_samples": arguments.samples, "seed": arguments.seed}
+    if arguments.train_fraction == 0:
+        messages.note(f"Rows: all {rows:,} calibrate; no scenario model is fitted.")
+        if x is not None:
+            messages.warn("With --train-fraction 0 the covariates are not used, so every case gets the same numbers.")
+        return Credo(problem, **settings).calibrate(y, x=x)
+    count = min(round(arguments.train_fraction * rows), rows - 1)
+    if count < 2:
+        raise ValueError(
+            f"--train-fraction {arguments.train_fraction:g} of {counted(rows, 'row')} leaves {count} to fit on, and "
+            "it takes 2. Give more rows or a larger fraction, or --train-fraction 0 to fit no model."
+        )
+    # Each part keeps the file's order, in which calibration looks for drift.
+    train, held = map(np.sort, np.split(np.random.default_rng(arguments.seed).permutation(rows), [count]))
+    messages.note(
+        f"Rows: {rows:,}, split at random with seed {arguments.seed}: {count:,} fit the {arguments.scenario_model} "
+        f"model and {len(held):,} calibrate."
+    )
+    model = getattr(models, SCENARIO_MODELS[arguments.scenario_model])(seed=arguments.seed)
+    credo = Credo(problem, model, **settings).fit(y[train], x=None if x is None else x[train])
+    return credo.calibrate(y[held], x=None if x is None else x[held])
+
+
+def _sense(problem: Problem) -> str:
+    return f"{'maximise' if problem.maximize else 'minimise'} over {counted(problem.dim, 'variable')}"

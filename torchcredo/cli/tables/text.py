@@ -1,0 +1,122 @@
+"""Delimited text: its encoding, its separator and its cells."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator, Set
+from contextlib import suppress
+from itertools import islice
+
+from ..messages import Messages
+from .header import SEARCHED_ROWS, find_header
+from .table import Cell, Grid, check_size
+
+# UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),
+    *("cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850"),
+)
+# The comma is last so that it loses ties: in a file with one column it is a decimal mark.
+_DELIMITERS = "\t;|,"
+_SAMPLE = 2**21
+_PADDING = " \t\n\x00\xa0\u200b\u202f\u3000\ufeff"
+
+
+def read_text(name: str, raw: bytes, wanted: Set[str], encoding: str | None, messages: Messages) -> Grid:
+    text = _decode(name, raw, wanted, encoding, messages)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if re.search(r"[\x01-\x08]", text[:4096]):
+        raise ValueError(f"{name} is not a table. Save it as CSV, TSV, Excel (.xlsx) or Parquet.")
+    delimiter, lines = _delimiter(text, wanted)[1], text.count("\n")
+    check_size(name, lines - 1, lines + text.count(delimiter))
+    grid, reader, last = Grid(name, [], [], delimiter), _records(text, delimiter), 0
+    try:
+        for row, end in reader:
+            grid.rows.append(row)
+            grid.row_numbers.append(last + 1)
+            last = end
+    except csv.Error:
+        raise ValueError(
+            f"{name}, row {last + 1} has a field of over {csv.field_size_limit():,} characters. Look for a quote that "
+            "is never closed."
+        ) from None
+    return grid
+
+
+def _records(text: str, delimiter: str) -> Iterator[tuple[list[Cell], int]]:
+    """Each row, and the line on which it ends."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        yield [cell.strip(_PADDING) for cell in row], reader.line_num
+
+
+def _delimiter(text: str, wanted: Set[str]) -> tuple[tuple[int, int], str]:
+    """The separator that gives the best header, and that header's score. Unlike sniffing, no title misleads this."""
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows: list[list[Cell]] = []
+        with suppress(csv.Error):
+            for row, _ in islice(_records(text[:_SAMPLE], delimiter), SEARCHED_ROWS):
+                rows.append(row)
+        return find_header(rows, wanted)[0]
+
+    present = [mark for mark in _DELIMITERS if mark == "\t" or mark in text[:_SAMPLE]]
+    return max(((score(mark), mark) for mark in present), key=lambda scored: scored[0])
+
+
+def _decode(name: str, raw: bytes, wanted: Set[str], encoding: str | None, messages: Messages) -> str:
+    marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None) or _unmarked_utf16(raw)
+    if marked is None:
+        with suppress(UnicodeDecodeError):
+            return raw.decode("utf-8-sig")
+    if codec := marked or encoding:
+        try:
+            return raw.decode(codec)
+        except UnicodeDecodeError as error:
+            row = raw[: error.start].decode(codec, "replace").count("\n") + 1
+            raise ValueError(f"{name}, row {row} is not valid {codec}. Save the file again as UTF-8.") from None
+    guesses = _guesses(raw.removeprefix(codecs.BOM_UTF8))
+    if all(key.isascii() for key in wanted):
+        best = next(guesses, None)
+    else:
+        best = max(guesses, key=lambda guess: _delimiter(guess[1].replace("\r", "\n"), wanted)[0][0], default=None)
+    if best is None:
+        raise ValueError(f"{name} is in no known encoding. Save it as UTF-8, or name its code page with --encoding.")
+    messages.note(f"{name}: not valid UTF-8, so read as {best[0]}. If names look wrong, give --encoding.")
+    return best[1]
+
+
+def _unmarked_utf16(raw: bytes) -> str | None:
+    even, odd = raw[:4096:2], raw[1:4096:2]
+    if odd.count(0) > len(odd) / 3 + 4 * even.count(0):
+        return "utf-16-le"
+    return "utf-16-be" if even.count(0) > len(even) / 3 + 4 * odd.count(0) else None
+
+
+def _guesses(raw: bytes) -> Iterator[tuple[str, str]]:
+    """Encodings that fit, likeliest first, each with its text."""
+    from charset_normalizer import from_bytes
+
+    sample = b"\n".join(islice((line for line in raw.splitlines() if not line.isascii()), 500))[:_SAMPLE]
+    as_utf8 = sample.decode("utf-8", "surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", as_utf8))
+    if len(re.findall("[^\x00-\x7f]", as_utf8)) >= 2 * strays and not re.search("[\udc80-\udcff]{2}", as_utf8):
+        text = raw.decode("utf-8", "surrogateescape")
+        yield "UTF-8 with stray cp1252 letters", re.sub("[\udc80-\udcff]", _western_letter, text)
+    # A few lone accents are too little for the detector, and nearly always Western.
+    codecs_ = [] if re.search(rb"[\x80-\xff]{3}", sample) else ["cp1252"]
+    codecs_ += [match.encoding for match in from_bytes(sample, cp_isolation=list(_CODE_PAGES))]
+    for codec in dict.fromkeys([*codecs_, *_CODE_PAGES]):
+        with suppress(UnicodeDecodeError):
+            yield codec, raw.decode(codec)
+
+
+def _western_letter(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
