@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,13 +11,16 @@ from ..conformal.certificate import certifiable_epsilon, clopper_pearson
 from ..conformal.checks import check_enough_rows
 from ..errors import SolverError, warn_once
 from ..margins.query import CHUNK, Decisions
-from ..report import Audit
-from ..tensors import check_fits
+from ..problems import FiniteProblem, Problem
+from ..problems.matching import match
+from ..report.audit import COUNTS, Audit
+from ..report.standings import History, with_rows
+from ..tensors import check_fits, rounding
 from .assessment import Assessment, Columns
 from .calibration import Record
 from .selection import ranking
 
-_MOST_RIVALS = 64
+_MOST_RIVALS, _MOST_PLOTTED, _MOST_KEPT_REGRETS = 64, 5, 2**22
 _OBSERVED = ("certificate", "observed_failures", "calibration_rows", "mean_regret", "certifiable_epsilon", "rival_wins")
 
 
@@ -37,25 +41,77 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
             columns_by_group, rivals = _observed(record, groups, confidence, target_risk)
             columns |= columns_by_group
         columns["mean_objective"] = risks["objective"] * (-1 if credo.problem.maximize else 1)
-        credo.problem.last_route = route
     shape, dtype = (assessment.contexts, subject.width), calibration.y.dtype
-    return Audit(
+    # A short dtype would round a count, or turn one rival into another.
+    dtypes = dict.fromkeys((*COUNTS, "rival"), torch.float64)
+    audit = Audit(
         decisions=subject.points.to(dtype),
         rivals=rivals.to(dtype),
-        columns={name: values.to(dtype).expand(shape) for name, values in columns.items()},
+        columns={name: values.to(dtypes.get(name, dtype)).expand(shape) for name, values in columns.items()},
         order=ranking(risks, "calibrated" if "calibrated" in risks else "p"),
-        label=credo.problem.label,
+        labels=partial(_labels, credo.problem),
+        variables=credo.problem.names,
+        maximize=credo.problem.maximize,
+        model=None if credo.model is None else type(getattr(credo.model, "source", credo.model)).__name__,
         has_contexts=assessment.has_contexts,
+        has_covariates=assessment.x is not None,
         paired=assessment.paired,
+        policy=assessment.policy is not None,
         groups=assessment.labels,
         epsilon=credo.epsilon,
         confidence=confidence,
         target_risk=target_risk,
         num_samples=credo.num_samples,
         seed=credo.seed,
+        bound=credo.bound,
         route=route,
         warnings=list(dict.fromkeys([*credo._cautions, *warnings.values()])),
     )
+    if record is not None:
+        audit.history = _history(audit, record, groups)
+    credo.problem.last_route = route
+    return audit
+
+
+def _labels(problem: Problem, points: Tensor) -> list[str]:
+    if not len(points):
+        return []
+    distinct, place = points.unique(dim=0, return_inverse=True)
+    if isinstance(problem, FiniteProblem) and problem.labels is not None:
+        # One search of the list for all the decisions, where `label` would make one for each.
+        index, _ = match(distinct.double(), problem.vertices.to(points.device).double(), rounding(points), 0.0)
+        names = [problem.labels[row] for row in index.tolist()]
+    else:
+        names = [problem.label(point) for point in distinct]
+    return [names[row] for row in place.tolist()]
+
+
+def _history(audit: Audit, record: Record, groups: Tensor | None) -> History | None:
+    if (standing := with_rows(audit)) is None:
+        return None
+    rows = record.rows.rows_of(None if groups is None else int(groups[standing.contexts[0]]))
+    leaders = standing.order[:_MOST_PLOTTED]
+    varies = record.estimator is not None and (audit.has_covariates or audit.paired)
+    return History(
+        group=standing.group,
+        decisions=leaders.tolist(),
+        regrets=_regrets(record, leaders)[rows],
+        failed=record.failed[:, leaders][rows],
+        scores=record.scores[:, leaders][rows] if varies else None,
+    )
+
+
+def _regrets(record: Record, columns: Tensor | None = None) -> Tensor:
+    """`[n, D]`, or some of its columns. It may have taken a solve for each row, so it is kept unless it is large."""
+    if "regrets" not in record.facts:
+        if len(record.query.y) * record.subject.width <= _MOST_KEPT_REGRETS:
+            record.facts["regrets"] = record.regrets()
+        elif columns is None or record.subject.owner is not None:
+            return record.regrets()
+        else:
+            some = Decisions(record.query.decisions.points[columns], record.query.decisions.unit)
+            return record.problem.route(columns.device).regret(replace(record.query, decisions=some))[0]
+    return record.facts["regrets"] if columns is None else record.facts["regrets"][:, columns]
 
 
 def _observed(record: Record, groups: Tensor | None, confidence: float, target: float) -> tuple[Columns, Tensor]:
@@ -76,7 +132,7 @@ def _observed(record: Record, groups: Tensor | None, confidence: float, target: 
         failures, count = record.failures(group)
         check_enough_rows(count, level)
         if key not in record.facts:
-            regrets = record.regrets()[record.rows.rows_of(group)]
+            regrets = _regrets(record)[record.rows.rows_of(group)]
             rival, wins = _strongest_rival(record, rivals, group)
             limits = clopper_pearson(failures, count, confidence)
             epsilon = certifiable_epsilon(regrets, level, target)
@@ -110,7 +166,7 @@ def _strongest_rival(record: Record, rivals: Tensor, group: int | None) -> tuple
     wins = query.y.new_zeros(record.subject.width, len(rivals) + 1)
     if len(rivals):
         route, failed = problem.route(query.y.device), record.failed[members]
-        own = record.regrets()[members]
+        own = _regrets(record)[members]
         theirs = route.regret(replace(query, decisions=Decisions(rivals, query.unit), owner=None))[0][members]
         size = max(1, 4 * CHUNK // wins.numel())
         for start in range(0, len(own), size):

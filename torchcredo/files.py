@@ -1,0 +1,44 @@
+"""Writing a file so that a failure leaves the old one whole."""
+
+import errno
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+FilePath = str | os.PathLike[str]
+
+
+def write_atomically(path: FilePath, data: bytes) -> None:
+    """Put `data` at `path` in one step. An existing file keeps its permissions, and a link stays a link."""
+    target = Path(path)
+    try:
+        if target.exists() and not target.is_file():
+            # A pipe or a device must be written to, not replaced. A folder fails here.
+            target.write_bytes(data)
+        else:
+            _replace(Path(os.path.realpath(target)), data)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        reason = "Its folder does not exist; create it first" if error.errno == errno.ENOENT else error.strerror
+        raise OSError(error.errno, f"Cannot write the file. {reason}", os.fspath(path)) from None
+
+
+def _replace(target: Path, data: bytes) -> None:
+    if target.exists() and not os.access(target, os.W_OK):
+        raise PermissionError(errno.EACCES, "It is read-only")
+    draft = target.with_name(f".torchcredo-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            # Before the data, so that a private file is never readable by others. Some file systems have no modes.
+            with suppress(OSError):
+                shutil.copymode(target, draft)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    finally:
+        with suppress(OSError):
+            draft.unlink()

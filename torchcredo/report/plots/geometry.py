@@ -1,0 +1,118 @@
+"""The picture behind the estimates: regions, draws and balls in a plane of scenarios."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import warn_once
+from ...problems import Problem
+from ...tensors import ArrayLike, as_rows, check_count, check_epsilon, rounding, to_numpy
+from .style import COLORS, GREY, VERBATIM, axes, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TRIAL, _COARSE, _FINE = 20, 70, 400
+"""Points along each side of a grid."""
+_MOST_NAMED = 12
+
+
+def regions(
+    problem: Problem,
+    decisions: ArrayLike,
+    draws: ArrayLike,
+    epsilon: float = 0.0,
+    ax: "Axes | None" = None,
+    *,
+    balls: int = 60,
+    limits: ArrayLike = None,
+) -> "Axes":
+    """For p = 2: the scenarios in which each of `decisions`, `[D, d]`, is epsilon-optimal, and the `draws`, `[K, 2]`.
+
+    A draw inside a region takes its colour, and the first `balls` draws get the largest ball around them that stays
+    inside: its radius is the margin. A draw outside every region is a cross. The regions are traced on a grid, which
+    is coarser where each point costs a solve. `limits` is `[[left, right], [bottom, top]]`; by default the view is a
+    square around the draws.
+    """
+    from matplotlib.collections import EllipseCollection
+    from matplotlib.patches import Patch
+
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be one of torchcredo's problems, not a {type(problem).__name__}.")
+    if problem.scenario_dim not in (None, 2):
+        raise ValueError(f"Regions can be drawn for 2 uncertain values, but this problem has {problem.scenario_dim}.")
+    scenarios = as_rows(problem.scenarios(draws, "draws"), "draws", width=2).detach()
+    points = problem.decisions(decisions, scenarios.device, "decisions")[0].detach()
+    epsilon, balls, box = check_epsilon(epsilon), check_count(balls, "balls", least=0), _box(scenarios, limits)
+    with warn_once():
+        margins = to_numpy(problem.margin(points, scenarios, epsilon))
+        across, up, inside = _trace(problem, points, rounding(decisions), epsilon, box)
+    ax, centres, handles = axes(ax, (5.6, 6.0)), to_numpy(scenarios), []
+    for decision in range(len(points)):
+        color, held = COLORS[decision % len(COLORS)], margins[:, decision] >= 0
+        _shade(ax, across, up, inside[..., decision], color)
+        ringed = (held & np.isfinite(margins[:, decision]) & (np.arange(len(held)) < balls)).nonzero()[0]
+        size = 2 * margins[ringed, decision]
+        rings = EllipseCollection(size, size, 0, units="xy", offsets=centres[ringed], offset_transform=ax.transData)
+        rings.set(facecolor=(color, 0.05), edgecolor=(color, 0.6), linewidth=0.7, zorder=2)
+        ax.add_collection(rings, autolim=False)
+        ax.scatter(*centres[held].T, s=16, color=color, edgecolors="white", linewidths=0.5, zorder=3)
+        handles.append(Patch(facecolor=(color, 0.25), edgecolor=color))
+    handles, labels = [*handles[:_MOST_NAMED]], [problem.label(point) for point in points[:_MOST_NAMED]]
+    if (outside := (margins < 0).all(1)).any():
+        handles.append(ax.scatter(*centres[outside].T, s=16, color=GREY, marker="x", linewidths=0.9, zorder=3))  # type: ignore[arg-type]
+        labels.append("draw outside")
+    names = problem.scenario_names or ["y[0]", "y[1]"]
+    ax.set(xlim=box[0], ylim=box[1], aspect="equal")
+    ax.set_xlabel(names[0], **VERBATIM)
+    ax.set_ylabel(names[1], **VERBATIM)
+    legend(ax, handles, labels, columns=4 if max(map(len, labels)) <= 14 else 2)
+    return ax
+
+
+def _box(scenarios: Tensor, limits: ArrayLike) -> np.ndarray:
+    if limits is not None:
+        box = to_numpy(as_rows(limits, "limits", width=2))
+        if len(box) != 2 or (box[:, 0] >= box[:, 1]).any():
+            raise ValueError("limits must be [[left, right], [bottom, top]], with the lower end of each first.")
+        return box
+    low, high = to_numpy(scenarios.amin(0)), to_numpy(scenarios.amax(0))
+    reach = 0.7 * (high - low).max() or np.abs(high).max() or 1.0
+    return (low + high)[:, None] / 2 + reach * np.array([-1.0, 1.0])
+
+
+def _trace(
+    problem: Problem, points: Tensor, unit: float, epsilon: float, box: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
+    decisions, route = problem.prepare(points, unit), problem.last_route
+
+    def on_grid(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        across, up = (np.linspace(*side, count) for side in box)
+        grid = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)).to(points.device)
+        inside = grid.new_zeros(len(grid), len(points), dtype=torch.bool)
+        for pairs in problem.pairs(problem.ask(decisions, grid, rounding(grid), epsilon, need="verdict")):
+            inside[pairs.row, pairs.decision] = pairs.lower >= 0
+        return across, up, inside.cpu().numpy().reshape(count, count, -1)
+
+    # The first pass lets a route build what it reuses; the second shows what each further point costs.
+    on_grid(_TRIAL)
+    solves = problem.solves
+    on_grid(_TRIAL + 1)
+    traced = on_grid(_FINE if problem.solves - solves <= _TRIAL else _COARSE)
+    problem.last_route = route
+    return traced
+
+
+def _shade(ax: "Axes", across: np.ndarray, up: np.ndarray, inside: np.ndarray, color: str) -> None:
+    from scipy.ndimage import gaussian_filter
+
+    if not inside.any():
+        return
+    # A slight blur turns the grid's staircase into the line that it stands for.
+    height = gaussian_filter(inside.astype(float), 1.0, mode="nearest")
+    ax.contourf(across, up, height, levels=[0.5, 2], colors=[color], alpha=0.13, zorder=0.5)
+    if height.min() < 0.5 < height.max():
+        ax.contour(across, up, height, levels=[0.5], colors=[color], linewidths=1.2, zorder=1)

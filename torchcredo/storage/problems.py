@@ -1,0 +1,158 @@
+"""A problem as data. One that holds the user's code is saved as a description and as its answers at some scenarios."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import SolverError
+from ..problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem
+from ..problems.costs import LinearCosts
+from ..solvers.polyhedron import Polyhedron
+
+State = dict[str, Any]
+
+_SIDES = ("row_lower", "row_upper", "lower", "upper", "integer")
+_PROBE_ROWS, _FAR_PROBES = 24, 16
+_TOLERANCE = 1e-6
+
+
+def problem_state(problem: Problem, rows: Tensor | None) -> State:
+    """`rows` are the scenarios at hand, if any."""
+    state = _definition(problem)
+    if type(problem) is LinearProgram:
+        limit = problem._solver.time_limit
+        state["options"] = {"search": problem.search, "max_vertices": problem.max_vertices, "budget": problem.budget}
+        state["options"]["time_limit"] = None if limit in (None, math.inf) else float(limit)  # type: ignore[arg-type]
+    if state["own_code"]:
+        scenarios = _probe_scenarios(problem, rows)
+        state["probe"] = None if scenarios is None else _probe(problem, scenarios)
+    return state
+
+
+def problem_from_state(state: State) -> Problem:
+    if state["kind"] == "FiniteProblem":
+        listed = state["listed"]
+        finite = FiniteProblem(
+            listed["decisions"], maximize=state["maximize"], names=state["names"], labels=listed["labels"]
+        )
+        finite._listed_unit = listed["unit"]
+        return finite
+    from scipy import sparse
+
+    saved, costs = state["constraints"], state["costs"]
+    parts = tuple(saved[name].numpy() for name in ("data", "indices", "indptr"))
+    matrix = sparse.csr_array(parts, shape=(len(saved["row_lower"]), state["dim"]))
+    matrix.check_format()
+    sides = {name: saved[name].numpy() for name in _SIDES}
+    problem = LinearProgram.__new__(LinearProgram)
+    problem._set_up(
+        Polyhedron(matrix, **sides, row_names=saved["row_names"], unit=saved["unit"]),
+        LinearCosts(costs["cost"], costs["loading"], costs["offset"], state["maximize"]),
+        state["names"],
+        state["scenario_names"],
+        **state["options"],
+    )
+    problem._unit, problem.file_costs = costs["unit"], costs["file_costs"]
+    return problem
+
+
+def problem_difference(problem: Problem, state: State) -> str | None:
+    """How `problem` differs from the one that was saved, if it does."""
+    for name, value in _definition(problem).items():
+        if name != "own_code" and (found := _difference(name, value, state.get(name))):
+            return found
+    if (probe := state.get("probe")) is None:
+        return None
+    values = _objectives(problem, probe["decisions"], probe["scenarios"])
+    size = probe["objectives"].abs().nan_to_num(0.0, 0.0).amax(1)
+    if not _close(values, probe["objectives"], size[:, None]):
+        return "its objective has other values"
+    if not _close(_optima(problem, probe["scenarios"])[1], probe["optima"], size):
+        return "it has other optimal values, so its constraints, its objective or its solver differ"
+    return None
+
+
+def _definition(problem: Problem) -> State:
+    classes = (LinearProgram, FiniteProblem, ConvexProgram, OracleProblem, Problem)
+    base = next(cls for cls in classes if isinstance(problem, cls))
+    is_data = type(problem) is LinearProgram or (type(problem) is FiniteProblem and problem._function is None)
+    state: State = {"kind": base.__name__, "own_code": not is_data}
+    state |= {name: getattr(problem, name) for name in ("dim", "scenario_dim", "maximize", "names", "scenario_names")}
+    if isinstance(problem, FiniteProblem):
+        state["listed"] = {
+            "decisions": problem._listed.cpu(),
+            "unit": problem._listed_unit,
+            "labels": problem.labels,
+            "has_objective": problem._function is not None,
+            "affine": bool(problem._affine),
+            "lipschitz": None if problem._lipschitz is None else float(problem._lipschitz),
+            "thresholds": None if problem._thresholds is None else [part.tolist() for part in problem._thresholds],
+        }
+    if isinstance(problem, LinearProgram):
+        set_, costs = problem._set, problem._costs
+        arrays = {name: getattr(set_.matrix, name) for name in ("data", "indices", "indptr")}
+        arrays |= {name: getattr(set_, name) for name in _SIDES}
+        state["constraints"] = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
+        state["constraints"] |= {"row_names": list(set_.row_names), "unit": float(set_.unit)}
+        state["costs"] = {"cost": costs.cost, "loading": costs.loading, "offset": float(costs.offset)}
+        state["costs"] |= {"unit": problem._unit, "file_costs": problem.file_costs}
+    return state
+
+
+def _difference(name: str, given: Any, saved: Any) -> str | None:
+    if isinstance(given, dict) and isinstance(saved, dict):
+        found = (_difference(f"{name}.{key}", value, saved.get(key)) for key, value in given.items())
+        return next(filter(None, found), None)
+    if isinstance(given, Tensor) or isinstance(saved, Tensor):
+        same = isinstance(given, Tensor) and isinstance(saved, Tensor) and torch.equal(given.double(), saved.double())
+        return None if same else f"it has other values in {name}"
+    return None if given == saved else f"it has {name} = {given!r:.80}, not {saved!r:.80}"
+
+
+def _probe_scenarios(problem: Problem, rows: Tensor | None) -> Tensor | None:
+    """Some of the rows, and some far from them: margins depend on the constraints that no row makes binding."""
+    if rows is None and problem.scenario_dim is None:
+        return None
+    near = np.ones((1, problem.scenario_dim or 0)) if rows is None else rows.cpu().double().numpy()
+    size = np.abs(near).max(0)
+    far = np.random.default_rng(0).standard_normal((_FAR_PROBES // 2, near.shape[1])) * np.where(size > 0, size, 1)
+    return torch.from_numpy(np.vstack([near[:: -(-len(near) // _PROBE_ROWS)], far, -far]))
+
+
+def _probe(problem: Problem, scenarios: Tensor) -> State:
+    decisions, optima = _optima(problem, scenarios)
+    decisions = problem.vertices.cpu().double() if isinstance(problem, FiniteProblem) else decisions
+    objectives = _objectives(problem, decisions, scenarios)
+    return {"scenarios": scenarios, "optima": optima, "decisions": decisions, "objectives": objectives}
+
+
+def _optima(problem: Problem, scenarios: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct optimal decisions, and each scenario's optimal value: NaN where it has none."""
+    points, values = [scenarios.new_zeros(0, problem.dim)], torch.full_like(scenarios[:, 0], math.nan)
+    for row, scenario in enumerate(scenarios):
+        try:
+            point = problem.solve(scenario)
+            values[row] = problem.objective(point, scenario).detach()
+        except (SolverError, ValueError):
+            continue
+        points.append(point[None])
+    return torch.cat(points).unique(dim=0), values
+
+
+def _objectives(problem: Problem, decisions: Tensor, scenarios: Tensor) -> Tensor:
+    """`[N, D + 1]`, NaN where the objective is not defined. The column of zeros serves when there is no decision."""
+    values = scenarios.new_zeros(len(scenarios), len(decisions) + 1)
+    for row, scenario in enumerate(scenarios if len(decisions) else ()):
+        try:
+            values[row, 1:] = problem.objective(decisions, scenario).detach()
+        except (SolverError, ValueError):
+            values[row, 1:] = math.nan
+    return values
+
+
+def _close(given: Tensor, saved: Tensor, size: Tensor) -> bool:
+    same = ((given - saved).abs() <= _TOLERANCE * size) | (given == saved) | (given.isnan() & saved.isnan())
+    return bool(same.all())
