@@ -36,7 +36,8 @@ def wants_progress(progress: bool | None) -> bool:
 def track(steps: Iterable[T], description: str, progress: bool | None = None) -> Iterable[T]:
     """Iterate over `steps` with a bar on standard error. Unless it was asked for, the bar waits a second."""
     single = isinstance(steps, Sized) and len(steps) <= 1 and not progress
-    if single or not wants_progress(_progress.get() if progress is None else progress):
+    progress = _progress.get() if progress is None else progress
+    if single or not wants_progress(progress):
         return steps
     from tqdm import tqdm
 

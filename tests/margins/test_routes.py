@@ -195,7 +195,7 @@ def test_no_tensor_is_made_off_the_device(search, device):
 @pytest.mark.filterwarnings("ignore::torchcredo.CredoWarning")
 def test_the_travel_network_gives_what_its_list_of_routes_gives(data):
     A, b, times, _ = travel_network(data)
-    tails, heads = ((A == sign * b[b != 0][0]).argmax(0) for sign in (1, -1))
+    tails, heads = ((sign * b[b != 0][0] == A).argmax(0) for sign in (1, -1))
     source, sink = (b != 0).nonzero()[0]
     usable = (A != 0).sum(0) == 2
 

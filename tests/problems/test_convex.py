@@ -158,6 +158,16 @@ def test_copies_after_use_and_other_processes():
     assert problem.solve(y).numpy() == pytest.approx(np.clip(-y, 0, 1), abs=1e-5)
 
 
+def test_a_copy_keeps_attributes_cones_and_auxiliaries_whatever_numbers_cvxpy_has_used(monkeypatch):
+    z, t, y = cp.Variable(2, bounds=[-1, 0.5]), cp.Variable(nonneg=True), cp.Parameter(2)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z + t), [cp.SOC(t + 1, 2 * z), cp.abs(z) <= 3]), z, y)
+    scenarios = 3 * np.random.default_rng(0).normal(size=(6, 2))
+    regrets, saved = problem.regret([0.5, 0], scenarios), pickle.dumps(problem)
+    monkeypatch.setattr(cp.lin_ops.lin_utils.ID_COUNTER, "count", z.id - 2)
+    for twin in (pickle.loads(saved), copy.deepcopy(problem)):
+        assert torch.allclose(twin.regret([0.5, 0], scenarios), regrets, atol=1e-7)
+
+
 def test_errors_say_what_to_do():
     z, y, other, whole = cp.Variable(2), cp.Parameter(2), cp.Variable(2), cp.Variable(2, integer=True)
     box = [z >= 0, z <= 1]

@@ -126,9 +126,7 @@ def test_scenarios_just_inside_the_margin_are_confirmed_by_a_fresh_solve(data, n
     z, cost, set_ = whole.solve(whole.file_costs).numpy(), whole.file_costs.numpy(), whole._set
     chosen = np.lexsort([-np.abs(z), -np.abs(cost * z)])[:3]
     budget = 16 if "stein27" in name else 120 if "25fv47" in name else 4000
-    problem = tc.LinearProgram.from_file(
-        data / name, uncertain=[whole.names[j] for j in chosen], budget=budget
-    )
+    problem = tc.LinearProgram.from_file(data / name, uncertain=[whole.names[j] for j in chosen], budget=budget)
     epsilon = 1e-3 * abs(OPTIMA[name])
     spread = 0.1 * epsilon / np.abs(z).max()
     y = cost[chosen] + spread * rng.normal(size=(3, 3))

@@ -128,7 +128,7 @@ class Assessment:
 
     def _blocks(self, wanted: Sequence[str], share: slice) -> Iterator[tuple[slice, Columns]]:
         calibrated = any(name in wanted for name in ("p", "e", "calibrated"))
-        groups = self.groups if calibrated else None
+        groups = self.groups if calibrated or (self.labels is not None and self.calibration is not None) else None
         if "calibrated" in wanted and self.record is None:
             raise ValueError(
                 "The calibrated risk of paired decisions needs the logged ones: calibrate(y, decisions=...). Or "

@@ -155,6 +155,8 @@ class _Sums:
         if self.methods:
             seen = self.credit["mc"] if self.groups is None else self.credit["mc"][self.groups >= 0]
             findings.inside += float(seen.sum()) / count
+        if self.groups is not None:
+            risks["mc"][self.groups < 0] = 1.0
         return risks
 
     def _earned(self, margins: Tensor, context: Tensor | None, method: str) -> Tensor:

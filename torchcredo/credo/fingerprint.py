@@ -14,13 +14,19 @@ class Fingerprint:
 
     def matches(self, model: Any) -> bool:
         fit, weights = self._read(model)
-        return fit is self._fit and abs(weights - self._weights) <= 1e-12 * self._weights
+        return fit is self._fit and abs(weights - self._weights) <= 1e-12 * abs(self._weights)
 
     @staticmethod
-    def _read(model: Any) -> tuple[object, float]:
+    def _read(model: Any) -> tuple[object, complex]:
         if (module := _module(model)) is None:
             return getattr(model, "_schema", None), 0.0
-        return None, sum(float(weights.detach().abs().sum(dtype=torch.float64)) for weights in module.parameters())
+        return None, sum(_checksum(weights.detach().flatten().double()) for weights in module.parameters())
+
+
+def _checksum(weights: torch.Tensor) -> complex:
+    """The weights' size, and a sum that also changes with their signs and their order."""
+    ramp = torch.linspace(1, 2, len(weights), dtype=weights.dtype, device=weights.device)
+    return complex(float(weights.abs().sum()), float(weights @ ramp))
 
 
 def model_device(model: Any) -> torch.device | None:

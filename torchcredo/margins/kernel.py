@@ -58,6 +58,10 @@ class Terms:
         return self if bool(is_point.all()) else self[is_point]
 
     @cached_property
+    def whole(self) -> bool:
+        return not self.value.frac().any()
+
+    @cached_property
     def extent(self) -> tuple[Tensor, Tensor]:
         """The largest size and the largest noise of each term."""
         return self.affine.abs().amax(0), self.noise.amax(0)
@@ -165,6 +169,9 @@ def nearest(
 
     band = lifted.abs() @ doubt(own, rivals, query.unit) + 4 * EPS * query.epsilon
     doubtful = (margin.abs() * lengths.shortest[decision] <= band).nonzero()[:, 0]
+    if len(doubtful) and rivals.whole and own.whole:
+        # Products of small whole numbers are exact as they stand, and such data ties all the time.
+        doubtful = doubtful[(band[doubtful] >= 0.5) | extended[doubtful].frac().any(1) | (query.epsilon % 1 != 0)]
     if len(doubtful):
         slack = extended[doubtful] @ rivals.value.T
         pair, rival = (slack.abs() <= band[doubtful, None]).nonzero(as_tuple=True)

@@ -64,7 +64,9 @@ class Rivals:
             return y.new_zeros(len(y))
         size, leads = max(1, 4 * CHUNK // self.points.numel()), []
         for own, part in zip(z.split(size), y.split(size), strict=True):
-            others = self.objective(self.points, part[:, None]).masked_fill((self.points == own[:, None]).all(2), math.inf)
+            others = self.objective(self.points, part[:, None]).masked_fill(
+                (self.points == own[:, None]).all(2), math.inf
+            )
             leads.append(others.amin(1) - self.objective(own, part))
         return torch.cat(leads).clamp_min(0)
 

@@ -114,7 +114,9 @@ class Searched(AffineRoute):
 
     def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
         """A decision that does better than the optimum proves the solve wrong, or itself infeasible."""
-        size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs())).sum(1)
+        # A solver's error does not shrink with the solution, so near the origin the other solutions set the scale.
+        typical = 0.01 * self.pool.rivals.extent[0].to(query.y.device) if len(self.pool.rivals) else 0.0
+        size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs() + typical)).sum(1)
         gain = exact_slack(query.y[row], own, best, 0.0, query.unit)
         better = (gain > 1e-5 * size) & (best.value[:, -1] == 1) & (not query.for_training)
         if better.any():

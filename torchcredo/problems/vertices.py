@@ -48,7 +48,7 @@ class Geometry:
         self.tolerance = max(TOLERANCE, 32 * set_.unit)
         self.free = null_space(self.E, rcond=self.tolerance) if len(E) else np.eye(set_.dim)
         self._rounding = max(100 * np.finfo(float).eps, 8 * set_.unit)
-        self._too_precise = (np.abs(b) > 1 / TOLERANCE) & (b % 16 != 0) & (A == A.round()).all(1)
+        self._too_precise = (np.abs(b) > 1 / TOLERANCE) & (b % 16 != 0) & (A.round() == A).all(1)
 
     def active(self, u: np.ndarray, unit: float = 0.0) -> np.ndarray:
         return self.b - u @ self.A.T <= self.allowance(np.abs(u), unit)
@@ -139,7 +139,9 @@ class _Walk:
         g = self.geometry
         lines = self._remove_lines()
         proposed = cdd_points(g.A, g.b, g.E, g.e, g.free.shape[1])
-        start = solver(np.zeros((1, len(g.scale)))).points / g.scale
+        costs = np.random.default_rng(0).standard_normal((4, len(g.scale))) / g.scale
+        answers = solver(np.vstack([0 * costs[0], costs]))
+        start = answers.points[answers.status == OPTIMAL] / g.scale
         for u in np.vstack([proposed, start - start @ lines.T @ lines]):
             if g.active(u).tobytes() not in self.index and (vertex := self._settle(u)) is not None:
                 self._add(*vertex)

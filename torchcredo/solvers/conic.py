@@ -11,12 +11,14 @@ import cvxpy as cp
 import diffcp.cone_program
 import numpy as np
 import torch
+from cvxpy.lin_ops.lin_utils import get_id
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpylayers.interfaces.base import SolverInterface
 from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from torch import Tensor
 
+from ..errors import SolverError
 from .answers import FAILED, OPTIMAL, UNBOUNDED, Answers
 
 ACCURACY = 1e-8
@@ -31,7 +33,7 @@ class Conic:
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Conic, (cp.Problem(self.problem.objective, self.problem.constraints), self.parameter, self.variables)
+        return _renumbered, (self.problem.objective, self.problem.constraints, [self.parameter, *self.variables])
 
     def __call__(self, values: np.ndarray) -> Answers:
         with torch.no_grad():
@@ -49,6 +51,19 @@ class Conic:
         status, reason = np.array(self._local.backend.statuses), self._local.backend.reason
         points = torch.cat([part.reshape(len(values), -1) for part in parts], 1)
         return points.to(values.device), Answers(points.detach().numpy() * (status == OPTIMAL)[:, None], status, reason)
+
+
+def _renumbered(objective: Any, constraints: list[Any], leaves: list[Any]) -> Conic:
+    """cvxpy tells objects apart by numbers, which go stale in a deep copy and may be taken in another process."""
+    fresh = {}
+    for leaf in leaves:
+        attributes = {name: value for name, value in leaf.attributes.items() if value is not False}
+        fresh[id(leaf)] = type(leaf)(leaf.shape, name=leaf.name(), **attributes)
+    constraints = [constraint.tree_copy(fresh) for constraint in constraints]
+    for constraint in constraints:
+        constraint.id = get_id()
+    parameter, *variables = fresh.values()
+    return Conic(cp.Problem(objective.tree_copy(fresh), constraints), parameter, variables)
 
 
 class _VerifiedClarabel(SolverInterface):
@@ -72,8 +87,10 @@ class _VerifiedClarabel(SolverInterface):
         return None, torch.from_numpy(dq), torch.from_numpy(dA)
 
     def solve_numpy_batch(
-        self, P: None, q: np.ndarray, A: np.ndarray, dims: Any, solver_args: Any, needs_grad: bool
+        self, P: Any, q: np.ndarray, A: np.ndarray, dims: Any, solver_args: Any, needs_grad: bool
     ) -> tuple[np.ndarray, np.ndarray, Any]:
+        if P is not None:
+            raise SolverError("This version of cvxpylayers passes a quadratic term that would be lost. Install 1.2.")
         self.statuses: list[int] = []
         self.reason = ""
         primal, dual, saved = np.zeros((len(q), self.shape[1] - 1)), np.zeros((len(q), self.shape[0])), []

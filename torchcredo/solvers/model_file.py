@@ -63,7 +63,8 @@ def read_model(path: Path) -> ModelFile:
         unit=float(np.finfo(np.float64).eps),
     )
     maximize = lp.sense_ == highspy.ObjSense.kMaximize
-    hint = suffix == ".mps" and not maximize and re.search(r"(?im)^\*.*\bmaximi[sz]", text) and "OBJSENSE" not in text
+    senses = re.findall(r"\b(max|min)imi[sz]", " ".join(re.findall(r"(?m)^\*.*", text)).lower())
+    hint = suffix == ".mps" and not maximize and set(senses) == {"max"} and "OBJSENSE" not in text
     return ModelFile(polyhedron, list(lp.col_names_), np.array(lp.col_cost_), lp.offset_, maximize, bool(hint))
 
 
