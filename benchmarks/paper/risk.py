@@ -1,7 +1,7 @@
 """The risk table: how often each estimate is at least the true risk, and how far from it."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,14 +48,23 @@ def measure(name: str, trials: int, options: Options, *, classifiers: bool = Tru
     return Trials(truth, {method: np.stack([trial[method] for trial in found]) for method in found[0]})
 
 
-def claims(results: dict[str, Trials]) -> list[Claim]:
+def certificate_coverage(name: str, truth: np.ndarray, trials: int, options: Options) -> float:
+    """`Trials.all_certified` over further trials: a hundred cannot tell 95% from 98%. It needs no model."""
+    example, held = PROBLEMS[name].example(), 0
+    rows = example.sample(trials * ROWS, seed=options.seed_for("coverage", name)).to(options.device)
+    credo = tc.Credo(example.problem, epsilon=example.epsilon)
+    for calibration in progress(rows.split(ROWS), f"{name}, certificates"):
+        held += bool((credo.calibrate(calibration).certify(example.decisions).cpu().numpy() >= truth).all())
+    return held / trials
+
+
+def claims(results: dict[str, Trials], held: Sequence[float]) -> list[Claim]:
     gap = max(
         abs(results[name].error(method) - published.RISK_ERROR[method][column])
         for column, name in enumerate(("LP I", "LP II"))
         for method in ("sample average", "p", "e", "mc")
     )
     valid = min(results[name].validity(method) for name in ("LP I", "LP II") for method in ("p", "e"))
-    held = [trials.all_certified() for trials in results.values()]
     certificate, p = results["LP I"].error("certificate"), results["LP I"].error("p")
     return [
         Claim(
@@ -64,7 +73,11 @@ def claims(results: dict[str, Trials]) -> list[Claim]:
             gap <= 0.03,
         ),
         Claim("LP I and II: p and e have validity 1.00", f"lowest {valid:.3f}", round(valid, 2) == 1),
-        Claim("All decisions' certificates hold together in at least 95% of trials", _listed(held), min(held) >= 0.95),
+        Claim(
+            "The certificates hold together in at least 95% of the further trials",
+            f"lowest {min(held):.3f}",
+            min(held) >= 0.95,
+        ),
         Claim(
             "LP I: the certificate has less than half the error of p",
             f"{certificate:.3f} against {p:.3f}",
@@ -74,7 +87,7 @@ def claims(results: dict[str, Trials]) -> list[Claim]:
 
 
 def run(options: Options) -> list[Claim]:
-    count = 2 if options.quick else 100
+    count, further = (2, 2) if options.quick else (100, 1000)
     results = {name: measure(name, count, options) for name in PROBLEMS}
     for title, metric, paper, digits in (
         ("Validity", validity, published.VALIDITY, 2),
@@ -85,7 +98,13 @@ def run(options: Options) -> list[Claim]:
             ours = [mean_and_spread(metric(each.estimates[method], each.truth), digits) for each in results.values()]
             rows.append([method, *(published.beside(cell, paper, method, column) for column, cell in enumerate(ours))])
         print_table(f"{title}: mean ± deviation over {count} trials (the paper's mean)", ["method", *results], rows)
-    return claims(results)
+    held = [certificate_coverage(name, each.truth, further, options) for name, each in results.items()]
+    rows = [
+        [f"the {count} above", *(f"{each.all_certified():.2f}" for each in results.values())],
+        [f"{further} further ones", *(f"{share:.3f}" for share in held)],
+    ]
+    print_table("Share of trials in which all the 95% certificates hold together", ["trials", *results], rows)
+    return claims(results, held)
 
 
 def _baselines(failed: np.ndarray, seed: int, classifiers: bool) -> dict[str, np.ndarray]:
@@ -103,10 +122,6 @@ def _ours(credo: tc.Credo, decisions: torch.Tensor) -> dict[str, np.ndarray]:
     risks = {method: credo.risk(decisions, method=method) for method in ("p", "e", "mc", "calibrated")}
     risks |= {"certificate": credo.certify(decisions), "constant 1": torch.ones(len(decisions))}
     return {method: risk.cpu().numpy() for method, risk in risks.items()}
-
-
-def _listed(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:.2f}" for value in values)
 
 
 if __name__ == "__main__":
