@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..files import write_atomically
 from ..report import Audit
-from ..report.text import round_up
+from ..report.numbers import round_up
 from .arguments import is_page
 from .messages import Messages
 from .study import build_study, load_study
@@ -31,6 +31,8 @@ def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -
     if out is not None:
         if is_page(out):
             audit.to_html(out, inputs=reader.hashes, command=command, notes=list(messages.notes))
+        elif arguments.format == "csv":
+            audit.to_csv(out)
         else:
             write_atomically(out, _as_text(audit, arguments.format).encode())
         messages.note(f"Wrote {out}.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..files import write_atomically
 from ..report import Audit
-from ..report.text import round_up
+from ..report.numbers import round_up
 from .arguments import parse
 from .audit import show
 from .messages import Messages
@@ -102,7 +102,7 @@ def _story(audit: Audit, new: pd.DataFrame, past: int, selection: float) -> str:
         "certificate": f"With {level} confidence, an upper limit on the risk of making that same choice in every "
         f"ward. Treating whoever has the lowest mc in each ward has a certificate of {round_up(selection)}.",
         "p, e, mc": "The paper's two cautious estimates, and the model's own.",
-        "outcome": "The benefit as it turned out, which the audit did not see; * marks the most.",
+        "outcome": "The true benefit, which the audit did not see; * marks the most.",
     }
     closing = (
         "An illustration, not medical advice: the patients are real (the diabetes data of Efron and others, 2004), "

@@ -1,5 +1,6 @@
 """The table of the past: which columns are costs, which are covariates, and which are unused."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +9,8 @@ import numpy as np
 from .covariates import Covariate, describe, encode, is_identifier
 from .messages import Messages, listed
 from .tables import Table, looks_numeric, match_names, name_key, near_matches, read_numbers, require_names
+
+_TOTAL = re.compile(r"(?i)(grand |sub-?)?totals?\b.{0,12}|.{0,12}\b(sub-?)?totals?:?")
 
 
 @dataclass
@@ -35,6 +38,7 @@ def read_history(
         )
     numeric = [column for column in known if looks_numeric(table.column(column))]
     values = read_numbers(table, [*cost_columns, *numeric], messages, alike=len(costs))
+    _check_for_totals(table, values[:, : len(costs)], unused, messages)
     numbers = dict(zip(numeric, values[:, len(costs) :].T, strict=True))
     described = describe(table, known, numbers)
     messages.note(f"Costs: {listed([table.title(column) for column in cost_columns])}.")
@@ -64,3 +68,17 @@ def _covariate_columns(table: Table, names: Sequence[str] | None, new: Table | N
     else:
         columns = []
     return sorted(columns, key=lambda column: name_key(table.header[column]))
+
+
+def _check_for_totals(table: Table, y: np.ndarray, unused: list[int], messages: Messages) -> None:
+    """Rows that may be sums of others, but are not marked plainly enough to be left out."""
+    signs = []
+    if len(y) > 3 and (y[:-1] != 0).any(1).sum() > 2 and np.allclose(y[-1], y[:-1].sum(0), rtol=1e-4, atol=0):
+        signs.append(f"{table.name}, row {table.row_numbers[-1]} is the sum of the rows above it")
+    for column in unused[:3]:
+        cells = table.column(column)
+        marked = [row for row, cell in enumerate(cells) if isinstance(cell, str) and _TOTAL.fullmatch(cell)]
+        if 0 < len(marked) < len(cells) / 2:
+            signs.append(f"{table.place(marked[0], column)} holds {cells[marked[0]]!r}")
+    if signs:
+        messages.warn(f"{signs[0]}, yet counts as one past case. Remove every row of totals.")

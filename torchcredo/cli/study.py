@@ -49,7 +49,12 @@ class Study:
         names: dict[tuple[float, ...], list[str]] = {}
         for point, label in zip(audit.decisions.tolist(), self.decisions.labels, strict=True):
             names.setdefault(tuple(point), []).extend(filter(None, [label]))
-        return replace(audit, label=lambda z: " = ".join(names.get(tuple(z.tolist()), [])) or credo.problem.label(z))
+
+        def labels(points: torch.Tensor) -> list[str]:
+            given = (" = ".join(names.get(tuple(point), [])) for point in points.tolist())
+            return [name or default for name, default in zip(given, audit.labels(points), strict=True)]
+
+        return replace(audit, labels=labels)
 
     def selection_certificate(self, confidence: float) -> float:
         """An upper limit on the risk of taking, in each case, the decision with the least `mc` risk."""
@@ -58,7 +63,6 @@ class Study:
 
 def build_study(arguments: argparse.Namespace, reader: Reader, messages: Messages) -> Study:
     problem, history, new = _read_problem(arguments, reader, messages)
-    messages.note(f"Model: {arguments.model}, {_sense(problem)}.")
     kept = {"notes": list(messages.notes), "warnings": list(messages.warnings)}
     decisions = _read_audited(arguments.decisions, problem, reader, messages)
     x = None
@@ -93,7 +97,7 @@ def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages
     messages.note(
         f"Saved audit: {path}, calibrated on {counted(len(calibration.y), 'row')}, epsilon {credo.epsilon:g}."
     )
-    for note in saved.get("notes", [f"Model: {_sense(credo.problem)}."]):
+    for note in saved.get("notes", [f"Sense: {_sense(credo.problem.maximize)}."]):
         messages.note(note)
     for warning in saved.get("warnings", []):
         messages.warn(warning)
@@ -126,18 +130,22 @@ def _read_problem(
     """The problem, its history, and the new cases if they had to be read to learn the covariates."""
     covariates, candidates = arguments.covariates or [], None
     if is_model_file(arguments.model):
-        variables = read_model(Path(arguments.model)).names
+        model = read_model(Path(arguments.model))
+        variables, maximize = model.names, model.maximize if arguments.maximize is None else arguments.maximize
         reader.fingerprint(Path(arguments.model))
         table = reader.table(arguments.history, variables)
     else:
         table = reader.table(arguments.history, reader.words(arguments.model))
         candidates = reader.table(arguments.model, table.header)
-        variables = variables_of(candidates, table)
+        variables, maximize = variables_of(candidates, table), bool(arguments.maximize)
+    size = counted(len(variables), "variable")
+    size = size if candidates is None else f"{counted(len(candidates.rows), 'candidate')} with {size}"
+    messages.note(f"Model: {arguments.model}, {size}. Sense: {_sense(maximize)}.")
     new = reader.table(arguments.new, table.header) if arguments.new and not covariates else None
     history = read_history(table, variables, covariates, new, messages)
     if candidates is not None:
         rows = read_decisions(candidates, variables, messages)
-        problem = FiniteProblem(rows.points, maximize=bool(arguments.maximize), names=variables)
+        problem = FiniteProblem(rows.points, maximize=maximize, names=variables)
         if rows.labels is not None:
             problem.labels = [label or problem.label(z) for label, z in zip(rows.labels, rows.points, strict=True)]
         return problem, history, new
@@ -160,8 +168,8 @@ def _read_audited(source: str | None, problem: Problem, reader: Reader, messages
     try:
         problem.prepare(points, rounding(points))
     except ValueError as error:
-        found = re.match(r"Decision (\d+) \(counting from 0\)", str(error))
-        text = f"{decisions.places[int(found[1])]}{str(error)[found.end() :]}" if found else f"{source}: {error}"
+        found = re.match(r"Decision (\d+)(.*)", str(error).replace(" (counting from 0)", ""))
+        text = f"{decisions.places[int(found[1])]}{found[2]}" if found else f"{source}: {error}"
         raise ValueError(text) from None
     messages.note(f"Decisions: {counted(len(points), 'row')} of {source}.")
     return decisions
@@ -192,5 +200,5 @@ def _fit_and_calibrate(problem: Problem, history: History, arguments: argparse.N
     return credo.calibrate(y[held], x=None if x is None else x[held])
 
 
-def _sense(problem: Problem) -> str:
-    return f"{'maximise' if problem.maximize else 'minimise'} over {counted(problem.dim, 'variable')}"
+def _sense(maximize: bool) -> str:
+    return "maximize" if maximize else "minimize"

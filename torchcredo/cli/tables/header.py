@@ -52,7 +52,8 @@ def cut_table(grid: Grid, wanted: Set[str], messages: Messages) -> Table:
     if table.delimiter:
         _check_fields(table, messages)
     width = max(len(header), *map(len, table.rows))
-    for row in (table.header, *table.rows):
+    table.header.extend([""] * (width - len(header)))
+    for row in table.rows:
         row.extend([""] * (width - len(row)))
     return table
 

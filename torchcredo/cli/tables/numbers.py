@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..messages import Messages
-from .table import Cell, Table
+from .table import Cell, Table, as_label
 
 # Not NFKC, which would turn 10² into 102.
 _LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
@@ -133,5 +133,7 @@ def _quote(table: Table, row: int, column: int) -> str:
 def _not_a_number(table: Table, row: int, column: int, count: int) -> str:
     others = f" {count:,} cells are like this." if count > 1 else ""
     if table.rows[row][column] == "":
-        return f"{table.place(row, column)} is empty. Fill it in (0 if it is zero), or remove the row.{others}"
+        filled = [cell for cell in table.rows[row] if cell != ""]
+        rest = f", and the row holds only {as_label(filled[0])[:60]!r}" if len(filled) == 1 else ""
+        return f"{table.place(row, column)} is empty{rest}. Fill it in (0 if it is zero), or remove the row.{others}"
     return f"{_quote(table, row, column)}, which is not a finite number. Correct it, or remove the row.{others}"
