@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.stats import binom
 
 import torchcredo as tc
 from benchmarks.common import print_table
 
 from . import published, risk_baselines
-from .harness import Claim, Options, main, mean_and_spread, progress
+from .harness import Claim, Options, library_warnings, main, mean_and_spread, progress
 from .metrics import absolute_error, validity
 from .truth import PROBLEMS
 
@@ -48,14 +49,19 @@ def measure(name: str, trials: int, options: Options, *, classifiers: bool = Tru
     return Trials(truth, {method: np.stack([trial[method] for trial in found]) for method in found[0]})
 
 
-def certificate_coverage(name: str, truth: np.ndarray, trials: int, options: Options) -> float:
-    """`Trials.all_certified` over further trials: a hundred cannot tell 95% from 98%. It needs no model."""
-    example, held = PROBLEMS[name].example(), 0
-    rows = example.sample(trials * ROWS, seed=options.seed_for("coverage", name)).to(options.device)
-    credo = tc.Credo(example.problem, epsilon=example.epsilon)
-    for calibration in progress(rows.split(ROWS), f"{name}, certificates"):
-        held += bool((credo.calibrate(calibration).certify(example.decisions).cpu().numpy() >= truth).all())
-    return held / trials
+def certificate_coverage(truth: np.ndarray) -> float:
+    """A lower bound on the chance that all certificates hold, free of the noise of counting trials.
+
+    A decision's failures are binomial, so add up the chances of the counts whose certificate is below its true risk.
+    """
+    choices, missed = torch.eye(len(truth), dtype=torch.float64), 0.0
+    credo = tc.Credo(tc.FiniteProblem(choices))
+    for failures in range(ROWS + 1):
+        # The first choice fails in the rows where it alone has a cost. The order of these rows means nothing.
+        with library_warnings():
+            limit = float(credo.calibrate(choices[(torch.arange(ROWS) >= failures).long()]).certify(choices)[0])
+        missed += binom.pmf(failures, ROWS, truth[truth > limit]).sum()
+    return 1 - missed
 
 
 def claims(results: dict[str, Trials], held: Sequence[float]) -> list[Claim]:
@@ -74,7 +80,7 @@ def claims(results: dict[str, Trials], held: Sequence[float]) -> list[Claim]:
         ),
         Claim("LP I and II: p and e have validity 1.00", f"lowest {valid:.3f}", round(valid, 2) == 1),
         Claim(
-            "The certificates hold together in at least 95% of the further trials",
+            "On every problem, the chance that all certificates hold is at least 95%",
             f"lowest {min(held):.3f}",
             min(held) >= 0.95,
         ),
@@ -87,7 +93,7 @@ def claims(results: dict[str, Trials], held: Sequence[float]) -> list[Claim]:
 
 
 def run(options: Options) -> list[Claim]:
-    count, further = (2, 2) if options.quick else (100, 1000)
+    count = 2 if options.quick else 100
     results = {name: measure(name, count, options) for name in PROBLEMS}
     for title, metric, paper, digits in (
         ("Validity", validity, published.VALIDITY, 2),
@@ -98,12 +104,12 @@ def run(options: Options) -> list[Claim]:
             ours = [mean_and_spread(metric(each.estimates[method], each.truth), digits) for each in results.values()]
             rows.append([method, *(published.beside(cell, paper, method, column) for column, cell in enumerate(ours))])
         print_table(f"{title}: mean ± deviation over {count} trials (the paper's mean)", ["method", *results], rows)
-    held = [certificate_coverage(name, each.truth, further, options) for name, each in results.items()]
+    held = [certificate_coverage(each.truth) for each in results.values()]
     rows = [
-        [f"the {count} above", *(f"{each.all_certified():.2f}" for each in results.values())],
-        [f"{further} further ones", *(f"{share:.3f}" for share in held)],
+        [f"share of the {count} trials", *(f"{each.all_certified():.2f}" for each in results.values())],
+        ["binomial chance, at least", *(f"{share:.3f}" for share in held)],
     ]
-    print_table("Share of trials in which all the 95% certificates hold together", ["trials", *results], rows)
+    print_table("All the 95% certificates hold together", ["measure", *results], rows)
     return claims(results, held)
 
 
