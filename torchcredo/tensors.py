@@ -163,7 +163,7 @@ def _as_array(value: ArrayLike, name: str) -> np.ndarray:
         elif hasattr(value, "toarray"):
             value = value.toarray()
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None or complex")
         return np.array(value, dtype=np.float64, order="C")

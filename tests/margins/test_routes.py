@@ -223,3 +223,16 @@ def test_the_travel_network_gives_what_its_list_of_routes_gives(data):
                 credos[1].risk(best, method=method).item()
             )
     assert credos[0].risk(best) < 0.9
+
+
+@pytest.mark.parametrize(("search", "epsilon"), [("edges", 0.0), ("edges", 0.3), ("region", 0.3)])
+def test_edges_and_finished_maps_spare_mc_its_solves(search, epsilon):
+    rng = np.random.default_rng(0)
+    A, b = random_polytope(rng, 3)
+    points, y = brute_vertices(A, b), 1 + 0.3 * rng.normal(size=(2000, 3))
+    z, problem = points[points.sum(1).argmin()], tc.LinearProgram(A, b, search=search)
+    if search == "region":
+        problem.margin(z, y[:100], epsilon)
+    risk = tc.Credo(problem, Fixed(y), epsilon=epsilon, num_samples=2000).risk(z, method="mc")
+    assert risk.item() == pytest.approx((brute_margins([z], points, y, epsilon) < 0).mean())
+    assert problem.last_route.solves < 1000

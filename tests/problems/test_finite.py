@@ -15,7 +15,7 @@ def test_the_list_keeps_its_order_and_its_names():
     problem = tc.FiniteProblem(table, maximize=True)
     assert problem.vertices.tolist() == [[1, 0], [0, 1]]
     assert problem.label(problem.solve(pd.Series({"a": 5, "b": 1}))) == "second"
-    with pytest.raises(ValueError, match="Decision 1 .* not among"):
+    with pytest.raises(ValueError, match=r"Decision 1 .* not among"):
         problem.regret([[1, 0], [0.5, 0.5]], [1, 1])
 
 

@@ -63,5 +63,5 @@ def test_a_decision_that_beats_the_oracle_is_refused():
 def test_a_wrong_answer_and_missing_candidates():
     with pytest.raises(ValueError, match="only the decision"):
         tc.OracleProblem(lambda cost: (np.ones(2), 3.0), 2).solve([1, 2])
-    with pytest.raises(ValueError, match="Pass candidate decisions. Or call fit"):
+    with pytest.raises(ValueError, match=r"Pass candidate decisions. Or call fit"):
         tc.Credo(tc.OracleProblem(np.sign, 2)).calibrate([[1, 2]]).select()

@@ -20,14 +20,14 @@ def clopper_pearson(failures: ArrayLike, rows: int, confidence: float = 0.95) ->
     return torch.from_numpy(upper_limit(to_numpy(counts), rows, level)).to(counts.device)
 
 
-def upper_limit(failures: np.ndarray, rows: int, level: float) -> np.ndarray:
+def upper_limit(failures: np.ndarray, rows: int | np.ndarray, level: float) -> np.ndarray:
     """The rate is above this with probability at most `level`."""
     from scipy.special import betainccinv
 
     return np.where(failures < rows, betainccinv(failures + 1, np.maximum(rows - failures, 1), level), 1.0)
 
 
-def lower_limit(failures: np.ndarray, rows: int, level: float) -> np.ndarray:
+def lower_limit(failures: np.ndarray, rows: int | np.ndarray, level: float) -> np.ndarray:
     return 1 - upper_limit(rows - failures, rows, level)
 
 

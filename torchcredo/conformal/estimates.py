@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..tensors import ArrayLike, as_tensor, check_choice
 
-METHODS = ("p", "e", "mc")
+METHODS: tuple[str, ...] = ("p", "e", "mc")
 
 
 def conformal_risk(margins: ArrayLike, scores: ArrayLike = None, method: str = "p", *, strict: bool = False) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..conformal.checks import check_contradiction, check_like_logged
-from ..conformal.estimates import Scores
+from ..conformal.estimates import METHODS, Scores
 from ..errors import warn_once
 from ..tensors import ArrayLike, check_fits
 from .calibration import Record, read_groups
@@ -66,7 +66,7 @@ class Assessment:
         return None if subject is None else self.credo._record(subject)
 
     def columns(self, wanted: Sequence[str], reduce: Callable[[Columns], Columns] | None = None) -> Columns:
-        """The `wanted` of "p", "e", "mc", "calibrated" and "objective", or what `reduce` makes of each block of them."""
+        """The `wanted` of "p", "e", "mc", "calibrated" and "objective", or what `reduce` makes of each block."""
         credo, shards = self.credo, None
         if reduce is None:
             check_fits(self.contexts * self.subject.width * len(wanted), self.subject.points.device)
@@ -96,7 +96,7 @@ class Assessment:
 
     def check_contradictions(self, columns: Columns, level: float) -> None:
         """Hold each estimate among `columns` against the failures in the calibration rows."""
-        methods = [method for method in ("p", "e", "mc") if method in columns]
+        methods = [method for method in METHODS if method in columns]
         record = self.record
         if record is None or not methods:
             return
@@ -104,7 +104,7 @@ class Assessment:
         if calibration.x is None and not self.paired:
             for group in [None] if self.groups is None else self.groups.unique().tolist():
                 if group != -1:
-                    context = 0 if self.groups is None else int((self.groups == group).nonzero()[0, 0])
+                    context = 0 if self.groups is None else self.groups.tolist().index(group)
                     for method in methods:
                         check_contradiction(method, columns[method][context], *record.failures(group), level, count)
             return

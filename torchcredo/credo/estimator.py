@@ -92,7 +92,7 @@ class Estimator:
         sums = _Sums(
             decisions.points.new_zeros(contexts, subject.width), methods, self, groups, paired=owner is not None
         )
-        objective = 0.0
+        objective: Tensor | float = 0.0
         for draws, unit in self.draws.of(x, block):
             self.dtype, self.dim = draws.dtype, draws.shape[2]
             draws = draws.to(decisions.points.device, torch.float64)

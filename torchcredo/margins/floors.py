@@ -12,9 +12,9 @@ from .query import CHUNK
 
 
 def by_extent(bracket: Bracket) -> None:
-    """Regret grows no faster than the largest `|g(r) - g(z)|`."""
+    """Regret grows no faster than the largest `|g(r) - g(z)|`, which takes 2p solves, once for all decisions."""
     rows = bracket.undecided()
-    if len(rows) and bracket.query.epsilon and bracket.budget >= 2 * bracket.y.shape[1]:
+    if len(rows) and bracket.query.epsilon:
         low, high = bracket.pool.extremes()
         own = bracket.own.value[0, :-2]
         rate = torch.maximum(high - own, own - low).norm()

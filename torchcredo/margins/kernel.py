@@ -127,10 +127,7 @@ def screen(query: Query, own: Terms, rivals: Terms) -> tuple[Tensor, Tensor, Ten
         limit = (lifted @ rivals.points.affine.T).amin(1) + query.epsilon
     else:
         limit = torch.full_like(band, math.inf)
-    if query.owner is None:
-        values = lifted @ own.affine.T
-    else:
-        values = (lifted * own.affine[query.owner]).sum(1, keepdim=True)
+    values = lifted @ own.affine.T if query.owner is None else (lifted * own.affine[query.owner]).sum(1, keepdim=True)
     row, decision = (values <= (limit + band)[:, None]).nonzero(as_tuple=True)
     if query.need == "verdict" and query.epsilon and rivals.points is rivals:
         clear = values[row, decision] < (limit - band)[row]

@@ -46,22 +46,6 @@ class Listed(AffineRoute):
                 return self._by_neighbours(query, wanted, self._neighbours)
         return self._by_all_rivals(query)
 
-    def dense_witness(self, z: Tensor, y: Tensor, epsilon: float, unit: float) -> tuple[Tensor, Tensor, Tensor]:
-        """For `z` `[B, d]` and `y` `[K, B, p]`: the witnesses, which pairs are inside, and which are cut by no rival.
-
-        Free of branches on values, so that it compiles. It takes no care over ties: the margin is zero on both sides.
-        """
-        rivals = self.rivals.value
-        weight, own = rivals[:, -1], self.form.terms(z)[:, None]
-        terms = rivals[:, :-1] - weight[:, None] * own
-        terms = terms * (terms.abs() > self.rivals.noise + 2 * unit * own.abs())
-        slack = torch.einsum("kbp,brp->kbr", y, terms[..., :-1]) + terms[..., -1] + epsilon * weight
-        length = terms[..., :-1].norm(dim=-1)
-        inside = slack.amin(-1) >= 0
-        distance = torch.where(length > 0, slack / length, math.inf)
-        index = torch.where(inside[..., None], distance, slack).argmin(-1)
-        return rivals[index], inside, inside & (length.amax(-1) == 0)
-
     def _by_all_rivals(self, query: Query) -> Iterator[Pairs]:
         own, lengths = self.own(query.decisions), self._lengths(query)
         for start, part in query.chunks(max(len(self.rivals), len(own) if query.owner is None else 1)):

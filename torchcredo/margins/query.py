@@ -95,7 +95,7 @@ class Route(Protocol):
         """The pairs inside, a bounded number at a time."""
 
     def held_fixed(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
-        """With the witness held fixed and differentiable in `z` and `y`: the margin inside, epsilon - regret outside."""
+        """The margin inside and epsilon - regret outside, differentiable in `z` and `y` with the witness fixed."""
 
     def failure(self, z: Tensor, y: Tensor, upper: Tensor, witness: Tensor) -> Tensor:
         """The scenarios `[M, p]` at which the witnesses overturn the decisions `z`."""

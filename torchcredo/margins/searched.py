@@ -22,6 +22,7 @@ from .region import RegionMap, map_region
 BUDGET = 4000
 LARGEST_MAP = 6
 """The most scenario entries for which a region is mapped unless that is asked for."""
+_MANY_ROWS = 32
 
 
 @dataclass
@@ -97,6 +98,10 @@ class Searched(AffineRoute):
     def _verdicts(self, query: Query, own: Terms) -> Iterator[Pairs]:
         self.used.add("solver")
         row, decision = self._candidates(query, own)
+        verdict = self._verdicts_without_solves(query, own, row, decision)
+        zeros = query.y.new_zeros(int((verdict > 0).sum()))
+        yield Pairs(row[verdict > 0], decision[verdict > 0], zeros, zeros)
+        row, decision = row[verdict == 0], decision[verdict == 0]
         rows, position = row.unique(return_inverse=True)
         best, failed = self.pool.best(query.y[rows])
         for part in torch.arange(len(row), device="cpu").split(max(1, CHUNK // query.y.shape[1])):
@@ -105,6 +110,18 @@ class Searched(AffineRoute):
             keep = inside | unknown
             lower = -unknown[keep].double()
             yield Pairs(row[part][keep], decision[part][keep], lower, torch.zeros_like(lower), open=unknown[keep])
+
+    def _verdicts_without_solves(self, query: Query, own: Terms, row: Tensor, decision: Tensor) -> Tensor:
+        """By a decision's edges, or by the maps already made: 1 inside, -1 outside and 0 where they cannot tell."""
+        verdict = torch.zeros_like(row)
+        for index in (decision.bincount() >= _MANY_ROWS).nonzero()[:, 0].tolist():
+            pairs, z = (decision == index).nonzero()[:, 0], query.decisions.points[index].cpu()
+            bracket, key = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0), z.numpy().tobytes()
+            self._by_edges(bracket, z, key)
+            for region in self._maps.get((key, query.epsilon), ()):
+                region.read(bracket)
+            verdict[pairs] = (bracket.lower >= 0).long() - (bracket.upper < 0).long()
+        return verdict
 
     def _judge(self, query: Query, row: Tensor, own: Terms, best: Terms, failed: Tensor) -> tuple[Tensor, Tensor]:
         """Which pairs their scenario's solve puts inside, and which it leaves unknown."""
@@ -167,7 +184,7 @@ class Searched(AffineRoute):
             self._by_edges(bracket, z, key)
         probe(bracket)
         alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
-        if tools.linear:
+        if tools.linear and tools.budget >= 2 * dim:
             floors.by_extent(bracket)
         if tools.basis_cell is not None:
             floors.by_bases(bracket, tools.basis_cell, bracket.budget // 2)
@@ -200,11 +217,11 @@ class Searched(AffineRoute):
                 region.read(bracket)
         probe(bracket)
         alternate(bracket, rounds=2, width=8, budget=bracket.budget)
-        if len(bracket.undecided()) and (region := map_region(bracket, curved=self.tools.curved)) is not None:
-            maps.append(region)
-            region.read(bracket)
+        if len(bracket.undecided()) and (new := map_region(bracket, curved=self.tools.curved)) is not None:
+            maps.append(new)
+            new.read(bracket)
             self._settle_verdicts(bracket)
-            region.read(bracket)
+            new.read(bracket)
 
     def _settle_verdicts(self, bracket: Bracket, most: int | None = None) -> None:
         rows = bracket.unclosed()

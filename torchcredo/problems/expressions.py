@@ -106,7 +106,7 @@ class _Numeric(torch.autograd.Function):
         return torch.from_numpy(values).reshape(len(arguments[0]), atom.size).to(arguments[0].device)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         arguments, gradients = ctx.saved_tensors, []
         for index, argument in enumerate(arguments):
             flat = argument.reshape(len(argument), -1)

@@ -60,7 +60,7 @@ class Highs:
         return self._run(np.zeros(self.polyhedron.dim))[0] in ("kInfeasible", "kUnboundedOrInfeasible")
 
     def reduced_costs(self, cost: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """An optimal vertex for `cost`, and what its basis needs to stay optimal for `parts @ w`: `reduced @ w >= 0`."""
+        """An optimal vertex for `cost`, and `reduced`: it is optimal for `parts @ w` if `reduced @ w >= 0`."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 

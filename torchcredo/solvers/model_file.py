@@ -57,7 +57,10 @@ def read_model(path: Path) -> ModelFile:
     entries = (lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_)
     polyhedron = Polyhedron(
         sparse.csc_array(entries, shape=(lp.num_row_, lp.num_col_), dtype=np.float64).tocsr(),
-        *(np.array(side, dtype=np.float64) for side in (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_)),  # type: ignore[arg-type]
+        row_lower=np.array(lp.row_lower_, dtype=np.float64),
+        row_upper=np.array(lp.row_upper_, dtype=np.float64),
+        lower=np.array(lp.col_lower_, dtype=np.float64),
+        upper=np.array(lp.col_upper_, dtype=np.float64),
         integer=kinds == 1,
         row_names=[f"row {name}" for name in lp.row_names_ or range(lp.num_row_)],
         unit=float(np.finfo(np.float64).eps),
