@@ -76,7 +76,7 @@ def _pictures(audit: Audit) -> list[Picture]:
     pictures = [
         Picture(
             "The riskiest cases" if audit.paired else "Risk by decision",
-            "Further left is safer. The columns of the table above, side by side.",
+            "The risks in the table above. Further left is safer.",
             _drawn(lambda ax: plots.risk_by_decision(audit, ax, top=bars), 1.2 + 0.4 * bars),
         )
     ]
@@ -90,7 +90,7 @@ def _pictures(audit: Audit) -> list[Picture]:
             "interval is above the diagonal, the estimate is too hopeful. The certificate does not rest on the model."
         )
         pictures.append(
-            Picture("Is the model right?", caption, _drawn(lambda ax: plots.reliability(audit, ax=ax), 4.0))
+            Picture("Is the model right?", caption, _drawn(lambda ax: plots.reliability(audit, ax=ax, bins=5), 4.0))
         )
     return pictures
 

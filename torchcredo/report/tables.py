@@ -12,7 +12,7 @@ from .audit import Audit
 from .numbers import MISSING, amount, counted, percent, plain
 from .standings import Standing
 
-FIRST_ROWS, MOST_ROWS = 12, 200
+FIRST_ROWS, MOST_ROWS = 10, 200
 _RISKS = {"risk_calibrated": "Calibrated risk", "risk_p": "p", "risk_e": "e", "risk_mc": "mc"}
 _NAME_WIDTH = 200
 
@@ -20,7 +20,7 @@ _NAME_WIDTH = 200
 class Column(NamedTuple):
     header: str
     kind: str
-    """"index", "name", "words", "key" or "number": how the page sets it."""
+    """"index", "name", "group", "words", "key" or "number": how the page sets it."""
     cells: list[str]
 
 
@@ -60,7 +60,7 @@ def _ranking(audit: Audit, groups: list[Standing]) -> Table:
         *_groups(audit, contexts),
         Column("Certificate", "key", [percent(value) for value in values["certificate"]]),
         Column("Calibrated risk", "number", [percent(value) for value in values["risk_calibrated"]]),
-        Column("Fell short", "number", [f"{failed:,.0f} of {rows:,.0f}" for failed, rows in failures]),
+        Column("Fell short", "number", [f"{failed:,.0f}\xa0of\xa0{rows:,.0f}" for failed, rows in failures]),
         Column("Mean regret", "number", [amount(value) for value in values["mean_regret"]]),
         Column("Regret needed", "number", [_needed(value) for value in values["certifiable_epsilon"]]),
         Column("Beaten most by", "words", _rivals(audit, values["rival"], values["rival_wins"])),
@@ -105,7 +105,7 @@ def _numbered(audit: Audit, decisions: list[int]) -> list[str]:
 
 def _groups(audit: Audit, contexts: list[int]) -> list[Column]:
     labels = audit.groups
-    return [] if labels is None else [Column("Group", "words", [plain(labels[row], 80) for row in contexts])]
+    return [] if labels is None else [Column("Group", "group", [plain(labels[row], 80) for row in contexts])]
 
 
 def _rivals(audit: Audit, rivals: list[float], wins: list[float]) -> list[str]:

@@ -1,15 +1,14 @@
 """A scenario model as data, and the evidence by which the user's own model is recognised."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import models
+from ..credo import Credo
+from ..credo.calibration import Calibration
 from ..credo.draws import Draws
-
-if TYPE_CHECKING:
-    from ..credo import Credo
 
 State = dict[str, Any]
 
@@ -19,7 +18,7 @@ _TOLERANCE = 1e-4
 """Relative to the spread. A float32 network rounds differently on another machine."""
 
 
-def model_state(credo: "Credo") -> State | None:
+def model_state(credo: Credo, rows: Calibration | None) -> State | None:
     model: Any = credo.model
     if model is None:
         return None
@@ -31,7 +30,7 @@ def model_state(credo: "Credo") -> State | None:
         "kind": type(getattr(model, "source", model)).__name__,
         "own_code": own_code,
         "state": state,
-        "probe": _probe(credo),
+        "probe": _probe(credo, rows),
     }
 
 
@@ -41,7 +40,7 @@ def model_from_state(state: State, predictor: Any = None) -> Any:
     return getattr(models, state["kind"]).from_state(state["state"], predictor)
 
 
-def repeats_draws(credo: "Credo", probe: State) -> bool:
+def repeats_draws(credo: Credo, probe: State) -> bool:
     draws, saved = _draw(credo, probe["x"]), probe["draws"]
     if draws.shape != saved.shape:
         return False
@@ -49,7 +48,7 @@ def repeats_draws(credo: "Credo", probe: State) -> bool:
     return _close(draws, saved, spread, saved)
 
 
-def repeats_scores(credo: "Credo") -> bool:
+def repeats_scores(credo: Credo) -> bool:
     """Whether the model still makes the draws from which the calibration rows were scored."""
     rows, saved = credo._calibration, credo.scores
     if rows is None or saved is None:
@@ -58,8 +57,7 @@ def repeats_scores(credo: "Credo") -> bool:
     return scores is not None and _close(scores, saved, saved.double().mean(), rows.y.abs().sum(1))
 
 
-def _probe(credo: "Credo") -> State | None:
-    rows = credo._calibration
+def _probe(credo: Credo, rows: Calibration | None) -> State | None:
     x = rows.x if rows is not None else None if credo._training is None else credo._training[1]
     x = None if x is None else x[:: -(-len(x) // _PROBE_CONTEXTS)]
     try:
@@ -73,7 +71,7 @@ def _probe(credo: "Credo") -> State | None:
     return {"x": x, "draws": draws if repeatable else None, "device": credo._device().type}
 
 
-def _draw(credo: "Credo", x: Tensor | None) -> Tensor:
+def _draw(credo: Credo, x: Tensor | None) -> Tensor:
     count, device = _PROBE_DRAWS // (1 if x is None else _PROBE_CONTEXTS), credo._device()
     draws = Draws(credo.model, 0, "saved", count, credo.problem.scenario_dim, device)  # type: ignore[arg-type]
     return torch.cat([piece for piece, _ in draws.of(x, slice(0, None))])

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
 from ..problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem
 from ..problems.costs import LinearCosts
 from ..solvers.polyhedron import Polyhedron
@@ -25,7 +24,7 @@ def problem_state(problem: Problem, rows: Tensor | None) -> State:
     if type(problem) is LinearProgram:
         limit = problem._solver.time_limit
         state["options"] = {"search": problem.search, "max_vertices": problem.max_vertices, "budget": problem.budget}
-        state["options"]["time_limit"] = None if limit in (None, math.inf) else float(limit)  # type: ignore[arg-type]
+        state["options"]["time_limit"] = None if limit in (None, math.inf) else float(limit)
     if state["own_code"]:
         scenarios = _probe_scenarios(problem, rows)
         state["probe"] = None if scenarios is None else _probe(problem, scenarios)
@@ -136,7 +135,7 @@ def _optima(problem: Problem, scenarios: Tensor) -> tuple[Tensor, Tensor]:
         try:
             point = problem.solve(scenario)
             values[row] = problem.objective(point, scenario).detach()
-        except (SolverError, ValueError):
+        except Exception:  # The user's code may refuse a far scenario in any way it likes.
             continue
         points.append(point[None])
     return torch.cat(points).unique(dim=0), values
@@ -148,7 +147,7 @@ def _objectives(problem: Problem, decisions: Tensor, scenarios: Tensor) -> Tenso
     for row, scenario in enumerate(scenarios if len(decisions) else ()):
         try:
             values[row, 1:] = problem.objective(decisions, scenario).detach()
-        except (SolverError, ValueError):
+        except Exception:
             values[row, 1:] = math.nan
     return values
 

@@ -29,8 +29,10 @@ _BY_CHANCE = 1e-6
 def save(credo: Credo, path: FilePath) -> None:
     """Write `credo` to one file. A calibration that no longer holds for the model is left out, with a warning."""
     with warn_once():
-        model, rows, training = model_state(credo), credo._calibration, credo._training
-        void = rows is not None and _is_void(credo, model)
+        rows, training, fingerprint = credo._calibration, credo._training, credo._fingerprint
+        void = rows is not None and fingerprint is not None and not fingerprint.matches(credo.model)
+        model = model_state(credo, None if void else rows)
+        void = void or (rows is not None and _own_model_changed(credo, model))
         scenarios = rows.y if rows is not None else None if training is None else training[0]
         settings = {"epsilon": float(credo.epsilon), "num_samples": int(credo.num_samples), "seed": int(credo.seed)}
         state = {
@@ -76,12 +78,10 @@ def load(path: FilePath, *, problem: Problem | None = None, model: Any = None) -
     return credo
 
 
-def _is_void(credo: Credo, model: State | None) -> bool:
-    if credo._fingerprint is not None and not credo._fingerprint.matches(credo.model):
-        return True
+def _own_model_changed(credo: Credo, model: State | None) -> bool:
+    """The fingerprint cannot see inside the user's own code, but the scores show whether that has changed."""
     if model is None or not model["own_code"]:
         return False
-    # The fingerprint cannot see inside the user's own code, but the scores show whether that has changed.
     return not (_scores_are_alike(credo) if model["probe"]["draws"] is None else repeats_scores(credo))
 
 

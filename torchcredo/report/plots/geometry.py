@@ -1,6 +1,6 @@
 """The picture behind the estimates: regions, draws and balls in a plane of scenarios."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -49,20 +49,22 @@ def regions(
     with warn_once():
         margins = to_numpy(problem.margin(points, scenarios, epsilon))
         across, up, inside = _trace(problem, points, rounding(decisions), epsilon, box)
-    ax, centres, handles = axes(ax, (5.6, 6.0)), to_numpy(scenarios), []
+    ax, centres = axes(ax, (5.6, 6.0)), to_numpy(scenarios)
+    handles: list[Any] = []
     for decision in range(len(points)):
         color, held = COLORS[decision % len(COLORS)], margins[:, decision] >= 0
         _shade(ax, across, up, inside[..., decision], color)
         ringed = (held & np.isfinite(margins[:, decision]) & (np.arange(len(held)) < balls)).nonzero()[0]
         size = 2 * margins[ringed, decision]
         rings = EllipseCollection(size, size, 0, units="xy", offsets=centres[ringed], offset_transform=ax.transData)
-        rings.set(facecolor=(color, 0.05), edgecolor=(color, 0.6), linewidth=0.7, zorder=2)
+        fill = (color, min(0.06, 0.6 / max(1, len(ringed))))
+        rings.set(facecolor=fill, edgecolor=(color, 0.55), linewidth=0.7, zorder=2)
         ax.add_collection(rings, autolim=False)
-        ax.scatter(*centres[held].T, s=16, color=color, edgecolors="white", linewidths=0.5, zorder=3)
+        ax.scatter(centres[held, 0], centres[held, 1], s=16, color=color, edgecolors="white", linewidths=0.5, zorder=3)
         handles.append(Patch(facecolor=(color, 0.25), edgecolor=color))
-    handles, labels = [*handles[:_MOST_NAMED]], [problem.label(point) for point in points[:_MOST_NAMED]]
+    handles, labels = handles[:_MOST_NAMED], [problem.label(point) for point in points[:_MOST_NAMED]]
     if (outside := (margins < 0).all(1)).any():
-        handles.append(ax.scatter(*centres[outside].T, s=16, color=GREY, marker="x", linewidths=0.9, zorder=3))  # type: ignore[arg-type]
+        handles += ax.plot(centres[outside, 0], centres[outside, 1], "x", color=GREY, ms=4, mew=0.9, zorder=3)
         labels.append("draw outside")
     names = problem.scenario_names or ["y[0]", "y[1]"]
     ax.set(xlim=box[0], ylim=box[1], aspect="equal")
@@ -89,19 +91,20 @@ def _trace(
     """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
     decisions, route = problem.prepare(points, unit), problem.last_route
 
-    def on_grid(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        across, up = (np.linspace(*side, count) for side in box)
+    def on_grid(count: int, need: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        across, up = (np.linspace(low, high, count) for low, high in box)
         grid = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)).to(points.device)
         inside = grid.new_zeros(len(grid), len(points), dtype=torch.bool)
-        for pairs in problem.pairs(problem.ask(decisions, grid, rounding(grid), epsilon, need="verdict")):
+        for pairs in problem.pairs(problem.ask(decisions, grid, rounding(grid), epsilon, need=need)):
             inside[pairs.row, pairs.decision] = pairs.lower >= 0
         return across, up, inside.cpu().numpy().reshape(count, count, -1)
 
-    # The first pass lets a route build what it reuses; the second shows what each further point costs.
-    on_grid(_TRIAL)
+    # A route that maps the region for its margins then knows any further point without a solve.
+    need = "margin" if route is not None and "region" in route.names else "verdict"
+    on_grid(_TRIAL, need)
     solves = problem.solves
-    on_grid(_TRIAL + 1)
-    traced = on_grid(_FINE if problem.solves - solves <= _TRIAL else _COARSE)
+    on_grid(_TRIAL + 1, need)
+    traced = on_grid(_FINE, need) if problem.solves - solves <= _TRIAL else on_grid(_COARSE, "verdict")
     problem.last_route = route
     return traced
 

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 _ESTIMATES = {"p": ("o", COLORS[1]), "e": ("s", COLORS[3]), "mc": ("D", COLORS[2])}
 _MOST_POINTS = 200
+_Points = tuple[np.ndarray, np.ndarray, Any]
+"""The stated risks, the failures, and the number of rows behind all of them or behind each."""
 
 
 def risk_by_decision(audit: Audit, ax: "Axes | None" = None, *, top: int = 10, context: int | None = None) -> "Axes":
@@ -136,8 +138,7 @@ def _bars(audit: Audit, top: int, context: int | None) -> tuple[list[str], dict[
     return audit.labels(audit.decisions[leaders]), values, standing.group
 
 
-def _against_calibration(audit: Audit, bins: int) -> dict[str, tuple[np.ndarray, np.ndarray, Any]]:
-    """For each series, the stated risks, the failures and the numbers of rows."""
+def _against_calibration(audit: Audit, bins: int) -> dict[str, _Points]:
     history, standing = _history(audit), with_rows(audit)
     if audit.model is None or standing is None:
         raise ValueError("This audit has no scenario model to check. Pass risks and outcomes from held-out rows.")
@@ -166,7 +167,7 @@ def _outcomes(risks: ArrayLike, failed: ArrayLike) -> tuple[np.ndarray, np.ndarr
     return stated.ravel(), outcomes.ravel()
 
 
-def _binned(stated: np.ndarray, failed: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _binned(stated: np.ndarray, failed: np.ndarray, bins: int) -> _Points:
     place = np.unique(np.minimum((stated * bins).astype(int), bins - 1), return_inverse=True)[1]
     rows = np.bincount(place)
     return np.bincount(place, stated) / rows, np.bincount(place, failed), rows

@@ -42,7 +42,7 @@ def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], columns: i
     """Below the axes, where it hides no data."""
     from matplotlib.transforms import offset_copy
 
-    below = offset_copy(ax.transAxes, ax.figure, y=-36, units="points")  # type: ignore[arg-type]
+    below = offset_copy(ax.transAxes, ax.figure, y=-40, units="points")  # type: ignore[arg-type]
     # The texts are set afterwards because matplotlib drops a label that starts with an underscore.
     box = ax.legend(
         handles,

@@ -1,0 +1,80 @@
+"""Audits of every shape, made once."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import torch
+
+import torchcredo as tc
+
+AWKWARD = [
+    "<script>document.title='ran'</script>",
+    '"><img src=x onerror="document.title=\'ran\'">',
+    "$5 or $\\frac{ & more",
+    "_hidden",
+    "=SUM(A1:A9)",
+    "北区 Zürich\x00\x1b[31m\nnext",
+    "W" * 400,
+    "{{ 7 * 7 }}",
+]
+SHAPES = ["plain", "no_model", "one_case", "cases", "groups", "unseen", "policy", "logged", "unlogged"]
+
+
+def rows(count, seed, options=3):
+    """The costs of some options, which depend on one covariate."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(count, 1))
+    return np.arange(options) + x * np.linspace(0.8, -0.8, options) + random.normal(size=(count, options)), x
+
+
+def options():
+    return tc.FiniteProblem(np.eye(3), names=["bus", "train", "taxi"])
+
+
+def policy(x):
+    return torch.eye(3, dtype=torch.float64)[(x[:, 0] > 1).long()]
+
+
+@cache
+def audit(shape):
+    (train, x_train), (y, x), new = rows(200, 0), rows(200, 1), rows(30, 2)[1]
+    credo = tc.Credo(options(), tc.ResidualModel())
+    if shape == "no_model":
+        return tc.Credo(options()).calibrate(y).audit()
+    if shape == "plain":
+        return credo.fit(train).calibrate(y).audit()
+    credo.fit(train, x=x_train)
+    if shape in ("groups", "unseen"):
+        credo.calibrate(y, x=x, groups=np.where(x[:, 0] > 0, "wet", "dry"))
+        groups = np.where(new[:, 0] > 0, "wet", "dry" if shape == "groups" else "icy")
+        return quietly(credo.audit, x=new, groups=groups)
+    credo.calibrate(y, x=x, decisions=policy(torch.tensor(x)) if shape == "logged" else None)
+    if shape in ("logged", "unlogged"):
+        return credo.audit(policy(torch.tensor(new)), x=new, paired=True)
+    return credo.audit(policy if shape == "policy" else None, x=new[:1] if shape == "one_case" else new)
+
+
+@cache
+def awkward():
+    """Awkward names for the decisions and the group, in the plots, the tables and a warning."""
+    (train, x_train), (y, x) = rows(100, 0, 8), rows(100, 1, 8)
+    credo = tc.Credo(tc.FiniteProblem(np.eye(8), labels=AWKWARD), tc.ResidualModel()).fit(train, x=x_train)
+    credo.calibrate(y, x=x, groups=[AWKWARD[2]] * 100)
+    return quietly(credo.audit, x=x[:3], groups=[AWKWARD[2], AWKWARD[2], AWKWARD[0]])
+
+
+@cache
+def large():
+    """2,000 decisions in 300 contexts."""
+    (train, x_train), (y, x) = rows(100, 0, 4), rows(100, 1, 4)
+    plans = np.random.default_rng(0).normal(size=(2000, 4))
+    problem = tc.FiniteProblem(plans, labels=[f"plan {number}" for number in range(2000)])
+    credo = tc.Credo(problem, tc.ResidualModel(), num_samples=5).fit(train, x=x_train).calibrate(y, x=x)
+    return quietly(credo.audit, x=rows(300, 2)[1])
+
+
+def quietly(call, *args, **kwargs):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tc.CredoWarning)
+        return call(*args, **kwargs)

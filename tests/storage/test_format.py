@@ -1,0 +1,109 @@
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import torchcredo as tc
+from tests.storage.cases import fixture
+
+FORMAT_1 = Path(__file__).with_name("format1.credo")
+
+
+def members():
+    with zipfile.ZipFile(FORMAT_1) as archive:
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def rewritten(path, edit):
+    files = members()
+    manifest = json.loads(files["manifest.json"])
+    edit(manifest, files)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, data in (files | {"manifest.json": json.dumps(manifest)}).items():
+            archive.writestr(name, data)
+    return path
+
+
+def test_format_1_loads_and_means_what_the_documentation_says():
+    files = members()
+    state = json.loads(files["manifest.json"])["state"]
+    y, x = (np.load(io.BytesIO(files[state["calibration"][name]["$array"]])) for name in "yx")
+    costs = y[:20] + np.array([0.25, 0, 0])
+    failures = (costs - costs.min(1, keepdims=True) > 0.125).sum(0)
+    credo = tc.Credo.load(FORMAT_1)
+    assert (credo.epsilon, credo.num_samples, credo.seed, credo.metadata) == (0.125, 7, 3, {"purpose": "a fixture"})
+    limits = stats.beta.isf(0.05 / 3, failures + 1, 20 - failures)
+    np.testing.assert_allclose(credo.certify(np.eye(3), group="north"), limits)
+    np.testing.assert_allclose(credo.scores, np.linalg.norm(y - credo.model.sample(1, x=x)[0].numpy(), axis=1))
+    fresh = fixture()
+    assert credo.certify(group="south") == fresh.certify(group="south")
+    asked = {"x": x, "groups": "south", "method": "calibrated"}
+    assert torch.equal(credo.risk(np.eye(3), **asked), fresh.risk(np.eye(3), **asked))
+
+
+def test_a_file_cut_anywhere_is_called_truncated(path):
+    data = FORMAT_1.read_bytes()
+    for length in [*range(0, 60, 7), *range(60, len(data), 211), len(data) - 1]:
+        path.write_bytes(data[:length])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            tc.Credo.load(path)
+
+
+def test_a_changed_byte_is_noticed_or_changes_nothing(path, tmp_path):
+    data, refused = FORMAT_1.read_bytes(), 0
+    tc.Credo.load(FORMAT_1).save(tmp_path / "whole")
+    for place in range(0, len(data), 97):
+        path.write_bytes(data[:place] + bytes([data[place] ^ 0x14]) + data[place + 1 :])
+        try:
+            tc.Credo.load(path).save(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+            refused += 1
+        else:
+            assert path.read_bytes() == (tmp_path / "whole").read_bytes()
+    assert refused > len(data) / 97 / 2
+
+
+def test_a_newer_format_asks_for_an_upgrade(path):
+    rewritten(path, lambda manifest, _: manifest.update(format=2, version="9.0", state=None))
+    with pytest.raises(ValueError, match=r"format 2, written by torchcredo 9\.0.*Upgrade"):
+        tc.Credo.load(path)
+
+
+def test_other_files_are_told_apart(path):
+    for write in (lambda: path.write_text("bus,train\n1,2\n"), lambda: torch.save({"a": torch.ones(1)}, path)):
+        write()
+        with pytest.raises(ValueError, match="not a saved Credo"):
+            tc.Credo.load(path)
+    with pytest.raises(FileNotFoundError):
+        tc.Credo.load(path.with_name("missing"))
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda manifest, _: manifest["state"].pop("problem"),
+        lambda manifest, _: manifest["state"]["model"].update(kind="as_model"),
+        lambda manifest, _: manifest["state"]["settings"].update(epsilon=-1),
+        lambda manifest, _: manifest["state"]["calibration"].update(y=manifest["state"]["training"]["y"]),
+        lambda _, files: files.pop("arrays/0.npy"),
+    ],
+)
+def test_a_file_that_makes_no_sense_is_called_damaged(path, edit):
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        tc.Credo.load(rewritten(path, edit))
+
+
+def test_an_array_of_objects_is_never_unpickled(path, monkeypatch):
+    objects = io.BytesIO()
+    np.save(objects, np.array([{}], dtype=object))
+    for name in ("load", "loads"):
+        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("unpickled"))
+    with pytest.raises(ValueError, match="damaged"):
+        tc.Credo.load(rewritten(path, lambda _, files: files.update({"arrays/0.npy": objects.getvalue()})))
