@@ -13,7 +13,7 @@ from ..credo.subject import Subject
 from ..errors import warn, warn_once
 from ..problems import Problem
 from ..tensors import ArrayLike, as_tensor, check_choice, check_epsilon, rounding
-from .margins import training_margins, uncompiled
+from .margins import TrainingMargins, uncompiled
 
 _SINGLE = torch.finfo(torch.float32).eps
 
@@ -40,6 +40,7 @@ class RiskLayer(nn.Module):
     method: str
     epsilon: float
     temperature: float | None
+    _margins: TrainingMargins
 
     def __init__(
         self,
@@ -68,6 +69,8 @@ class RiskLayer(nn.Module):
             value = check_epsilon(value)
         elif name == "temperature" and value is not None:
             value = _check_temperature(value)
+        elif name == "problem":
+            self._margins = TrainingMargins()
         elif name == "scores" and value is not None:
             value = read_scores(value).detach()
         super().__setattr__(name, value)
@@ -155,7 +158,7 @@ class RiskLayer(nn.Module):
         return credit.view(y.shape[:2])
 
     def _smooth(self, z: Tensor, y: Tensor, weights: Tensor | None, unit: float) -> Tensor:
-        margins = training_margins(self.problem, z, y, self.epsilon, unit)
+        margins = self._margins(self.problem, z, y, self.epsilon, unit)
         if self.temperature is None:
             temperature = default_temperature(y, weights, min(unit, _SINGLE))
         else:
