@@ -245,3 +245,24 @@ def test_an_interrupt_exits_with_130(run, trips, monkeypatch):
     monkeypatch.setattr(tc.Credo, "audit", interrupt)
     assert run(f"{AUDIT} --out a.csv").code == 130
     assert not Path("a.csv").exists()
+
+
+def test_a_running_number_is_no_covariate_unless_named(run, trips):
+    trips.rename_axis("case").to_csv("trips.csv")
+    Path("new.csv").write_text("case,load\n200,0.5\n")
+    assert "Covariates: load." in run(f"{AUDIT} --new new.csv").err
+    assert "Covariates: case, load." in run(f"{AUDIT} --new new.csv --covariates load,case").err
+
+
+def test_variables_named_by_numbers(run):
+    Path("plans.csv").write_text("Hours\n;1;2;3\nearly;1;0;0\nspread;0;0,5;0,5\n")
+    Path("prices.csv").write_text("day,1,2,3\nmon,1,2,3\ntue,3,2,1\nwed,1,3,3\n")
+    assert failures(run(f"audit plans.csv prices.csv {COUNT}")) == {"early": 1, "spread": 2}
+
+
+def test_a_model_that_cannot_be_listed(run, trips):
+    Path("routes.lp").write_text("Minimize\n Ferry + x + y\nSubject To\n x + y = 0\nBounds\n x free\n y free\nEnd\n")
+    assert "Give --decisions" in run(f"{AUDIT} {COUNT}").err
+    direct = run(f"{AUDIT} --format csv --save s.credo")
+    assert "most often optimal in the fitting rows" in direct.err
+    assert run("audit s.credo --format csv").frame.equals(direct.frame)

@@ -18,6 +18,7 @@ def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -
     _check_destinations(arguments)
     reader = Reader(messages, arguments.decimal, arguments.encoding)
     study = (load_study if arguments.history is None else build_study)(arguments, reader, messages)
+    study.explain_candidates(messages)
     audit = study.audit(arguments.confidence)
     if study.x is not None and study.credo.model is not None and len(audit.decisions) > 1:
         messages.note(

@@ -8,7 +8,7 @@ import numpy as np
 
 from .covariates import Covariate, describe, encode, is_identifier
 from .messages import Messages, listed
-from .tables import Table, looks_numeric, match_names, name_key, near_matches, read_numbers, require_names
+from .tables import Table, as_label, looks_numeric, match_names, name_key, near_matches, read_numbers, require_names
 
 _TOTAL = re.compile(r"(?i)(grand |sub-?)?totals?\b.{0,12}|.{0,12}\b(sub-?)?totals?:?")
 
@@ -59,7 +59,7 @@ def _covariate_columns(table: Table, names: Sequence[str] | None, new: Table | N
             )
     elif new is not None:
         found = match_names(table, list(dict.fromkeys(filter(None, new.header)))).values()
-        columns = [column for column in found if column not in costs and not is_identifier(table, column)]
+        columns = [column for column in found if column not in costs and not _numbers_the_rows(table, column)]
         if not columns:
             raise ValueError(
                 f"{new.name} shares no covariate with {table.name}. Give both the same columns of what is known "
@@ -68,6 +68,13 @@ def _covariate_columns(table: Table, names: Sequence[str] | None, new: Table | N
     else:
         columns = []
     return sorted(columns, key=lambda column: name_key(table.header[column]))
+
+
+def _numbers_the_rows(table: Table, column: int) -> bool:
+    """Dates, names and running numbers say which case a row is, not what it is like."""
+    whole = [int(label) for label in map(as_label, table.column(column)) if label.isdecimal()]
+    running = len(whole) == len(table.rows) > 5 and whole == list(range(whole[0], whole[0] + len(whole)))
+    return running or is_identifier(table, column)
 
 
 def _check_for_totals(table: Table, y: np.ndarray, unused: list[int], messages: Messages) -> None:

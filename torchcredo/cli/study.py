@@ -11,6 +11,7 @@ import torch
 
 from .. import models
 from ..credo import Credo
+from ..errors import NotListableError
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..report import Audit
 from ..solvers.model_file import read_model
@@ -55,6 +56,17 @@ class Study:
             return [name or default for name, default in zip(given, audit.labels(points), strict=True)]
 
         return replace(audit, labels=labels)
+
+    def explain_candidates(self, messages: Messages) -> None:
+        """Say so if the decisions under audit are only some of the model's, and not the user's own choice."""
+        try:
+            if self.decisions is None:
+                messages.note(f"Decisions: all {len(self.credo.problem.vertices):,} candidates of the model.")
+        except NotListableError:
+            messages.note(
+                f"Decisions: the model's cannot be listed, so the {len(self.credo._or_default(None))} that were most "
+                "often optimal in the fitting rows stand in. Name others with --decisions."
+            )
 
     def selection_certificate(self, confidence: float) -> float:
         """An upper limit on the risk of taking, in each case, the decision with the least `mc` risk."""

@@ -48,7 +48,12 @@ def read_numbers(table: Table, columns: Sequence[int], messages: Messages, *, al
     point, comma = (np.empty((len(table.rows), len(columns))) for _ in range(2))
     shared: dict[str, tuple[int, int]] = {}
     for place, column in enumerate(columns):
-        point[:, place], comma[:, place], units = zip(*map(_read, table.column(column)), strict=True)
+        cells = table.column(column)
+        if plain := _read_plain(cells):
+            point[:, place], comma[:, place] = plain
+            continue
+        readings = {cell: _read(cell) for cell in set(cells)}
+        point[:, place], comma[:, place], units = ([readings[cell][part] for cell in cells] for part in range(3))
         first = {unit: (units.index(unit), column) for unit in dict.fromkeys(units) if unit}
         if "%" in first:
             # Beside 12%, a bare 12 could be either.
@@ -90,6 +95,24 @@ def _settle(table: Table, row: int, column: int, messages: Messages) -> str:
     if table.delimiter != "," or "," in cell:
         messages.warn(f"{doubt} It is read as {point:g}; give --decimal point to confirm that, or --decimal comma.")
     return "point"
+
+
+def _read_plain(cells: list[Cell]) -> tuple[np.ndarray, np.ndarray] | None:
+    """A shortcut for a column as programs write it. One cell that rules out a decimal comma speaks for all."""
+    try:
+        text = "".join(cells)  # type: ignore[arg-type]
+        if re.search(r"[^0-9.eE+-]", text):
+            return None
+        point = np.array(cells, dtype=np.float64)
+    except (TypeError, ValueError):
+        return None
+    comma = point.copy()
+    if "." in text:
+        proofs = (row for row, cell in enumerate(map(str, cells)) if "." in cell and _PLAIN.fullmatch(cell))
+        if (row := next(proofs, None)) is None:
+            return None
+        comma[row] = math.nan
+    return point, comma
 
 
 def _read(cell: Cell) -> tuple[float, float, str]:

@@ -38,9 +38,11 @@ class Reader:
 
     def words(self, source: str) -> set[str]:
         """The text near the top of a table, among which its column names must be. For when no names are known yet."""
-        grid = self._grid(source, set(), Messages(quiet=True))
-        cells = {cell for row in grid.rows[:SEARCHED_ROWS] for cell in row}
-        return {as_label(cell) for cell in cells if cell != "" and not is_number(cell)}
+        rows = self._grid(source, set(), Messages(quiet=True)).rows[:SEARCHED_ROWS]
+        texts = {cell for row in rows for cell in row if not is_number(cell)}
+        # Names can be numbers too, such as the hours of a day.
+        widest = max(rows, key=lambda row: len(row[1:]) - row[1:].count(""), default=[])
+        return {as_label(cell) for cell in (*texts, *widest)}
 
     def fingerprint(self, path: Path) -> None:
         """Note the hash of a file that is read elsewhere."""

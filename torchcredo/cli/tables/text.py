@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator, Set
 from contextlib import suppress
 from itertools import islice
@@ -65,7 +66,10 @@ def _delimiter(text: str, wanted: Set[str]) -> tuple[tuple[int, int], str]:
         with suppress(csv.Error):
             for row, _ in islice(_records(text[:_SAMPLE], delimiter), SEARCHED_ROWS):
                 rows.append(row)
-        return find_header(rows, wanted)[0]
+        if (best := find_header(rows, wanted)[0])[0]:
+            return best
+        # With no name to go by, the right separator gives the most rows of one width.
+        return 0, max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
     present = [mark for mark in _DELIMITERS if mark == "\t" or mark in text[:_SAMPLE]]
     return max(((score(mark), mark) for mark in present), key=lambda scored: scored[0])
