@@ -1,3 +1,4 @@
+import json
 import math
 import pickle
 import re
@@ -8,7 +9,7 @@ import torch
 from scipy import stats
 
 import torchcredo as tc
-from tests.report.audits import SHAPES, audit, awkward, large, options, quietly, rows
+from tests.report.audits import SHAPES, audit, awkward, large, options, policy, quietly, rows
 from torchcredo.credo import auditing
 from torchcredo.report.numbers import amount, percent, plain, round_up
 
@@ -124,6 +125,15 @@ def test_the_finding_quotes_a_certificate_that_belongs_to_what_it_names(shape):
     assert frame.certificate.max() <= quoted < frame.certificate.min() + 0.001
     assert "95% confidence" in result.finding
     assert ("if always taken" in result.finding) == (shape in ("one_case", "cases", "groups"))
+
+
+@pytest.mark.parametrize(("context", "riskier"), [(-2.0, False), (1.2, True)])
+def test_a_case_that_is_riskier_than_the_certificate_is_pointed_out(context, riskier):
+    (train, x_train), (y, x) = rows(200, 0), rows(200, 1)
+    credo = tc.Credo(options(), tc.ResidualModel()).fit(train, x=x_train).calibrate(y, x=x)
+    for z in (None, policy):
+        finding = json.loads(credo.audit(z, x=[[context]]).to_json())["finding"]
+        assert ("higher than the certificate" in finding) == riskier
 
 
 def test_the_finding_promises_nothing_where_no_row_vouches():

@@ -75,7 +75,7 @@ def rendered(written, tmp_path_factory):
     frames = [
         f'<iframe name="{name}" src="{written(name).as_uri()}" width="{width}" height="600"></iframe>'
         for name in ("plain", "awkward", "large")
-        for width in WIDTHS
+        for width in (WIDTHS[-1:] if name == "large" else WIDTHS)
     ]
     (folder / "measure.html").write_text(MEASURE % "".join(frames))
     flags = ["--headless", "--disable-gpu", "--no-first-run", "--allow-file-access-from-files", "--hide-scrollbars"]

@@ -32,7 +32,9 @@ def drawn(ax, kind):
 def test_bars_are_the_audits_rows(ax, shape, context):
     frame = audit(shape).to_frame().query(f"context == {context or 0}")
     assert audit(shape).plot(ax, context=context) is ax
-    assert [widths(bars) for bars in ax.containers] == [frame.certificate.tolist(), frame.risk_calibrated.tolist()]
+    assert [widths(bars) for bars in ax.containers] == [frame.certificate.tolist()] * (context is None) + [
+        frame.risk_calibrated.tolist()
+    ]
     assert [list(line.get_xdata()) for line in ax.lines] == [frame[f"risk_{m}"].tolist() for m in ("p", "e", "mc")]
     assert [text.get_text() for text in ax.texts] == frame.name.tolist()
 
@@ -46,7 +48,8 @@ def test_bars_average_over_the_contexts_of_the_named_group(ax):
 
 def test_a_policy_shows_its_riskiest_cases(ax):
     audit("policy").plot(ax, top=4)
-    assert widths(ax.containers[1]) == audit("policy").to_frame().risk_calibrated.nlargest(4).tolist()
+    (bars,) = ax.containers
+    assert widths(bars) == audit("policy").to_frame().risk_calibrated.nlargest(4).tolist()
 
 
 def test_the_curves_are_the_failure_rate_and_its_limit(ax):
@@ -108,7 +111,7 @@ def test_regions_and_balls_match_the_geometry_of_two_options(ax, kind, epsilon):
 
 
 def test_regions_cope_with_one_draw_an_infinite_margin_and_a_chosen_view(ax):
-    tc.plots.regions(tc.FiniteProblem([[1, 0]]), [[1, 0]], [[0, 0]], ax=ax, limits=[[-1, 2], [-3, 4]])
+    tc.plots.regions(tc.FiniteProblem([[1, 0]]), [[1, 0]], [[0, 0]], ax=ax, limits=[[-1, 2], [-3, 4]], grid=5)
     assert (ax.get_xlim(), ax.get_ylim()) == ((-1, 2), (-3, 4))
     assert not len(drawn(ax, EllipseCollection)[0].get_offsets()) and "(1, 0)" in texts(ax)
 

@@ -89,6 +89,11 @@ def _record(audit: "Audit", standing: Standing) -> list[str]:
             f"The certificate misses the target risk of {level(target)}, and these past cases cannot prove that "
             "target however much regret is accepted."
         )
+    here = float(standing.mean(audit.columns["risk_calibrated"][:, [standing.leader]]))
+    if here > standing.value(audit, "certificate") and (audit.has_covariates or audit.paired):
+        sentences.append(
+            f"In the cases audited here the calibrated risk is higher than the certificate: {percent(here)}."
+        )
     if audit.paired and not audit.policy:
         sentences.append("It covers the new decisions only if they are made in the same way as the logged ones.")
     return sentences

@@ -89,6 +89,7 @@ def _legend(audit: "Audit", shown: list[str]) -> str:
     return (
         f"Certificate: with {level(audit.confidence)} confidence, an upper limit on the risk of "
         f"{subject if audit.paired else 'always taking that decision'}"
+        f"{', averaged over contexts' * audit.has_covariates}"
         f"{'.' if audit.paired or audit.order.shape[1] == 1 else '; quote it for the one you pick.'} "
         f"Needs epsilon: the regret to accept for a certificate of {audit.target_risk:g}."
     )

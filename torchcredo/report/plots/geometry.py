@@ -28,13 +28,14 @@ def regions(
     *,
     balls: int = 60,
     limits: ArrayLike = None,
+    grid: int | None = None,
 ) -> "Axes":
     """For p = 2: the scenarios in which each of `decisions`, `[D, d]`, is epsilon-optimal, and the `draws`, `[K, 2]`.
 
     A draw inside a region takes its colour, and the first `balls` draws get the largest ball around them that stays
-    inside: its radius is the margin. A draw outside every region is a cross. The regions are traced on a grid, which
-    is coarser where each point costs a solve. `limits` is `[[left, right], [bottom, top]]`; by default the view is a
-    square around the draws.
+    inside: its radius is the margin. A draw outside every region is a cross. The regions are traced on `grid` by
+    `grid` scenarios: by default 400, or 70 where each costs a solve. `limits` is `[[left, right], [bottom, top]]`; by
+    default the view is a square around the draws.
     """
     from matplotlib.collections import EllipseCollection
     from matplotlib.patches import Patch
@@ -46,9 +47,10 @@ def regions(
     scenarios = as_rows(problem.scenarios(draws, "draws"), "draws", width=2).detach()
     points = problem.decisions(decisions, scenarios.device, "decisions")[0].detach()
     epsilon, balls, box = check_epsilon(epsilon), check_count(balls, "balls", least=0), _box(scenarios, limits)
+    side = None if grid is None else check_count(grid, "grid", least=2)
     with warn_once():
         margins = to_numpy(problem.margin(points, scenarios, epsilon))
-        across, up, inside = _trace(problem, points, rounding(decisions), epsilon, box)
+        across, up, inside = _trace(problem, points, rounding(decisions), epsilon, box, side)
     ax, centres = axes(ax, (5.6, 6.0)), to_numpy(scenarios)
     handles: list[Any] = []
     for decision in range(len(points)):
@@ -86,7 +88,7 @@ def _box(scenarios: Tensor, limits: ArrayLike) -> np.ndarray:
 
 
 def _trace(
-    problem: Problem, points: Tensor, unit: float, epsilon: float, box: np.ndarray
+    problem: Problem, points: Tensor, unit: float, epsilon: float, box: np.ndarray, side: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
     decisions, route = problem.prepare(points, unit), problem.last_route
@@ -104,7 +106,7 @@ def _trace(
     on_grid(_TRIAL, need)
     solves = problem.solves
     on_grid(_TRIAL + 1, need)
-    traced = on_grid(_FINE, need) if problem.solves - solves <= _TRIAL else on_grid(_COARSE, "verdict")
+    traced = on_grid(side or _FINE, need) if problem.solves - solves <= _TRIAL else on_grid(side or _COARSE, "verdict")
     problem.last_route = route
     return traced
 
@@ -115,7 +117,7 @@ def _shade(ax: "Axes", across: np.ndarray, up: np.ndarray, inside: np.ndarray, c
     if not inside.any():
         return
     # A slight blur turns the grid's staircase into the line that it stands for.
-    height = gaussian_filter(inside.astype(float), 1.0, mode="nearest")
+    height = gaussian_filter(inside.astype(float), max(1.0, len(up) / 250), mode="nearest")
     ax.contourf(across, up, height, levels=[0.5, 2], colors=[color], alpha=0.13, zorder=0.5)
     if height.min() < 0.5 < height.max():
         ax.contour(across, up, height, levels=[0.5], colors=[color], linewidths=1.2, zorder=1)

@@ -24,13 +24,16 @@ def risk_by_decision(audit: Audit, ax: "Axes | None" = None, *, top: int = 10, c
     """The calibrated risk, the certificate and the paper's estimates of the `top` decisions, best first.
 
     With several contexts it shows their mean, within the group with the weakest certificate, or the one `context`.
-    For a policy or paired decisions it shows the riskiest contexts.
+    For a policy or paired decisions it shows the riskiest contexts. Single contexts are shown without a certificate.
     """
     names, values, group = _bars(_checked(audit), check_count(top, "top"), context)
     ax, place = axes(ax, (6.0, 1.5 + 0.45 * len(names))), np.arange(len(names))
     shown: dict[str, Any] = {}
-    if not np.isnan(values["certificate"]).all():
+    # Beside a single context, a limit on the average over all of them would read as a promise about that one.
+    alone = audit.paired or (audit.has_covariates and (context is not None or len(audit.order) == 1))
+    if not alone:
         shown["certificate"] = ax.barh(place, values["certificate"], 0.34, color="#b3d4e8")
+    if not np.isnan(values["risk_calibrated"]).all():
         shown["calibrated risk"] = ax.barh(place, values["risk_calibrated"], 0.16, color=COLORS[0])
     for method, (marker, color) in _ESTIMATES.items():
         if not np.isnan(risks := values[f"risk_{method}"]).all():

@@ -55,7 +55,9 @@ def legend(ax: "Axes", handles: Sequence[Any], labels: Sequence[str], columns: i
         fontsize="small",
         borderaxespad=0,
         borderpad=0,
-        columnspacing=1.2,
+        columnspacing=1.1,
+        handlelength=1.4,
+        handletextpad=0.5,
     )
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=plain(label, 48 if columns == 1 else 30), **VERBATIM)
