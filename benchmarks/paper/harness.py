@@ -20,7 +20,13 @@ from benchmarks.common import machine, option_parser, print_table
 
 T = TypeVar("T")
 
-_TOPICS = {"flat at 1": "flat", "drift": "drift", "contradict": "contradicted", "Too few": "few rows"}
+_TOPICS = {
+    "flat at 1": "flat",
+    "drift": "drift",
+    "contradict": "contradicted",
+    "also used": "overlap",
+    "Too few": "few rows",
+}
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """The means in the tables of Zhou, Orfanoudaki and Zhu, to print beside ours. Nothing is computed from them."""
 
+from collections.abc import Mapping, Sequence
+
 # In the order LP I, LP II, QP, SOCP, IP.
 VALIDITY = {
     "sample average": (0.53, 0.56, 0.43, 0.47, 0.41),
@@ -48,6 +50,6 @@ RANKING = {
 }
 
 
-def beside(ours: str, table: dict[str, tuple[float, ...]], method: str, column: int) -> str:
+def beside(ours: str, table: Mapping[str, Sequence[float]], method: str, column: int) -> str:
     """Our figure, then the paper's in brackets if it has one."""
     return f"{ours} ({table[method][column]:.2f})" if method in table else ours

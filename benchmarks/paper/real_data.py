@@ -31,7 +31,8 @@ MODELS: dict[str, Callable[[int, int], Any]] = {
     "mixture density network": lambda seed, epochs: tc.MixtureDensityNetwork(max_epochs=epochs, seed=seed),
     "VAE": lambda seed, epochs: tc.VAE(max_epochs=epochs, seed=seed),
 }
-_RANDOM_SPLITS = {"energy": 10, "travel": 5}
+# For every model, and for the claims about the main one, which must resolve a gap of 0.03.
+_RANDOM_SPLITS = {"energy": (10, 100), "travel": (5, 20)}
 
 
 class Outcome(NamedTuple):
@@ -103,11 +104,12 @@ def claims(name: str, outcomes: Sequence[Outcome]) -> list[Claim]:
     key = MAIN_MODEL, "calibrated"
     excess = np.array([outcome.estimates[key].mean() - outcome.failed.mean() for outcome in outcomes])
     noise = 2 * excess.std(ddof=1) / np.sqrt(len(excess))
+    rate = np.mean([outcome.failed for outcome in outcomes])
     ours, constant = _brier(outcomes, key), _brier(outcomes, ("", "constant"))
     return [
         Claim(
             f"{name}: the mean calibrated risk is between the observed rate, less noise, and 0.03 above it",
-            f"{excess.mean():+.3f}, noise {noise:.3f}",
+            f"{rate + excess.mean():.3f} against {rate:.3f}, noise {noise:.3f}",
             -noise <= excess.mean() <= 0.03,
         ),
         Claim(f"{name}: its Brier score beats the constant's", f"{ours:.3f} against {constant:.3f}", ours < constant),
@@ -119,13 +121,16 @@ def run(options: Options) -> list[Claim]:
     if folder is None:
         return []
     for name, read in (("energy", datasets.energy), ("travel", datasets.travel)):
-        task, count = read(folder), 2 if options.quick else _RANDOM_SPLITS[name]
+        task, (count, most) = read(folder), (1, 2) if options.quick else _RANDOM_SPLITS[name]
         *shuffled, ordered = (
             measure(task, index, list(MODELS), options) for index in progress([*range(count), None], name)
         )
         _print(f"{name.capitalize()}, {count} random splits", shuffled)
         _print(f"{name.capitalize()}, in time order", [ordered])
-        found += claims(name.capitalize(), shuffled)
+        shuffled += [
+            measure(task, index, [MAIN_MODEL], options, boosted=False) for index in progress(range(count, most), name)
+        ]
+        found += claims(f"{name.capitalize()}, {most} splits", shuffled)
     return found
 
 
