@@ -53,7 +53,8 @@ def read_numbers(table: Table, columns: Sequence[int], messages: Messages, *, al
             point[:, place], comma[:, place] = plain
             continue
         readings = {cell: _read(cell) for cell in set(cells)}
-        point[:, place], comma[:, place], units = ([readings[cell][part] for cell in cells] for part in range(3))
+        point[:, place], comma[:, place] = ([readings[cell][part] for cell in cells] for part in (0, 1))
+        units = [readings[cell][2] for cell in cells]
         first = {unit: (units.index(unit), column) for unit in dict.fromkeys(units) if unit}
         if "%" in first:
             # Beside 12%, a bare 12 could be either.
