@@ -31,7 +31,7 @@ def draw(panels: Sequence[Panel], metrics: Sequence[str]) -> Figure:
                 axes.fill_between(panel.ticks, mean - noise, mean + noise, color=color, alpha=0.15, linewidth=0)
             axes.set(title=f"{panel.title}: {metric}", xlabel=panel.variable, xscale="log")
             axes.set_xticks(panel.ticks, [f"{tick:g}" for tick in panel.ticks])
-            axes.set_ylim((0, None) if "error" in metric else (-0.05, 1.05))
+            axes.set_ylim((0, 1.1 * axes.get_ylim()[1]) if "error" in metric else (-0.05, 1.05))
             axes.minorticks_off()
             axes.spines[["top", "right"]].set_visible(False)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(_STYLES), frameon=False)
