@@ -1,0 +1,1 @@
+"""Training a forecaster through the risk layer, beside squared error and PyEPO's own losses."""
