@@ -91,6 +91,13 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().to("cpu", torch.float64).numpy()
 
 
+def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows of a matrix, and each row's place among them. `Tensor.unique` is slow along an axis."""
+    values = np.ascontiguousarray(to_numpy(rows) + 0.0)
+    _, first, place = np.unique(values.view(f"V{8 * values.shape[1]}")[:, 0], return_index=True, return_inverse=True)
+    return rows[torch.from_numpy(first).to(rows.device)], torch.from_numpy(place).to(rows.device)
+
+
 def check_fits(values: int, device: torch.device) -> None:
     """Refuse a result of so many float64 values before the work starts, if it could not fit in memory."""
     if values < 2**24:

@@ -35,8 +35,9 @@ def test_the_near_tie_counterexample(scale, mean):
 def test_a_contradiction_with_covariates():
     x = 0.001 * noise(200, 2, seed=1)
     wrong = credo(Shifted(0.2, [-1, 1])).calibrate(x + [0.05, 0] + 0.01 * noise(200, 2), x=x)
-    with pytest.warns(tc.CredoWarning, match="contradict the estimate 'p'"):
-        wrong.risk([1, 0], x=x[:1])
+    for method in ("p", "mc"):
+        with pytest.warns(tc.CredoWarning, match=f"contradict the estimate '{method}'"):
+            wrong.risk([1, 0], x=x[:1], method=method)
 
 
 @pytest.mark.parametrize("method", ["p", "e"])
@@ -85,7 +86,15 @@ def test_new_decisions_unlike_the_logged_ones(model):
 
 
 @pytest.mark.parametrize("model", [None, Shifted(1.0, [0, 0])])
-@pytest.mark.parametrize("y", [noise(300, 2) * np.linspace(0.3, 3, 300)[:, None], noise(300, 2).cumsum(0)])
+@pytest.mark.parametrize(
+    "y",
+    [
+        noise(300, 2) * np.linspace(0.3, 3, 300)[:, None],
+        noise(300, 2).cumsum(0),
+        noise(300, 2) * [10, 0.1] + np.linspace([0, -0.1], [0, 0.1], 300),
+    ],
+    ids=["growing noise", "random walk", "a trend in a small column"],
+)
 def test_drift(y, model):
     with pytest.warns(tc.CredoWarning, match="drift with row order"):
         credo(model).calibrate(y)

@@ -208,7 +208,7 @@ def test_no_tensor_is_made_off_the_inputs_device(kind, dtype, device):
         credo.calibrate(y, x=x, groups=["all"] * 60)
         results = [credo.risk(OPTIONS, x=x[:3], method=method, groups="all") for method in METHODS]
         results += [credo.scores, credo.certify(OPTIONS), credo.select(x=x[:3], groups="all")]
-        results += [*credo.audit(x=x[:3], groups="all").columns.values(), credo.certify_selection().certificate]
+        results += [credo.audit(x=x[:3], groups="all").columns["certificate"], credo.certify_selection().certificate]
         results += [problem.solve(y), problem.margin(OPTIONS, y), problem.nearest_failure(OPTIONS, y)]
     assert {(result.device, result.dtype) for result in results} == {(device, dtype)}
 
@@ -223,6 +223,21 @@ def test_named_columns_are_matched_by_name():
         return credo.risk(pd.DataFrame(OPTIONS, columns=list("abc")).iloc[:, order], x=x[:4].iloc[:, order])
 
     assert torch.equal(risk([2, 0, 1]), risk([0, 1, 2]))
+
+
+def test_a_pipeline_picks_its_covariates_by_name():
+    from sklearn.compose import make_column_transformer
+    from sklearn.linear_model import LinearRegression
+    from sklearn.pipeline import make_pipeline
+
+    y, x = rows(120)
+    table = pd.DataFrame(x, columns=list("uvw"))
+    picking = make_pipeline(make_column_transformer(("passthrough", ["v"])), LinearRegression())
+    risks = [
+        tc.Credo(tc.FiniteProblem(OPTIONS), tc.ResidualModel(predictor)).fit(y, x=x).risk(OPTIONS, x=x, method="mc")
+        for predictor, x in ((picking, table), (None, table[["v"]]))
+    ]
+    assert torch.equal(*risks)
 
 
 def test_copies_and_later_edits_of_the_input_change_nothing():

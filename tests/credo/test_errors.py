@@ -93,17 +93,19 @@ def test_fitting_the_model_behind_its_back_voids_the_calibration():
         credo.risk(Z)
 
 
-def test_training_a_module_further_voids_the_calibration():
+@pytest.mark.parametrize("as_forecast", [False, True])
+def test_training_a_module_further_voids_the_calibration(as_forecast):
     class Forecast(torch.nn.Linear):
         def forward(self, x):
             return torch.distributions.Independent(torch.distributions.Normal(super().forward(x), 1.0), 1)
 
-    module = Forecast(2, 2, dtype=torch.float64)
-    credo = fresh(module).calibrate(Y, x=X)
+    module = (torch.nn.Linear if as_forecast else Forecast)(2, 2, dtype=torch.float64)
+    credo = fresh(tc.ResidualModel(module) if as_forecast else module).fit(Y[:40], x=X[:40]).calibrate(Y[40:], x=X[40:])
     with torch.no_grad():
         module.weight.neg_()
     with pytest.raises(ValueError, match="model has changed"):
         credo.risk(Z, x=X)
+    assert credo.risk(Z, x=X, method="mc").shape == (80, 2)
 
 
 def test_a_result_too_large_for_memory_is_refused_before_any_draw():

@@ -115,6 +115,15 @@ def test_a_newsvendor():
     assert (problem.regret([10], failure) > 3).all()
 
 
+def test_the_slope_of_regret_follows_an_optimum_on_a_kink():
+    z, y = cp.Variable(1), cp.Parameter(1)
+    cost = cp.sum(cp.maximum(2 * (y - z), z - y))
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(cost), [z >= 0, z <= 10]), z, y)
+    demand = torch.tensor([[1.0], [2.5], [6.0], [8.0]], dtype=torch.float64, requires_grad=True)
+    problem.regret([4], demand).sum().backward()
+    assert demand.grad[:, 0].tolist() == pytest.approx([-1, -1, 2, 2], abs=1e-4)
+
+
 def test_a_smooth_objective_that_is_not_affine():
     z, y = cp.Variable(2), cp.Parameter(2)
     problem = tc.ConvexProgram(cp.Problem(cp.Minimize(cp.sum_squares(z - y))), z, y)

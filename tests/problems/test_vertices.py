@@ -43,7 +43,7 @@ def test_public_polytopes(data, name):
         assert len(problem.vertices) == POLYTOPES[name]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 36, 42, 76])
 def test_rotated_cross_polytope_rounded_to_float32(seed):
     rng = np.random.default_rng(seed)
     turn = rotation(rng, 4)

@@ -3,6 +3,7 @@
 from collections import Counter
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ..errors import warn
@@ -60,7 +61,8 @@ def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
     seen, fresh = (Counter(row.tobytes() for row in rows.astype(np.float32) + 0.0) for rows in (training, calibration))
     times = Counter(seen.values())
     shared = sum(count for row, count in fresh.items() if seen[row] == 1)
-    repeats = len(seen) < len(training) or len(fresh) < len(calibration)
+    ties_in_every_column = (np.diff(np.sort(training, axis=0), axis=0) == 0).any(0).all()
+    repeats = bool(ties_in_every_column) or len(fresh) < len(calibration)
     chance = min(1.0, 2 * (times[2] + 2 * np.sqrt(times[2]) + repeats) / len(training))
     identical = len(calibration) >= 8 and len(seen) > 1 and seen == fresh and np.array_equal(training, calibration)
     if identical or (shared and bdtrc(shared - 1, len(calibration), chance) < _RARE):
@@ -71,23 +73,25 @@ def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
         )
 
 
-def check_drift(scores: Tensor) -> None:
-    """Tests for a trend in the ranks, and for neighbouring rows being alike."""
+def check_drift(series: Tensor) -> None:
+    """Tests each column of `[n, c]` for a trend in its ranks, and for neighbouring rows being alike."""
     from scipy.special import ndtr
 
-    values, rows = to_numpy(scores), len(scores)
-    ordered = np.sort(values)
-    ranks = np.searchsorted(ordered, values) + np.searchsorted(ordered, values, "right") - rows
-    if rows < 20 or not ranks.any():
+    rows, values = len(series), series.T.contiguous()
+    ordered = values.sort(1).values
+    ranks = to_numpy(torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) - rows)
+    ranks = ranks[ranks.any(1)]
+    if rows < 20 or not len(ranks):
         return
-    ranks, place = ranks / np.linalg.norm(ranks), np.arange(rows) - (rows - 1) / 2
-    trend = abs(ranks @ place) / np.linalg.norm(place)
+    ranks, place = ranks / np.linalg.norm(ranks, axis=1, keepdims=True), np.arange(rows) - (rows - 1) / 2
+    trend = np.abs(ranks @ place) / np.linalg.norm(place)
     # With heavy ties, a few adjacent rare values pass for a pattern.
-    memory = ranks[1:] @ ranks[:-1] if (ranks**4).sum() < 10 / rows else 0.0
-    if ndtr(-max(trend, memory) * np.sqrt(rows - 1)) < _RARE / 3:
+    memory = (ranks[:, 1:] * ranks[:, :-1]).sum(1) * ((ranks**4).sum(1) < 5 / rows)
+    if ndtr(-np.maximum(trend, memory).max() * np.sqrt(rows - 1)) < _RARE / (3 * len(ranks)):
         warn(
-            "The calibration scores drift with row order, as in a time series. The guarantees assume that new rows "
-            "are like these in no special order, so risks may be too low. Calibrate on recent rows, or by groups.",
+            "The calibration rows or their scores drift with row order, as in a time series. The guarantees assume "
+            "that new rows are like these in no special order, so risks may be too low. Calibrate on recent rows, "
+            "or by groups.",
             topic="drift",
         )
 

@@ -102,9 +102,10 @@ class Assessment:
             return
         calibration, count = record.rows, self.credo.num_samples
         if calibration.x is None and not self.paired:
-            for group in [None] if self.groups is None else self.groups.unique().tolist():
+            groups = [None] if self.labels is None or self.groups is None else self.groups.tolist()
+            for group in dict.fromkeys(groups):
                 if group != -1:
-                    context = 0 if self.groups is None else self.groups.tolist().index(group)
+                    context = groups.index(group)
                     for method in methods:
                         check_contradiction(method, columns[method][context], *record.failures(group), level, count)
             return
@@ -115,7 +116,8 @@ class Assessment:
     def _means_in_calibration(self, record: Record, methods: list[str]) -> Columns:
         means, (failures, rows) = {"mc": record.scores.mean(0)}, record.failures()
         # p and e are never below mc, so they cost margins only where mc is well short of the failure rate.
-        if (means["mc"] < (failures - failures.sqrt()) / rows).any() and record.rows.x is not None:
+        short = (means["mc"] < (failures - failures.sqrt()) / rows).any()
+        if short and methods != ["mc"] and record.rows.x is not None:
             key = ("means", self.credo.bound, id(self.credo.scores))
             if key not in record.facts:
                 estimator = self.credo._estimator("calibration", self._scores())

@@ -29,7 +29,6 @@ from ..tensors import (
     check_probability,
     column_names,
     rounding,
-    to_numpy,
 )
 from .assessment import Assessment
 from .auditing import build_audit
@@ -37,6 +36,7 @@ from .calibration import Calibration, Record, read_groups
 from .draws import Draws
 from .estimator import Estimator
 from .fingerprint import Fingerprint, covariate_names, model_device
+from .rows import Rows, check_contexts, contexts_for, joined, read_rows, table_columns
 from .selection import LeastRisky, Selection, default_candidates, ranking
 from .subject import Subject
 
@@ -88,7 +88,7 @@ class Credo:
         """`[n]`: each calibration row's distance from one draw."""
         self.metadata: dict[str, Any] = {}
         """JSON values of your own, which `save` keeps."""
-        self._training: tuple[Tensor, Tensor | None] | None = None
+        self._training: Rows | None = None
         self._calibration: Calibration | None = None
         self._columns: dict[str, list[str] | None] = {"y": None, "x": None}
         self._fingerprint: Fingerprint | None = None
@@ -102,10 +102,10 @@ class Credo:
 
     def fit(self, y: ArrayLike, *, x: ArrayLike = None) -> Self:
         """Fit the model to scenarios `[m, p]` and their contexts `[m, q]`. This voids any calibration."""
-        columns = {"y": self.problem.scenario_names or column_names(y), "x": _table_columns(x)}
-        rows = self._rows(y, x, columns)
+        columns = {"y": self.problem.scenario_names or column_names(y), "x": table_columns(x)}
+        rows = read_rows(y, x, self.problem.scenario_dim, columns)
         if hasattr(self.model, "fit"):
-            self.model.fit(rows[0], x=rows[1])  # type: ignore[union-attr]
+            self.model.fit(rows[0], x=contexts_for(self.model, rows[1], columns["x"]))  # type: ignore[union-attr]
         self._training, self._columns, self._candidates = rows, columns, None
         self._calibration, self.scores, self._cautions = None, None, []
         return self
@@ -119,24 +119,27 @@ class Credo:
         known = self._columns if self._training is not None else {"y": None, "x": covariate_names(self.model)}
         columns = {
             "y": self.problem.scenario_names or known["y"] or column_names(y),
-            "x": known["x"] or _table_columns(x),
+            "x": known["x"] or table_columns(x),
         }
         fitted = self._training if hasattr(self.model, "fit") else None
         if fitted is not None:
-            _check_contexts(x, fitted[1], "fit")
-        scenarios, contexts = self._rows(y, x, columns, fitted)
+            check_contexts(x, fitted[1], "fit")
+        scenarios, contexts = read_rows(y, x, self.problem.scenario_dim, columns, fitted)
         count, device = len(scenarios), scenarios.device
         logged = None if decisions is None else Subject.paired(self.problem, decisions, count, device, "decisions")
         labels = [] if groups is None else read_groups(groups, count)
         calibration = Calibration(scenarios, rounding(y), contexts, logged, None, list(dict.fromkeys(labels)))
         calibration.groups = calibration.codes(labels) if labels else None
         with self._working() as warnings:
-            scores = self._score(scenarios, contexts)
+            errors = self._errors(scenarios, contexts)
+            scores = None if errors is None else errors.norm(dim=1).to(scenarios.dtype)
             if fitted is not None:
-                check_overlap(_joined(*fitted), _joined(scenarios, contexts))
-            spread = (scenarios - scenarios.median(0).values).norm(dim=1) if scores is None else scores
+                check_overlap(joined(*fitted), joined(scenarios, contexts))
+            # Covariates may explain a trend in the scenarios; then only what the model leaves over counts.
+            left = scenarios - scenarios.median(0).values if errors is None or contexts is None else errors
+            series = torch.column_stack([left.norm(dim=1) if scores is None else scores, left])
             for group in range(min(len(calibration.labels), 20)) if labels else [None]:
-                check_drift(spread[calibration.rows_of(group)])
+                check_drift(series[calibration.rows_of(group)])
             self._calibration, self.scores, self._columns = calibration, scores, columns
             self._fingerprint, self._cautions = Fingerprint(self.model), list(warnings.values())
         return self
@@ -155,9 +158,8 @@ class Credo:
             assessment = Assessment(self, z, x, paired, groups)
             columns = assessment.columns([method])
             # With covariates this check draws for every calibration row; where that means solves, only audit does it.
-            if method in ("p", "e") and (
-                assessment.x is None or isinstance(self.problem.route(assessment.x.device), Listed)
-            ):
+            cheap = assessment.x is None or isinstance(self.problem.route(assessment.x.device), Listed)
+            if cheap and (method in ("p", "e") or (method == "mc" and self._can_check_mc())):
                 assessment.check_contradictions(columns, 0.05)
         risk = columns[method].to(assessment.dtype)
         risk = risk[:, 0] if assessment.paired or assessment.subject.single else risk
@@ -179,7 +181,11 @@ class Credo:
                 subject = calibration.logged if z is None else Subject.shared(self.problem, z, calibration.y.device)  # type: ignore[assignment]
             if group is not None and calibration.groups is None:
                 raise ValueError("group is given here but groups was missing in calibrate. Calibrate with them.")
-            code = None if group is None else int(calibration.codes(read_groups(group, 1, "group")))
+            code = (
+                None
+                if group is None
+                else int(calibration.codes(read_groups([group] if isinstance(group, tuple) else group, 1, "group")))
+            )
             limits = calibration.y.new_ones(subject.width)
             if code != -1:
                 failures, rows = self._record(subject).failures(code)
@@ -279,24 +285,16 @@ class Credo:
             )
         return self._calibration
 
-    def _rows(
-        self, y: ArrayLike, x: ArrayLike, columns: dict[str, Any], like: tuple[Tensor, Tensor | None] | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        width = self.problem.scenario_dim or (None if like is None else like[0].shape[1])
-        scenarios = as_rows(y, "y", width=width, columns=columns["y"]).detach().clone()
-        if x is None:
-            return scenarios, None
-        width = None if like is None or like[1] is None else like[1].shape[1]
-        contexts = as_rows(x, "x", width=width, columns=columns["x"]).detach().to(scenarios, copy=True)
-        if len(contexts) != len(scenarios):
-            raise ValueError(f"x has {len(contexts)} rows but y has {len(scenarios)}. Give one context for each row.")
-        return scenarios, contexts
+    def _can_check_mc(self) -> bool:
+        """`mc` needs no calibration, so one that is missing, void or off limits is no error."""
+        usable = self._fingerprint is not None and self._fingerprint.matches(self.model)
+        return usable and self._calibration is not None and not self._deciding_on_calibration
 
     def _contexts(self, x: ArrayLike) -> Tensor | None:
         if self._calibration is not None:
-            like = _check_contexts(x, self._calibration.x, "calibrate")
+            like = check_contexts(x, self._calibration.x, "calibrate")
         elif self._training is not None and hasattr(self.model, "fit"):
-            like = _check_contexts(x, self._training[1], "fit")
+            like = check_contexts(x, self._training[1], "fit")
         else:
             like = None
         if x is None:
@@ -313,11 +311,16 @@ class Credo:
         return model_device(self.model) or next(devices, torch.device("cpu"))
 
     def _score(self, y: Tensor, x: Tensor | None) -> Tensor | None:
+        errors = self._errors(y, x)
+        return None if errors is None else errors.norm(dim=1).to(y.dtype)
+
+    def _errors(self, y: Tensor, x: Tensor | None) -> Tensor | None:
+        """Each row less one draw at its context."""
         if self.model is None:
             return None
         draws = Draws(self.model, self.seed, "scores", len(y) if x is None else 1, y.shape[1], y.device)
         pieces = [piece.flatten(0, 1) for block in draws.blocks(x) for piece, _ in draws.of(x, block)]
-        return (y.double() - torch.cat(pieces).to(y.device, torch.float64)).norm(dim=1).to(y.dtype)
+        return y.double() - torch.cat(pieces).to(y.device, torch.float64)
 
     def _estimator(self, purpose: str, scores: Sequence[Scores] = (), *arguments: Any) -> Estimator:
         device = self._device(*(a.decisions.points if isinstance(a, Subject) else a for a in arguments))
@@ -344,19 +347,3 @@ class Credo:
         if candidates is None and self._candidates is None:
             self._candidates = default_candidates(self.problem, None if self._training is None else self._training[0])
         return self._candidates if candidates is None else candidates
-
-
-def _check_contexts(x: ArrayLike, earlier: Tensor | None, step: str) -> Tensor | None:
-    if x is None and earlier is not None:
-        raise ValueError(f"x was given to {step} but is missing here. Pass x at every step, or at none.")
-    if x is not None and earlier is None:
-        raise ValueError(f"x is given here but was missing in {step}. Pass x at every step, or at none.")
-    return earlier
-
-
-def _table_columns(x: ArrayLike) -> list[str] | None:
-    return column_names(x) if hasattr(x, "columns") else None
-
-
-def _joined(y: Tensor, x: Tensor | None) -> np.ndarray:
-    return to_numpy(y if x is None else torch.cat([y, x], 1))

@@ -18,9 +18,11 @@ class Fingerprint:
 
     @staticmethod
     def _read(model: Any) -> tuple[object, complex]:
-        if (module := _module(model)) is None:
-            return getattr(model, "_schema", None), 0.0
-        return None, sum(_checksum(weights.detach().flatten().double()) for weights in module.parameters())
+        own = _module(model)
+        module = _module(getattr(model, "fitted_predictor", None)) if own is None else own
+        weights = () if module is None else module.parameters()
+        fit = getattr(model, "_schema", None) if own is None else None
+        return fit, sum(_checksum(tensor.detach().flatten().double()) for tensor in weights)
 
 
 def _checksum(weights: torch.Tensor) -> complex:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..margins.query import Decisions
 from ..problems import Problem
-from ..tensors import ArrayLike, rounding
+from ..tensors import ArrayLike, distinct_rows, rounding
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Subject:
         points = problem.decisions(z, device, name)[0].detach()
         if rows not in (None, len(points)):
             raise ValueError(f"{name} must give one decision for each of the {rows} rows, but gives {len(points)}.")
-        distinct, owner = points.unique(dim=0, return_inverse=True)
+        distinct, owner = distinct_rows(points)
         try:
             return cls(problem.prepare(distinct, rounding(z)), owner)
         except ValueError:

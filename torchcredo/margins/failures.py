@@ -42,7 +42,7 @@ class FailureSearch:
         upper, index = torch.cdist(y, self.anchors).masked_fill(~fails[position], math.inf).min(1)
         point, rival = self.anchors[index], self.anchor_rivals[index]
         moving = upper.isfinite()
-        for _ in range(_ROUNDS):
+        for _ in range(3 if self.query.for_training else _ROUNDS):
             rows = (moving & self.query.undecided(lower, upper)).nonzero()[:, 0]
             if not len(rows):
                 break
@@ -84,7 +84,7 @@ class FailureSearch:
 
     def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> tuple[Tensor, Tensor]:
         """Two close points on each segment, the second of which fails."""
-        for _ in range(40 if len(z) else 0):
+        for _ in range((20 if self.query.for_training else 40) if len(z) else 0):
             middle = (start + failing) / 2
             fails = self._fails(z, rival, middle, clearly=True)[:, None]
             start, failing = torch.where(fails, start, middle), torch.where(fails, middle, failing)

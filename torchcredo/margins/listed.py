@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import UnboundedError
+from ..tensors import distinct_rows
 from .affine import AffineForm, AffineRoute, typical_length
 from .kernel import Lengths, Terms, doubt, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
@@ -66,15 +67,15 @@ class Listed(AffineRoute):
     def _by_neighbours(self, query: Query, wanted: Tensor, neighbours: Neighbours) -> Iterator[Pairs]:
         """At epsilon 0 only a scenario's winner is inside, and only the points next to it bound its margin."""
         band = doubt(self.own(query.decisions), self.rivals, query.unit) / neighbours.shortest
-        for start, part in query.chunks(4):
+        for start, part in query.chunks(2 * query.y.shape[1]):
             winner, margin = neighbours.winners(part.y)
-            tied = margin <= torch.addmv(band[-1], part.y.abs(), band[:-1])
+            unsure = ~(margin > torch.addmv(band[-1], part.y.abs(), band[:-1]))
             decision = wanted[winner]
-            row = ((decision >= 0) & ~tied).nonzero()[:, 0]
+            row = ((decision >= 0) & ~unsure).nonzero()[:, 0]
             margin = margin[row] if query.need == "margin" else margin.new_zeros(len(row))
             yield Pairs(row + start, decision[row], margin, margin)
-            if tied.any():
-                rows = tied.nonzero()[:, 0]
+            if unsure.any():
+                rows = unsure.nonzero()[:, 0]
                 for pairs in self._by_all_rivals(part.rows(rows)):
                     yield pairs._replace(row=rows[pairs.row] + start)
 
@@ -88,8 +89,7 @@ class Listed(AffineRoute):
     def _decision_at_each_point(self, decisions: Decisions) -> Tensor | None:
         """For each point, the decision that is it, or -1. None unless the decisions are distinct listed points."""
         if "wanted" not in decisions.cache:
-            both = torch.cat([self.points, decisions.points])
-            code = both.unique(dim=0, return_inverse=True)[1]
+            code = distinct_rows(torch.cat([self.points, decisions.points]))[1]
             listed, asked = code[: len(self.points)], code[len(self.points) :]
             table = torch.full_like(code, -1).index_put_((asked,), torch.arange(len(asked), device=code.device))
             wanted = table[listed]

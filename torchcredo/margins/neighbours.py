@@ -1,62 +1,86 @@
-"""The fast path of route A at epsilon 0: find each scenario's winner, and look only at the points next to it."""
+"""The fast path of route A at epsilon 0: guess each scenario's winner, and look only along the edges there.
 
-import math
+A point that is better than all its neighbours is the optimum, so the margin itself proves the guess right.
+"""
+
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from ..tensors import distinct_rows
 from .kernel import Terms, difference, lift
 from .query import CHUNK
+
+_LARGEST_TABLE = 2**23
+
+
+class Guesser:
+    """Finds the least of `lifted @ terms.T` nearly always, at the cost of the product and its minimum alone.
+
+    A minimum with its index is several times slower than one without. So both factors are rounded to whole numbers,
+    which float64 multiplies exactly, and each point's index rides in the low bits of its value.
+    """
+
+    def __init__(self, terms: Tensor) -> None:
+        centred = terms - terms.mean(0)
+        self.scale, self.indices = centred.abs().amax(0), 2 ** len(terms).bit_length()
+        self.steps = 2 ** ((51 - len(terms).bit_length()) // 2)
+        whole = (centred / self.scale * self.steps).nan_to_num(0.0).round() * self.indices
+        self.weights = torch.cat([whole.T, torch.arange(len(terms), device=terms.device)[None]])
+
+    def __call__(self, lifted: Tensor) -> Tensor:
+        scaled, count = lifted * self.scale, self.weights.shape[1]
+        whole = pad(scaled.mul_(self.steps / scaled.abs().sum(1, keepdim=True)).round_(), (0, 1), value=1.0)
+        size = max(1, CHUNK // (2 * count))
+        buffer, least = whole.new_empty(min(size, len(whole)), count), whole.new_empty(len(whole))
+        for part, place in zip(whole.split(size), least.split(size), strict=True):
+            torch.amin(torch.mm(part, self.weights, out=buffer[: part.shape[0]]), 1, out=place)
+        return (least.nan_to_num_(0.0, 0.0, 0.0).long() & (self.indices - 1)).clamp_max_(count - 1)
 
 
 @dataclass
 class Neighbours:
-    terms: Tensor
-    """`[G, S, p + 1]`: the points in G groups of S, padded with copies of the last."""
+    guess: Guesser
+    walls: Tensor
+    """`[C, p + 1]`: the distinct edges, scaled so that the product with `[y, 1]` is a distance."""
     index: Tensor
-    """`[G S, A]`: each point's neighbours, padded with copies of its first."""
-    inverse: Tensor
-    """`[G S, A]`: one over the distance to each."""
-    point: Tensor
-    """`[G S]`: the point in each place."""
+    """`[V, A]`: each point's walls, padded with copies of its first."""
     shortest: float
 
     @classmethod
     def along(cls, edges: Tensor, points: Terms) -> "Neighbours | None":
         """From directed edges `[2, E]`, sorted by their start. None if the fast path would not serve."""
         start, end = edges
-        length = difference(points[start], points[end])[0][:, :-1].norm(dim=1)
         degree = start.bincount(minlength=len(points))
-        if degree.min() == 0 or length.min() == 0 or degree.max() > len(points) // 2:
+        if degree.min() == 0 or degree.max() > len(points) // 2 or len(start) * points.value.shape[1] > _LARGEST_TABLE:
             return None
+        terms = difference(points[start], points[end])[0]
+        length = terms[:, :-1].norm(dim=1, keepdim=True)
+        if length.min() == 0:
+            return None
+        walls, wall = distinct_rows(terms / length)
         slot = torch.arange(int(degree.max()), device=edges.device)
         edge = (degree.cumsum(0) - degree)[:, None] + slot * (slot < degree[:, None])
-        size = math.isqrt(len(points))
-        groups = -(-len(points) // size)
-        point = torch.arange(groups * size, device=edges.device).clamp_max(len(points) - 1)
-        terms = points.affine[point].view(groups, size, -1)
-        return cls(terms, end[edge[point]], 1 / length[edge[point]], point, float(length.min()))
+        return cls(Guesser(points.affine), walls, wall[edge], float(length.min()))
 
     def winners(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Each scenario's best point, and the margin of that point."""
-        groups, size, _ = self.terms.shape
-        terms, lifted = self.terms.flatten(0, 1).T.contiguous(), lift(y)
-        step = max(1, 2 * CHUNK // (groups * size))
-        buffer = y.new_empty(min(step, len(y)), groups * size)
-        winner, margin = y.new_empty(len(y), dtype=torch.long), y.new_empty(len(y))
-        for start in range(0, len(y), step):
-            rows = slice(start, start + step)
-            part = lifted[rows]
-            values = torch.mm(part, terms, out=buffer[: len(part)])
-            # A minimum with its index is several times slower than one without, so take it over two short axes.
-            table = values.view(len(part), groups, size)
-            column = table.amin(1).argmin(1)
-            least, group = table.gather(2, column[:, None, None].expand(-1, groups, 1))[..., 0].min(1)
-            place = torch.add(column, group, alpha=size, out=winner[rows])
-            gaps = values.gather(1, self.index.index_select(0, place)).sub_(least[:, None])
-            torch.amin(gaps.mul_(self.inverse.index_select(0, place)), 1, out=margin[rows])
-        return self.point[winner], margin
+        """Each scenario's guessed winner and its margin, which is negative where the guess is wrong."""
+        lifted, own_entries = lift(y), self.index.shape[1] * self.walls.shape[1]
+        winner, margin = self.guess(lifted), y.new_empty(len(y))
+        few_walls = len(self.walls) <= 4 * own_entries
+        size = max(1, CHUNK // (2 * (len(self.walls) if few_walls else own_entries)))
+        for part, points, place in zip(lifted.split(size), winner.split(size), margin.split(size), strict=True):
+            index = self.index.index_select(0, points)
+            if few_walls:
+                distances = (part @ self.walls.T).gather(1, index)
+            else:
+                distances = (
+                    self.walls.index_select(0, index.flatten()).view(*index.shape, -1).mul_(part[:, None]).sum(2)
+                )
+            torch.amin(distances, 1, out=place)
+        return winner, margin
 
 
 def two_valued_neighbours(terms: Tensor) -> Tensor | None:

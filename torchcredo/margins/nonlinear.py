@@ -26,6 +26,8 @@ class Nonlinear:
     cells: Cells | None = None
     complete: Callable[[Tensor], Tensor] | None = None
     """Extends decisions with the auxiliary variables that the objective takes."""
+    optimum: Callable[[Tensor], Tensor] | None = None
+    """A differentiable solve. An optimum on a kink, such as a newsvendor's, moves with y and cannot be held fixed."""
 
     def __post_init__(self) -> None:
         self.used: set[str] = set()
@@ -56,7 +58,8 @@ class Nonlinear:
     def held_fixed(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         failure, rival = witness[..., : y.shape[-1]], witness[..., y.shape[-1] :]
         own, objective = self.complete(z) if self.complete else z, self.rivals.objective
-        outside = epsilon - objective(own, y) + objective(rival, y)
+        best = self.optimum(y[:, 0])[:, None] if self.optimum and y.requires_grad else rival
+        outside = epsilon - objective(own, y) + objective(best, y)
         squared = (y - failure).square().sum(-1)
         distance = torch.where(squared > 0, squared, 1.0).sqrt() * (squared > 0)
         if z.requires_grad:

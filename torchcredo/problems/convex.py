@@ -106,7 +106,8 @@ class ConvexProgram(Problem):
     def _make_route(self, device: torch.device) -> Route:
         if not self._is_affine:
             rivals = Rivals(self._cost, solver=self._answers, budget=self.budget)
-            return Nonlinear(rivals, self._lipschitz(), complete=self._complete if self._completer else None)
+            complete = self._complete if self._completer else None
+            return Nonlinear(rivals, self._lipschitz(), None, complete, lambda y: self._solver.differentiable(y)[0])
         form = AffineForm(lambda z: self._terms(self._complete(z)), lambda z, u: self._noise(self._complete(z), u))
         tools = Tools(self.search, self.budget, curved=True, linear=False)
         return Searched(form, self._solve, self.scenario_dim or 0, tools)

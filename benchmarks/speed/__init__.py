@@ -1,0 +1,1 @@
+"""Speed and memory. Each figure is a ratio of two measurements from the same run."""
