@@ -77,6 +77,18 @@ def test_the_fast_path_agrees_with_brute_force_also_at_ties(monkeypatch, kind, d
     assert problem.route(y.device)._neighbours.index.shape[1] == 4 * 5
 
 
+@pytest.mark.parametrize("offset", [0.0, 1e5])
+def test_the_fast_path_on_a_polytope_with_no_two_edges_alike_and_with_wrong_guesses(monkeypatch, offset):
+    monkeypatch.setattr(listed, "CHUNK", 64)
+    rng = np.random.default_rng(0)
+    A, cost = rng.normal(size=(25, 4)), rng.normal(size=4)
+    problem = tc.LinearProgram(np.column_stack([A, np.zeros(25)]), np.ones(25), [[1] * 5], [1], cost=[*cost, 0])
+    points, y = problem.vertices.numpy(), np.vstack([rng.normal(size=(300, 5)) + offset, np.zeros(5)])
+    expected = brute_margins(points, points, y - y[:, -1:], cost=np.array([*cost, 0]))
+    assert problem.margin(points, y).numpy() == pytest.approx(expected, abs=1e-7)
+    assert len(problem.route(torch.device("cpu"))._neighbours.walls) > 4 * len(points) - 1
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("scale", [1e-6, 0.1, 1e6])
 @pytest.mark.parametrize("search", ["auto", "edges", "region"])

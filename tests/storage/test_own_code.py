@@ -141,7 +141,7 @@ def test_a_predictor_is_passed_alone_or_in_its_model(path):
         tc.Credo.load(path)
     for given in (credo.model, credo.model.fitted_predictor):
         assert torch.equal(tc.Credo.load(path, model=given).risk(np.eye(3), x=x), credo.risk(np.eye(3), x=x))
-    for other in (Ridge(), Ridge().fit(x.values, y.values)):
+    for other in (Ridge(), Ridge().fit(x, y.values)):
         with pytest.raises(ValueError, match="fitted_predictor"):
             tc.Credo.load(path, model=other)
 
