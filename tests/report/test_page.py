@@ -134,7 +134,7 @@ def test_every_shape_of_audit_makes_a_page(shape, monkeypatch, tmp_path):
     assert ("Case by case" in text) == (shape not in ("plain", "no_model", "one_case"))
     assert ("The number to quote" in text) == (shape != "unlogged")
     assert ("p, e and mc" in text) == (shape != "no_model")
-    assert ("no certificate here covers switching" in text) == (shape in ("cases", "groups", "unseen"))
+    assert ("does not cover switching" in text) == (shape in ("cases", "groups", "unseen"))
 
 
 def test_the_page_is_self_contained_and_users_text_adds_no_markup(written):

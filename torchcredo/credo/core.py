@@ -135,6 +135,9 @@ class Credo:
             scores = None if errors is None else errors.norm(dim=1).to(scenarios.dtype)
             if fitted is not None:
                 check_overlap(joined(*fitted), joined(scenarios, contexts))
+            elif self._training is not None and self._training[0].shape[1] == scenarios.shape[1]:
+                # The training rows may still supply the candidates.
+                check_overlap(joined(self._training[0], None), joined(scenarios, None))
             # Covariates may explain a trend in the scenarios; then only what the model leaves over counts.
             left = scenarios - scenarios.median(0).values if errors is None or contexts is None else errors
             series = torch.column_stack([left.norm(dim=1) if scores is None else scores, left])

@@ -48,7 +48,9 @@ def find(audit: "Audit") -> Finding:
     if audit.has_covariates:
         details.append("The certificate is an average over cases like the past ones, not a promise about any one case.")
     if audit.has_covariates and len(audit.order[:, 0].unique()) > 1 and len(groups) < len(audit.order):
-        details.append("The least risky decision differs from case to case, and no certificate here covers switching.")
+        details.append(
+            "The least risky decision differs from case to case, and its certificate does not cover switching."
+        )
     return Finding(headline, details, certificate <= audit.target_risk)
 
 
