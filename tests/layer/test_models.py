@@ -29,7 +29,7 @@ def test_the_risk_term_sharpens_a_model_and_fresh_rows_still_give_the_true_risk(
     focused.calibrate(costs(2000, 1))
     assert 0.18 < focused.risk([1, 0], method="calibrated") < 0.23
     with pytest.warns(tc.CredoWarning, match="contradict"):
-        focused.audit()
+        focused.risk([1, 0], method="mc")
 
 
 def test_the_gradient_of_the_mixture_weights_matches_its_closed_form():

@@ -96,7 +96,7 @@ def compiler():
 
 @pytest.mark.parametrize(("name", "method"), [("unbounded", "p"), ("maximised", "e")])
 def test_the_closed_form_compiles_to_one_graph(name, method, compiler):
-    """The benchmark runs the code generator too, which takes longer than all these tests."""
+    """Without generating code, which takes half a minute; the decision-focused benchmark does that."""
     layer = copy.deepcopy(make(name, method=method))
     inputs = [part.requires_grad_() for part in (*case(name).draw(), noise(6, 3).softmax(0))]
     found, expected = compiler(layer, fullgraph=True, backend="aot_eager")(*inputs), layer(*inputs)
@@ -142,6 +142,11 @@ def test_an_infeasible_decision_has_a_loss_but_no_risk():
     assert layer(z, samples).isfinite().all()
     with pytest.raises(ValueError, match="Decision 1 is infeasible"):
         layer.eval()(z, samples)
+
+
+def test_auxiliary_variables_need_a_feasible_decision_in_training_too():
+    with pytest.raises(ValueError, match="infeasible"):
+        make("auxiliary")([[2, 0]], noise(2, 1, 2))
 
 
 @pytest.mark.parametrize("training", [False, True])

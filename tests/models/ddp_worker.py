@@ -38,7 +38,8 @@ def plain_loop(share=slice(None), wrap=lambda pipeline: pipeline):
         pipeline = Pipeline(problem)
         wrapped, optimizer = wrap(pipeline), torch.optim.SGD(pipeline.parameters(), lr=0.5)
         for step in range(3):
-            pipeline.risk.set_scores(torch.linspace(0.1, 0.5, 2 + step))
+            # The second process's scores differ, and must give way to the first's.
+            pipeline.risk.set_scores(torch.linspace(0.1, 0.5, 2 + step) + (share.start or 0))
             optimizer.zero_grad()
             wrapped((x[share] - 40) / 10, y[share] - 5000).backward()
             optimizer.step()
