@@ -2,9 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-_LARGEST_TABLE = 2**22
+_LARGEST_TABLE = 2**20
 _RANKS = 256
 
 
@@ -48,16 +47,22 @@ def _credit(margins: Tensor, scores: Tensor | None, method: str, temperature: Te
         beyond = margins - scores.mean()
         ramp = (beyond + torch.hypot(beyond, temperature)) / 2
         return ramp / (ramp + scores.mean() + temperature)
-    if margins.numel() * len(scores) <= _LARGEST_TABLE:
-        return _count(margins, scores, temperature) / len(scores)
-    # Recomputed in the backward pass, so that memory does not grow with the number of scores.
-    parts = scores.split(max(1, _LARGEST_TABLE // margins.numel()))
-    counts = (checkpoint(_count, margins, part, temperature, use_reentrant=False) for part in parts)
-    return sum(counts, torch.zeros_like(margins)) / len(scores)
+    if margins.numel() * len(scores) <= _LARGEST_TABLE or torch.compiler.is_compiling():
+        return _step((margins[..., None] - scores) / temperature[..., None]).mean(-1)
+    return _count_in_pieces(margins, scores, temperature) / len(scores)
 
 
-def _count(margins: Tensor, scores: Tensor, temperature: Tensor) -> Tensor:
-    return _step((margins[..., None] - scores) / temperature[..., None]).sum(-1)
+def _count_in_pieces(margins: Tensor, scores: Tensor, temperature: Tensor) -> Tensor:
+    """The sum of the steps. Their slopes are summed along with them, so memory does not grow with the scores."""
+    at, width = margins.detach(), temperature.detach()
+    count, by_margin, by_width = at.new_zeros(3, *at.shape)
+    for part in scores.split(max(1, _LARGEST_TABLE // at.numel())):
+        scaled = (at[..., None] - part) / width[..., None]
+        slope = 0.5 * torch.rsqrt(1 + scaled.square()) ** 3
+        count += _step(scaled).sum(-1)
+        by_margin += slope.sum(-1)
+        by_width -= (slope * scaled).sum(-1)
+    return count + (by_margin * (margins - at) + by_width * (temperature - width)) / width
 
 
 def _step(scaled: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ..margins.nonlinear import Nonlinear
 from ..margins.query import EPS, Decisions, Route
 from ..problems import Problem
 
-_LARGEST_TABLE = 2**22
+_LARGEST_TABLE = 2**20
 _SOLVER_ERROR = 1e-11
 _PROBES = 12
 
@@ -46,8 +46,12 @@ def among_listed(route: Listed, own: Tensor, y: Tensor, epsilon: float) -> Found
     """
     size = max(1, _LARGEST_TABLE // (len(y) * len(route.rivals)))
     if len(own) > size:
-        parts = [among_listed(route, *part, epsilon) for part in zip(own.split(size), y.split(size, 1), strict=True)]
-        return Found(*(torch.cat(field, 1) for field in zip(*parts, strict=True)))
+        # Results go into place: small survivors between large temporaries would fragment the heap.
+        found = Found(y.new_empty(*y.shape[:2], y.shape[2] + 2), *y.new_empty(2, *y.shape[:2], dtype=torch.bool))
+        for rows in (slice(start, start + size) for start in range(0, len(own), size)):
+            for whole, part in zip(found, among_listed(route, own[rows], y[:, rows], epsilon), strict=True):
+                whole[:, rows] = part
+        return found
     rivals, noise = route.rivals.value, 2 * route.rivals.noise.amax(0)
     normals, weight = rivals[:, :-2], rivals[:, -1]
     length = torch.cdist(own[:, :-1], normals, compute_mode="donot_use_mm_for_euclid_dist")
