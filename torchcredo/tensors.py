@@ -22,6 +22,20 @@ def column_names(value: ArrayLike) -> list[str] | None:
     return labels if labels and all(isinstance(label, str) for label in labels) else None
 
 
+def table_columns(value: ArrayLike) -> list[str] | None:
+    return column_names(value) if hasattr(value, "columns") else None
+
+
+def check_same_rows(y: ArrayLike, x: ArrayLike) -> None:
+    """Rows are paired by position, which is surely a slip if pandas labels them alike in another order."""
+    if not (hasattr(y, "iloc") and hasattr(x, "iloc")) or len(y) != len(x) or y.index.equals(x.index):
+        return
+    if y.index.is_unique and x.index.is_unique and y.index.isin(x.index).all():
+        raise ValueError(
+            "x has the rows of y in another order. Pass x.loc[y.index], or x.to_numpy() to pair them by position."
+        )
+
+
 def as_tensor(
     value: ArrayLike,
     name: str,
@@ -44,12 +58,15 @@ def as_tensor(
             raise ValueError(f"The rows of {name} differ in length; give every row the same number of entries.")
         return as_tensor(torch.stack(list(value)), name, device=device, finite=finite)
     else:
-        tensor = torch.from_numpy(_as_array(_in_order(value, name, columns), name))
+        if isinstance(value, list | tuple) and value and hasattr(value[0], "iloc"):
+            value = [in_order(row, name, columns or column_names(value[0])) for row in value]
+        value = in_order(value, name, columns)
+        tensor = torch.from_numpy(_as_array(value, name))
     if device is not None:
         tensor = tensor.to(device)
     # One pass finds nearly every clean input: a sum is finite only if all its terms are.
     if not math.isfinite(tensor.detach().sum()):
-        _refuse_bad_entries(tensor.detach(), name, finite)
+        _refuse_bad_entries(tensor.detach(), name, finite, column_names(value))
     return tensor
 
 
@@ -146,7 +163,8 @@ def check_choice(value: Any, name: str, choices: Sequence[str]) -> str:
     return value
 
 
-def _in_order(value: ArrayLike, name: str, columns: Sequence[str] | None) -> ArrayLike:
+def in_order(value: ArrayLike, name: str, columns: Sequence[str] | None) -> ArrayLike:
+    """A table with its named columns in the order of `columns`; anything else as it is."""
     labels = column_names(value)
     if labels is None or columns is None or labels == list(columns):
         return value
@@ -187,14 +205,14 @@ def _refuse_text_columns(table: ArrayLike) -> None:
                 raise TypeError(f"column {label!r} is not numeric; encode it or drop it") from None
 
 
-def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool) -> None:
+def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: list[str] | None) -> None:
     bad = ~tensor.isfinite() if finite else tensor.isnan()
     if not bad.any():
         return
     index = bad.nonzero()[0].tolist()
     kind = "NaN" if tensor[tuple(index)].isnan() else "an infinite value"
     if len(index) == 2:
-        place = f" in row {index[0]}, column {index[1]}"
+        place = f" in row {index[0]}, column {repr(labels[index[1]]) if labels else index[1]}"
     else:
         place = f" in row {index[0]}" if len(index) == 1 else f" at index {index}" if index else ""
     raise ValueError(f"{name} has {kind}{place} (counting from 0). Correct or remove it.")

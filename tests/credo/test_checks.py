@@ -106,3 +106,35 @@ def test_a_policy_that_reads_the_rows_that_vouch_for_it():
     own = credo(Shifted()).calibrate(x + torch.tensor(noise(80, 2, seed=1)), x=x)
     with pytest.warns(tc.CredoWarning, match="certify_selection"):
         own.certify(lambda contexts: own.select(x=contexts))
+
+
+def test_a_few_bad_decisions_among_many_like_the_logged_ones():
+    y = noise(300, 2) + np.array([0, 9])
+    logged = credo().calibrate(y, decisions=TWO[[0] * 300])
+    with pytest.warns(tc.CredoWarning, match="unlike the logged"):
+        logged.risk(TWO[[0] * 99 + [1]], paired=True, method="calibrated")
+
+
+def test_the_certificate_of_a_winner_allows_for_the_choice():
+    many = credo(dim=10).calibrate(noise(100, 10))
+    with pytest.warns(tc.CredoWarning, match="among all 10 candidates"):
+        assert many.certify(many.select()).item() == pytest.approx(many.certify(np.eye(10)).min().item())
+
+
+def test_a_selection_cannot_be_certified_again_on_the_rows_that_chose_it():
+    x = noise(80, 2)
+    own = credo(Shifted()).calibrate(x + noise(80, 2, seed=1), x=x)
+    own.certify(own.certify_selection().policy)
+    with pytest.warns(tc.CredoWarning, match="vouch for it"):
+        own.certify(own.certify_selection(method="calibrated").policy)
+
+
+def test_copied_rows_far_contexts_and_a_confidence_that_was_meant_as_a_level():
+    with pytest.warns(tc.CredoWarning, match="Every row comes 4 times"):
+        credo().calibrate(np.random.default_rng(0).permutation(np.tile(noise(30, 2), (4, 1))))
+    x = noise(80, 2)
+    sound = credo(Shifted()).calibrate(x + noise(80, 2, seed=1), x=x)
+    with pytest.warns(tc.CredoWarning, match="far outside .* row 1 of x"):
+        sound.risk(TWO, x=[[0, 0], [273, 0]], method="calibrated")
+    with pytest.warns(tc.CredoWarning, match=r"Did you mean 0\.95"):
+        sound.certify(TWO, confidence=0.05)

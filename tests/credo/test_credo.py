@@ -265,3 +265,22 @@ def test_progress_goes_to_standard_error_and_only_when_asked(capsys):
     calibrated(num_samples=5, progress=True).risk(OPTIONS, x=x, method="mc")
     printed = capsys.readouterr()
     assert not printed.out and "Contexts" in printed.err
+
+
+@pytest.mark.parametrize("through_credo", [False, True])
+def test_a_model_fitted_beforehand_keeps_its_column_names(through_credo):
+    y, x = rows(160)
+    y, x = pd.DataFrame(y + np.array([0, 1, 2]), columns=list("abc")), pd.DataFrame(x, columns=list("uvw"))
+    model = tc.ResidualModel()
+    fitter = tc.Credo(tc.FiniteProblem(OPTIONS), model) if through_credo else model
+    fitter.fit(y[:80][list("cab")], x=x[:80][list("wuv")])
+    problem = tc.FiniteProblem(OPTIONS, names=list("abc"))
+    afresh = tc.Credo(problem, tc.ResidualModel()).fit(y[:80], x=x[:80])
+    risks = [c.calibrate(y[80:], x=x[80:]).risk(OPTIONS, x=x[:5]) for c in (tc.Credo(problem, model), afresh)]
+    assert torch.allclose(*risks)
+
+
+def test_an_audit_keeps_the_names_of_the_plans():
+    plans = pd.DataFrame(OPTIONS[:2], index=["near", "far"])
+    frame = calibrated().audit(plans, x=[[3, 0, 3]]).to_frame()
+    assert frame["name"].tolist() == ["far", "near"]

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -116,3 +117,26 @@ def test_a_result_too_large_for_memory_is_refused_before_any_draw():
     z = np.linspace(0, 1, 10**5)[:, None]
     with pytest.raises(ValueError, match="The result would take"):
         tc.Credo(tc.LinearProgram(bounds=[(0, 1)]), Unused()).risk(z, x=np.zeros((10**7, 1)), method="mc")
+
+
+def test_a_shared_model_of_your_own_that_is_fitted_again_or_replaced_voids_the_calibration():
+    class Own(Shifted):
+        def fit(self, y, *, x=None):
+            self.bias = y.mean(0)
+
+    first = fresh(Own()).fit(Y[:40]).calibrate(Y[40:])
+    fresh(first.model).fit(Y + 1)
+    with pytest.raises(ValueError, match="model has changed"):
+        first.risk(Z)
+    second = fresh(Shifted(1, [0, 0])).calibrate(Y)
+    second.model = Shifted(0.1, [0, 0])
+    with pytest.raises(ValueError, match="model has changed"):
+        second.risk(Z)
+
+
+def test_tables_whose_rows_are_in_different_orders():
+    y, x = pd.DataFrame(Y, columns=["a", "b"]), pd.DataFrame(X)
+    with pytest.raises(ValueError, match="another order"):
+        fresh().fit(y, x=x[::-1])
+    with pytest.raises(ValueError, match="row 3, column 'b'"):
+        fresh().fit(pd.DataFrame(spoiled(Y, np.nan), columns=["a", "b"]))

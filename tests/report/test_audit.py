@@ -86,6 +86,7 @@ def test_a_decision_that_never_fails_has_no_rival():
     assert frame.certifiable_epsilon.tolist() == [0, 0, 2]
 
 
+@pytest.mark.filterwarnings("ignore:Some input is in half precision")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_short_dtype_rounds_no_count(dtype):
     y = torch.tensor([[1.0, 5.0, 9.0]] * 301, dtype=dtype)

@@ -21,9 +21,10 @@ def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -
     study.explain_candidates(messages)
     audit = study.audit(arguments.confidence)
     if study.x is not None and study.credo.model is not None and len(audit.decisions) > 1:
+        audit.switching = study.selection_certificate(arguments.confidence)
         messages.note(
             "A decision's certificate is for taking it in every case. Taking the one with the lowest mc risk in each "
-            f"case has a certificate of {round_up(study.selection_certificate(arguments.confidence))}."
+            f"case has a certificate of {round_up(audit.switching)}."
         )
     for warning in audit.warnings:
         messages.warn(warning)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from ..errors import CredoWarning
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_FAR_CONTEXTS = "Some contexts lie far outside"
 # The library's remedies name Python arguments.
 _REMEDIES = {
     "maximize=True or False": "--maximize or --minimize",
@@ -35,7 +36,8 @@ class Messages:
 
     def warn(self, text: str) -> None:
         text = _reworded(text)
-        if text not in self.warnings:
+        # The command has its own check of the new cases, which names the cell.
+        if text not in self.warnings and not text.startswith(_FAR_CONTEXTS):
             self.warnings.append(text)
             say(f"Warning: {text}")
 

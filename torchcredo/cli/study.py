@@ -3,6 +3,7 @@
 import argparse
 import re
 from dataclasses import asdict, dataclass, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 
 from .. import models
+from ..conformal.checks import check_repeats
 from ..credo import Credo
 from ..errors import NotListableError
 from ..problems import FiniteProblem, LinearProgram, Problem
@@ -167,6 +169,14 @@ def _read_problem(
         text = f"{table.name} has no column for {listed(fixed)}, so the model file's cost is taken as certain there."
         # A variable that costs nothing is usually a helper in the constraints, with no cost to be unsure of.
         (messages.warn if program._costs.cost.any() else messages.note)(text)
+        alike = {word.casefold(): word for word in history.variables}
+        for name in fixed[:200]:
+            # Numbered variables are all alike on purpose.
+            for close in get_close_matches(name.casefold(), alike, 1, 0.85) if name.isalpha() else ():
+                messages.warn(
+                    f"{arguments.model} has both {name!r} and {alike[close]!r}. If one is a slip for the other, it "
+                    "is a new variable that costs nothing, and the risk may be too low."
+                )
     return program, history, new
 
 
@@ -201,6 +211,7 @@ def _fit_and_calibrate(problem: Problem, history: History, arguments: argparse.N
             f"--train-fraction {arguments.train_fraction:g} of {counted(rows, 'row')} leaves {count} to fit on, and "
             "it takes 2. Give more rows or a larger fraction, or --train-fraction 0 to fit no model."
         )
+    check_repeats(y if x is None else np.column_stack([y, x]))
     # Each part keeps the file's order, in which calibration looks for drift.
     train, held = map(np.sort, np.split(np.random.default_rng(arguments.seed).permutation(rows), [count]))
     messages.note(

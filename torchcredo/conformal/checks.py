@@ -1,5 +1,6 @@
 """Signs that a guarantee's assumptions are broken, or that a number says less than it seems to. Each warns."""
 
+import math
 from collections import Counter
 
 import numpy as np
@@ -38,8 +39,8 @@ def check_flat(method: str, credit: float, inside: float, dim: int) -> None:
     """`credit` and `inside` are the sums of one less the estimate, and of one less `mc`."""
     if dim >= 4 and inside >= 0.1 and credit <= 0.05 * inside:
         warn(
-            f"The estimate {method!r} is flat at 1: with {dim} uncertain values the scores outgrow every margin, so "
-            "it says little about the decisions. Use method='calibrated'.",
+            f"The estimate {method!r} is flat at 1: the model's errors in {dim} uncertain values outgrow every margin, "
+            "so it says little about the decisions. Use method='calibrated'.",
             topic="flat",
         )
 
@@ -73,21 +74,50 @@ def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
         )
 
 
+def check_repeats(rows: np.ndarray) -> None:
+    """Discrete data repeats unevenly. Rows that all come twice, or thrice, were copied."""
+    counts = list(Counter(row.tobytes() for row in rows + 0.0).values())
+    if len(counts) >= 15 and (copies := math.gcd(*counts)) > 1:
+        warn(
+            f"Every row comes {copies} times, as after a faulty join. Copies are not new evidence, so certificates "
+            "may be too low. Keep one of each."
+        )
+
+
+def check_confidence(confidence: float) -> None:
+    if confidence < 0.5:
+        warn(f"At confidence {confidence:g} a certificate is usually too low. Did you mean {1 - confidence:g}?")
+
+
+def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int) -> None:
+    """Heavy tails put a rare context far out, so only a share of them counts."""
+    far = (((x - (low + high) / 2).abs() > 3.5 * (high - low)) & (high > low)).any(1)
+    if rows >= 30 and far.sum() > 0.05 * len(x):
+        warn(
+            f"Some contexts lie far outside the calibration rows, such as row {int(far.nonzero()[0, 0])} of x "
+            "(counting from 0). The guarantees hold for contexts like the past ones, so the risk there may be too "
+            "low. Check the covariates' units."
+        )
+
+
 def check_drift(series: Tensor) -> None:
-    """Tests each column of `[n, c]` for a trend in its ranks, and for neighbouring rows being alike."""
+    """Tests each column of `[n, c]` for a trend in its ranks, and for neighbouring rows being alike.
+
+    The first column, the scores, has a level of its own, so that many other columns do not blunt its test.
+    """
     from scipy.special import ndtr
 
     rows, values = len(series), series.T.contiguous()
     ordered = values.sort(1).values
     ranks = to_numpy(torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) - rows)
-    ranks = ranks[ranks.any(1)]
-    if rows < 20 or not len(ranks):
+    if rows < 20:
         return
-    ranks, place = ranks / np.linalg.norm(ranks, axis=1, keepdims=True), np.arange(rows) - (rows - 1) / 2
+    ranks, place = ranks / np.linalg.norm(ranks, axis=1, keepdims=True).clip(1), np.arange(rows) - (rows - 1) / 2
     trend = np.abs(ranks @ place) / np.linalg.norm(place)
     # With heavy ties, a few adjacent rare values pass for a pattern.
     memory = (ranks[:, 1:] * ranks[:, :-1]).sum(1) * ((ranks**4).sum(1) < 5 / rows)
-    if ndtr(-np.maximum(trend, memory).max() * np.sqrt(rows - 1)) < _RARE / (3 * len(ranks)):
+    chance = ndtr(-np.maximum(trend, memory) * np.sqrt(rows - 1))
+    if min(chance[0], 2 * len(chance) * chance.min()) < _RARE / 3:
         warn(
             "The calibration rows or their scores drift with row order, as in a time series. The guarantees assume "
             "that new rows are like these in no special order, so risks may be too low. Calibrate on recent rows, "
@@ -96,13 +126,16 @@ def check_drift(series: Tensor) -> None:
         )
 
 
-def check_like_logged(logged: Tensor, new: Tensor) -> None:
+def check_like_logged(logged: Tensor, new: Tensor, *, each: bool = False) -> None:
+    """With `each`, one new score well above all the logged ones is enough."""
     from scipy.stats import ks_2samp
 
     test = ks_2samp(to_numpy(logged), to_numpy(new), method="asymp")
-    if test.pvalue < _RARE and test.statistic > 0.1:
+    if (test.pvalue < _RARE and test.statistic > 0.1) or (each and new.max() > logged.max() + 0.1):
         warn(
-            f"The new decisions are unlike the logged ones: their mean score is {float(new.mean()):.2f} against "
-            f"{float(logged.mean()):.2f}. Logged decisions vouch only for the process that made them, so this risk "
+            "The new decisions are unlike the logged ones: "
+            f"their scores average {new.mean():.2f} and reach {new.max():.2f}, "
+            f"against {logged.mean():.2f} and {logged.max():.2f}. "
+            "Logged decisions vouch only for the process that made them, so this risk "
             "may be too low. Pass the new process as a policy, or calibrate on its own decisions."
         )

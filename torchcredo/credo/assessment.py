@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..conformal.checks import check_contradiction, check_like_logged
+from ..conformal.checks import check_contradiction, check_like_logged, check_span
 from ..conformal.estimates import METHODS, Scores
 from ..errors import warn_once
-from ..tensors import ArrayLike, check_fits
+from ..tensors import ArrayLike, check_fits, column_names
 from .calibration import Record, read_groups
 from .estimator import Estimator, Findings
 from .sharding import Shards
@@ -39,6 +39,7 @@ class Assessment:
         else:
             self.subject = Subject.shared(problem, z, device, name)
         self.paired = self.subject.owner is not None
+        self.names = column_names(z.T) if hasattr(z, "columns") and not self.paired else None
         rows = rows if self.subject.owner is None else len(self.subject.owner)
         self.labels: list[Hashable] | None = None if groups is None else read_groups(groups, rows)
         many_groups = self.labels is not None and (hasattr(groups, "__len__") and not isinstance(groups, str))
@@ -88,6 +89,8 @@ class Assessment:
                     result[name][block] = values
             if shards is not None:
                 self.findings = shards.join(result, self.findings, dict(warnings))
+        if self.x is not None and self.calibration is not None and (span := self.calibration.span) is not None:
+            check_span(self.x, *span, len(self.calibration.y))
         self.findings.report(credo.bound, credo.problem.scenario_dim or 0)
         if logged:
             self._check_like_logged(result.get("mc"))
@@ -210,4 +213,4 @@ class Assessment:
             self.credo._record(Subject(subject.decisions)).failed.double().mean(0)[subject.owner]
             for subject in (self.record.subject, self.subject)
         ]
-        check_like_logged(*rates)
+        check_like_logged(*rates, each=True)

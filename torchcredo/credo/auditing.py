@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..conformal.certificate import certifiable_epsilon, clopper_pearson
-from ..conformal.checks import check_enough_rows
+from ..conformal.checks import check_confidence, check_enough_rows
 from ..errors import SolverError, warn_once
 from ..margins.query import CHUNK, Decisions
 from ..problems import FiniteProblem, Problem
@@ -28,6 +28,7 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
     credo, subject, calibration = assessment.credo, assessment.subject, assessment.credo._calibrated()
     check_fits(8 * assessment.contexts * subject.width, subject.points.device)
     with warn_once() as warnings:
+        check_confidence(confidence)
         record, groups = assessment.record, assessment.groups
         wanted = [*(("p", "e", "mc") if credo.model is not None else ()), "objective"]
         risks = assessment.columns(wanted if record is None else [*wanted, "calibrated"])
@@ -41,6 +42,11 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
             columns_by_group, rivals = _observed(record, groups, confidence, target_risk)
             columns |= columns_by_group
         columns["mean_objective"] = risks["objective"] * (-1 if credo.problem.maximize else 1)
+    given = (
+        {}
+        if assessment.names is None
+        else dict(zip(map(tuple, subject.points.to(calibration.y.dtype).tolist()), assessment.names, strict=True))
+    )
     shape, dtype = (assessment.contexts, subject.width), calibration.y.dtype
     # A short dtype would round a count, or turn one rival into another.
     dtypes = dict.fromkeys((*COUNTS, "rival"), torch.float64)
@@ -49,7 +55,7 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
         rivals=rivals.to(dtype),
         columns={name: values.to(dtypes.get(name, dtype)).expand(shape) for name, values in columns.items()},
         order=ranking(risks, "calibrated" if "calibrated" in risks else "p"),
-        labels=partial(_labels, credo.problem),
+        labels=partial(_labels, credo.problem, given),
         variables=credo.problem.names,
         maximize=credo.problem.maximize,
         model=None if credo.model is None else type(getattr(credo.model, "source", credo.model)).__name__,
@@ -73,7 +79,8 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
     return audit
 
 
-def _labels(problem: Problem, points: Tensor) -> list[str]:
+def _labels(problem: Problem, given: dict[tuple[float, ...], str], points: Tensor) -> list[str]:
+    """The names that the user gave the decisions, or else the problem's."""
     if not len(points):
         return []
     distinct, place = points.unique(dim=0, return_inverse=True)
@@ -83,6 +90,7 @@ def _labels(problem: Problem, points: Tensor) -> list[str]:
         names = [problem.labels[row] for row in index.tolist()]
     else:
         names = [problem.label(point) for point in distinct]
+    names = [given.get(tuple(point), name) for point, name in zip(distinct.tolist(), names, strict=True)]
     return [names[row] for row in place.tolist()]
 
 

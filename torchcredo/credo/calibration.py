@@ -29,10 +29,20 @@ class Calibration:
     groups: Tensor | None
     """`[n]`: each row's place in `labels`."""
     labels: list[Hashable]
+    last_pick: tuple[Tensor, int] | None = None
+    """What `select` last chose with these rows, and among how many."""
     _records: dict[tuple[Any, ...], "Record"] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_records": {}}
+        return self.__dict__ | {"_records": {}, "last_pick": None}
+
+    @cached_property
+    def span(self) -> tuple[Tensor, Tensor] | None:
+        """Each covariate's least and greatest value."""
+        return None if self.x is None else (self.x.amin(0), self.x.amax(0))
+
+    def picked_from(self, z: Any) -> int:
+        return self.last_pick[1] if self.last_pick is not None and self.last_pick[0] is z else 1
 
     def rows_of(self, group: int | None) -> Tensor | slice:
         return slice(None) if group is None or self.groups is None else (self.groups == group).nonzero()[:, 0]

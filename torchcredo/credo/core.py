@@ -1,21 +1,20 @@
 """The estimator that users call."""
 
-import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..conformal.certificate import clopper_pearson
-from ..conformal.checks import check_drift, check_enough_rows, check_overlap
+from ..conformal.checks import check_confidence, check_drift, check_enough_rows, check_overlap, check_repeats
 from ..conformal.estimates import METHODS, Scores
 from ..errors import warn, warn_once
 from ..margins.listed import Listed
 from ..models import as_model
+from ..models.schema import columns_of, name_columns
 from ..problems import Problem
 from ..progress import working
 from ..report import Audit
@@ -29,16 +28,22 @@ from ..tensors import (
     check_probability,
     column_names,
     rounding,
+    table_columns,
 )
 from .assessment import Assessment
 from .auditing import build_audit
 from .calibration import Calibration, Record, read_groups
 from .draws import Draws
 from .estimator import Estimator
-from .fingerprint import Fingerprint, covariate_names, model_device
-from .rows import Rows, check_contexts, contexts_for, joined, read_rows, table_columns
-from .selection import LeastRisky, Selection, default_candidates, ranking
+from .fingerprint import Fingerprint, mark_fitted, model_device
+from .rows import Rows, check_contexts, contexts_for, joined, read_rows
+from .selection import LeastRisky, Selection, certified_selection, default_candidates, ranking
 from .subject import Subject
+
+_SELF_VOUCHING = (
+    "The policy uses the calibration rows that are to vouch for it, so its risk may be too low. Quote the certificate "
+    "from certify_selection, which keeps the two apart."
+)
 
 
 class Credo:
@@ -106,6 +111,8 @@ class Credo:
         rows = read_rows(y, x, self.problem.scenario_dim, columns)
         if hasattr(self.model, "fit"):
             self.model.fit(rows[0], x=contexts_for(self.model, rows[1], columns["x"]))  # type: ignore[union-attr]
+            name_columns(self.model, columns)
+            mark_fitted(self.model)
         self._training, self._columns, self._candidates = rows, columns, None
         self._calibration, self.scores, self._cautions = None, None, []
         return self
@@ -116,7 +123,7 @@ class Credo:
         `decisions`, `[n, d]`, are those that were taken in these rows. `groups` labels each row; every bound is then
         worked out within its group.
         """
-        known = self._columns if self._training is not None else {"y": None, "x": covariate_names(self.model)}
+        known = self._columns if self._training is not None else columns_of(self.model)
         columns = {
             "y": self.problem.scenario_names or known["y"] or column_names(y),
             "x": known["x"] or table_columns(x),
@@ -138,6 +145,7 @@ class Credo:
             elif self._training is not None and self._training[0].shape[1] == scenarios.shape[1]:
                 # The training rows may still supply the candidates.
                 check_overlap(joined(self._training[0], None), joined(scenarios, None))
+            check_repeats(joined(scenarios, contexts))
             # Covariates may explain a trend in the scenarios; then only what the model leaves over counts.
             left = scenarios - scenarios.median(0).values if errors is None or contexts is None else errors
             series = torch.column_stack([left.norm(dim=1) if scores is None else scores, left])
@@ -163,7 +171,7 @@ class Credo:
             # With covariates this check draws for every calibration row; where that means solves, only audit does it.
             cheap = assessment.x is None or isinstance(self.problem.route(assessment.x.device), Listed)
             if cheap and (method in ("p", "e") or (method == "mc" and self._can_check_mc())):
-                assessment.check_contradictions(columns, 0.05)
+                assessment.check_contradictions(columns, 0.001 if method == "mc" else 0.05)
         risk = columns[method].to(assessment.dtype)
         risk = risk[:, 0] if assessment.paired or assessment.subject.single else risk
         return risk if assessment.has_contexts else risk[0]
@@ -176,6 +184,7 @@ class Credo:
         """
         calibration, confidence = self._calibrated(), check_probability(confidence, "confidence")
         with self._working():
+            check_confidence(confidence)
             if z is None and calibration.logged is None:
                 raise ValueError("There is nothing to certify. Pass z, or give calibrate the logged decisions.")
             if callable(z):
@@ -192,6 +201,12 @@ class Credo:
             limits = calibration.y.new_ones(subject.width)
             if code != -1:
                 failures, rows = self._record(subject).failures(code)
+                if (picked_from := calibration.picked_from(z)) > 1:
+                    warn(
+                        f"This decision was selected with the calibration rows, so its certificate shares the "
+                        f"confidence among all {picked_from} candidates, as the audit's does."
+                    )
+                    confidence = 1 - (1 - confidence) / picked_from
                 check_enough_rows(rows, (1 - confidence) / subject.width)
                 limits = clopper_pearson(failures, rows, confidence).to(limits.dtype)
         return limits[0] if subject.single or subject.owner is not None else limits
@@ -201,7 +216,8 @@ class Credo:
     ) -> Tensor:
         """The least risky candidate: `[d]`, or `[B, d]` with contexts. Ties go to `mc`, then to the mean objective.
 
-        The winner's own calibrated risk is flattered by the choice. Quote its certificate, or `certify_selection`'s.
+        The winner's own calibrated risk is flattered by the choice. Quote the audit's certificate for it, or
+        `certify_selection`'s.
         """
         check_choice(method, "method", (*METHODS, "calibrated"))
         with self._working():
@@ -210,7 +226,12 @@ class Credo:
                 raise ValueError("candidates must be decisions [D, d], not a policy.")
             best = assessment.columns([method, "objective"], lambda block: {"best": ranking(block, method)[:, :1]})
         chosen = assessment.subject.points[best["best"][:, 0]].to(assessment.dtype)
-        return chosen if assessment.has_contexts else chosen[0]
+        if assessment.has_contexts:
+            return chosen
+        winner = chosen[0]
+        if self._calibration is not None and method != "mc":
+            self._calibration.last_pick = winner, assessment.subject.width
+        return winner
 
     def certify_selection(
         self, candidates: ArrayLike = None, *, method: str = "mc", confidence: float = 0.95
@@ -220,22 +241,8 @@ class Credo:
         With "mc" the policy rests on the model alone, and all the calibration rows certify it. The other methods
         choose with a random half of the rows and certify with the other half. Groups are pooled.
         """
-        calibration, chooser, judge = self._calibrated(), copy.copy(self), copy.copy(self)
         check_choice(method, "method", (*METHODS, "calibrated"))
-        rows = torch.from_numpy(np.random.default_rng(self.seed).permutation(len(calibration.y))).to(
-            calibration.y.device
-        )
-        half = 0 if method == "mc" else len(rows) // 2
-        if method != "mc" and not half:
-            raise ValueError(
-                f"method={method!r} needs at least two calibration rows, one to choose and one to certify."
-            )
-        # The draws that make the choice must not be the ones that later assess it.
-        chooser.seed, chooser.shard = self.seed + 2**40, False
-        chooser._calibration, judge._calibration = calibration.part(rows[: half or 1]), calibration.part(rows[half:])
-        chooser.scores = None if self.scores is None else self.scores[rows[: half or 1]]
-        policy = LeastRisky(chooser, self._or_default(candidates), method)
-        return Selection(policy, judge.certify(policy() if calibration.x is None else policy, confidence=confidence))
+        return certified_selection(self, self._or_default(candidates), method, confidence)
 
     def audit(
         self,
@@ -282,10 +289,7 @@ class Credo:
         if self._fingerprint is not None and not self._fingerprint.matches(self.model):
             raise ValueError("The model has changed since calibration, which voids it. Call calibrate(y) again.")
         if self._deciding_on_calibration:
-            warn(
-                "The policy uses the calibration rows that are to vouch for it, so its risk may be too low. Use "
-                "certify_selection, which keeps the two apart."
-            )
+            warn(_SELF_VOUCHING)
         return self._calibration
 
     def _can_check_mc(self) -> bool:
@@ -302,7 +306,7 @@ class Credo:
             like = None
         if x is None:
             return None
-        columns = self._columns["x"] or covariate_names(self.model)
+        columns = self._columns["x"] or columns_of(self.model)["x"]
         contexts = as_rows(x, "x", width=None if like is None else like.shape[1], columns=columns).detach()
         return contexts if like is None else contexts.to(like)
 
@@ -321,24 +325,29 @@ class Credo:
         """Each row less one draw at its context."""
         if self.model is None:
             return None
-        draws = Draws(self.model, self.seed, "scores", len(y) if x is None else 1, y.shape[1], y.device)
+        draws = self._draws("scores", len(y) if x is None else 1, y.shape[1], y.device)
         pieces = [piece.flatten(0, 1) for block in draws.blocks(x) for piece, _ in draws.of(x, block)]
         return y.double() - torch.cat(pieces).to(y.device, torch.float64)
 
+    def _draws(self, purpose: str, count: int, dim: int | None, device: torch.device) -> Draws:
+        return Draws(self.model, self.seed, purpose, count, dim, device, self.problem.scenario_names)  # type: ignore[arg-type]
+
     def _estimator(self, purpose: str, scores: Sequence[Scores] = (), *arguments: Any) -> Estimator:
         device = self._device(*(a.decisions.points if isinstance(a, Subject) else a for a in arguments))
-        draws = Draws(self.model, self.seed, purpose, self.num_samples, self.problem.scenario_dim, device)  # type: ignore[arg-type]
+        draws = self._draws(purpose, check_count(self.num_samples, "num_samples"), self.problem.scenario_dim, device)
         return Estimator(self.problem, draws, check_epsilon(self.epsilon), self.bound, scores)
 
     def _record(self, subject: Subject) -> Record:
         calibration = self._calibration or self._calibrated()
         # Without covariates a decision's score is one number, which old and new rows must share.
         estimator = None if self.model is None else self._estimator("query" if calibration.x is None else "calibration")
-        return calibration.record(self.problem, subject, self.epsilon, estimator)
+        return calibration.record(self.problem, subject, check_epsilon(self.epsilon), estimator)
 
     def _decide(self, policy: Callable[[Tensor], Any], x: Tensor | None, *, on_calibration: bool = False) -> Subject:
         if x is None:
             raise ValueError("A policy needs contexts. Pass x to calibrate and here, or pass the decision itself.")
+        if on_calibration and isinstance(policy, LeastRisky) and policy.chose_with is self._calibration:
+            warn(_SELF_VOUCHING)
         self._deciding_on_calibration = on_calibration
         try:
             with torch.no_grad():

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..models import ScenarioModel
+from ..models.inference import as_input_of
+from ..models.schema import columns_of
 from ..tensors import as_tensor, rounding
 
 BLOCK_VALUES = 2**21
@@ -24,6 +26,8 @@ class Draws:
     num_samples: int
     dim: int | None
     device: torch.device
+    names: list[str] | None = None
+    """The order in which the problem takes a scenario's entries."""
 
     def blocks(self, x: Tensor | None) -> list[slice]:
         """The contexts that are drawn together."""
@@ -44,9 +48,14 @@ class Draws:
                     f"The model's sample has shape {list(draws.shape)}, but must have shape "
                     f"{[*batch, self.dim or 'p']}: draws first, then contexts if there are any, then the scenario."
                 )
+            theirs = columns_of(self.model)["y"]
+            if self.names and theirs and theirs != self.names and sorted(theirs) == sorted(self.names):
+                draws = draws[..., [theirs.index(name) for name in self.names]]
             yield (draws[:, None] if contexts is None else draws), rounding(raw)
 
     def _sample(self, count: int, x: Tensor | None, key: str) -> Tensor:
+        if x is not None and not hasattr(self.model, "_schema"):
+            x = as_input_of(self.model, x)
         digest = hashlib.blake2b(key.encode(), digest_size=14).digest()
         generator = torch.Generator(self.device).manual_seed(int.from_bytes(digest[:7]))
         # A model that ignores its generator is still repeatable, and still leaves the global state alone.

@@ -1,5 +1,6 @@
-"""What can be told of a model from outside: whether it has changed, where it lives, and its covariates' names."""
+"""What can be told of a model from outside: whether it has changed, and where it lives."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -7,22 +8,29 @@ from torch import nn
 
 
 class Fingerprint:
-    """Notices a built-in model that was fitted again, and a module whose weights have moved."""
+    """Notices another model, one that was fitted again, and a module whose weights have moved."""
 
     def __init__(self, model: Any) -> None:
-        self._fit, self._weights = self._read(model)
+        self._model, (self._fit, self._weights) = model, self._read(model)
 
     def matches(self, model: Any) -> bool:
         fit, weights = self._read(model)
-        return fit is self._fit and abs(weights - self._weights) <= 1e-12 * abs(self._weights)
+        return model is self._model and fit is self._fit and abs(weights - self._weights) <= 1e-12 * abs(self._weights)
 
     @staticmethod
     def _read(model: Any) -> tuple[object, complex]:
         own = _module(model)
         module = _module(getattr(model, "fitted_predictor", None)) if own is None else own
         weights = () if module is None else module.parameters()
-        fit = getattr(model, "_schema", None) if own is None else None
+        fit = getattr(model, "_schema", getattr(model, "_credo_fit", None)) if own is None else None
         return fit, sum(_checksum(tensor.detach().flatten().double()) for tensor in weights)
+
+
+def mark_fitted(model: Any) -> None:
+    """Lets another `Credo` that shares a model of the user's own see that it was fitted again."""
+    if not hasattr(model, "_schema"):
+        with suppress(AttributeError):
+            model._credo_fit = object()
 
 
 def _checksum(weights: torch.Tensor) -> complex:
@@ -34,11 +42,6 @@ def _checksum(weights: torch.Tensor) -> complex:
 def model_device(model: Any) -> torch.device | None:
     module = _module(model)
     return None if module is None else next((weights.device for weights in module.parameters()), None)
-
-
-def covariate_names(model: Any) -> list[str] | None:
-    """The columns on which a built-in model was fitted by itself."""
-    return getattr(getattr(model, "_schema", None), "x_names", None)
 
 
 def _module(model: Any) -> nn.Module | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..models import PointModel, ResidualModel
-from ..tensors import ArrayLike, as_rows, column_names, to_numpy
+from ..tensors import ArrayLike, as_rows, check_same_rows, to_numpy
 
 Rows = tuple[Tensor, Tensor | None]
 """Scenarios and their contexts."""
@@ -15,6 +15,7 @@ Rows = tuple[Tensor, Tensor | None]
 
 def read_rows(y: ArrayLike, x: ArrayLike, width: int | None, columns: dict[str, Any], like: Rows | None = None) -> Rows:
     """Copies of `y` and `x`, in the order of `columns` and as wide as the rows `like`."""
+    check_same_rows(y, x)
     width = width or (None if like is None else like[0].shape[1])
     scenarios = as_rows(y, "y", width=width, columns=columns["y"]).detach().clone()
     if x is None:
@@ -32,10 +33,6 @@ def check_contexts(x: ArrayLike, earlier: Tensor | None, step: str) -> Tensor | 
     if x is not None and earlier is None:
         raise ValueError(f"x is given here but was missing in {step}. Pass x at every step, or at none.")
     return earlier
-
-
-def table_columns(x: ArrayLike) -> list[str] | None:
-    return column_names(x) if hasattr(x, "columns") else None
 
 
 def contexts_for(model: Any, x: Tensor | None, names: list[str] | None) -> ArrayLike:

@@ -1,15 +1,18 @@
 """Choosing among candidates, and certifying the choice."""
 
+import copy
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import NotListableError, SolverError
 from ..problems import Problem
 from ..tensors import ArrayLike, to_numpy
+from .calibration import Calibration
 
 if TYPE_CHECKING:
     from .core import Credo
@@ -56,6 +59,11 @@ class LeastRisky:
     credo: "Credo"
     candidates: ArrayLike
     method: str
+    chose_with: Calibration | None
+    """The calibration of which it uses some rows."""
+
+    def __repr__(self) -> str:
+        return f"LeastRisky({len(self.candidates)} candidates, method={self.method!r})"
 
     def __call__(self, x: ArrayLike = None) -> Tensor:
         return self.credo.select(x=x, candidates=self.candidates, method=self.method)
@@ -65,3 +73,17 @@ class Selection(NamedTuple):
     policy: LeastRisky
     """Call it with contexts `[B, q]` for decisions `[B, d]`; with nothing, if there are no covariates."""
     certificate: Tensor
+
+
+def certified_selection(credo: "Credo", candidates: ArrayLike, method: str, confidence: float) -> Selection:
+    calibration, chooser, judge = credo._calibrated(), copy.copy(credo), copy.copy(credo)
+    rows = torch.from_numpy(np.random.default_rng(credo.seed).permutation(len(calibration.y))).to(calibration.y.device)
+    half = 0 if method == "mc" else len(rows) // 2
+    if method != "mc" and not half:
+        raise ValueError(f"method={method!r} needs at least two calibration rows, one to choose and one to certify.")
+    # The draws that make the choice must not be the ones that later assess it.
+    chooser.seed, chooser.shard = credo.seed + 2**40, False
+    chooser._calibration, judge._calibration = calibration.part(rows[: half or 1]), calibration.part(rows[half:])
+    chooser.scores = None if credo.scores is None else credo.scores[rows[: half or 1]]
+    policy = LeastRisky(chooser, candidates, method, calibration if half else None)
+    return Selection(policy, judge.certify(policy() if calibration.x is None else policy, confidence=confidence))

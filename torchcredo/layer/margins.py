@@ -34,7 +34,7 @@ class TrainingMargins:
         if not isinstance(route, Listed):
             return uncompiled(self._searched)(problem, z, y, epsilon, unit)
         own = route.form.terms(as_listed(route, z, unit))
-        return _affine(own, y, epsilon, among_listed(route, own.detach(), y.detach(), epsilon), route.length(y))
+        return _affine(own, y, epsilon, among_listed(route, own.detach(), y.detach(), epsilon), route.length)
 
     def _searched(self, problem: Problem, z: Tensor, y: Tensor, epsilon: float, unit: float) -> Tensor:
         route = problem.route(y.device)

@@ -12,10 +12,9 @@ from ..conformal.smooth import default_temperature, smooth_credit, thinned, weig
 from ..credo.subject import Subject
 from ..errors import warn, warn_once
 from ..problems import Problem
+from ..problems.base import HALF_PRECISION, SINGLE
 from ..tensors import ArrayLike, as_tensor, check_choice, check_epsilon, rounding
 from .margins import TrainingMargins, uncompiled
-
-_SINGLE = torch.finfo(torch.float32).eps
 
 
 class RiskLayer(nn.Module):
@@ -141,11 +140,8 @@ class RiskLayer(nn.Module):
             unit = max(unit, rounding(self.scores))
         credit, gaps = query.y.new_zeros(2, len(query.y))
         with warn_once():
-            if unit > _SINGLE:
-                warn(
-                    "z, samples or the scores are in half precision, where near misses count as ties, so the risk can "
-                    "be too low. Work them out in float32, outside autocast."
-                )
+            if unit > SINGLE:
+                warn(HALF_PRECISION)
             for pairs in self.problem.pairs(query):
                 credit[pairs.row] = (pairs.lower >= 0).double() if query.grade is None else query.grade(pairs.lower)
                 if pairs.open is not None and query.grade is not None:
@@ -160,7 +156,7 @@ class RiskLayer(nn.Module):
     def _smooth(self, z: Tensor, y: Tensor, weights: Tensor | None, unit: float) -> Tensor:
         margins = self._margins(self.problem, z, y, self.epsilon, unit)
         if self.temperature is None:
-            temperature = default_temperature(y, weights, min(unit, _SINGLE))
+            temperature = default_temperature(y, weights, min(unit, SINGLE))
         else:
             temperature = y.new_ones(1) * self.temperature
         if self.scores is None or self.method == "mc":

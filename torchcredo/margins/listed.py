@@ -23,10 +23,7 @@ class Listed(AffineRoute):
     def __init__(self, form: AffineForm, points: Tensor, rivals: Terms, edges: Tensor | None = None) -> None:
         super().__init__(form)
         self.points, self.rivals, self._edges = points, rivals, edges
-        self._length = typical_length(rivals)
-
-    def length(self, y: Tensor) -> float:
-        return self._length
+        self.length = typical_length(rivals)
 
     def solve(self, y: Tensor, unit: float) -> Tensor:
         index = self._best(y, unit)

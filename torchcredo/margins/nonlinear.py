@@ -32,9 +32,6 @@ class Nonlinear:
     def __post_init__(self) -> None:
         self.used: set[str] = set()
 
-    def length(self, y: Tensor) -> float:
-        return self.lipschitz / 2 if self.lipschitz else self.rivals.slope(y)
-
     def solve(self, y: Tensor, unit: float) -> Tensor:
         return self.rivals.solve(y)
 
@@ -87,7 +84,16 @@ class Nonlinear:
             rows = slice(start, start + len(part.y))
             values = self.rivals.objective(own if part.owner is None else own[part.owner, None], part.y[:, None])
             excess[rows] = self.rivals.excess(values, least[rows, None], epsilon, query.unit)
-        return excess.clamp_min(-epsilon), failed, best
+            if self.rivals.solver is not None and not query.for_training:
+                size = values.abs() + least[rows, None].abs() + part.y.abs().sum(1, keepdim=True) * own.abs().max()
+                wrong = least[rows, None] - values > 1e-4 * (size + 1e-2)
+                if wrong.any():
+                    warn(
+                        "A decision does better than the solver's optimum, so it counts as not optimal.", topic="solver"
+                    )
+                    excess[rows].masked_fill_(wrong, math.inf)
+        # Where no decision has a finite cost, none is optimal.
+        return excess.nan_to_num(math.inf, math.inf, -math.inf).clamp_min(-epsilon), failed, best
 
     def _bracket(
         self, query: Query, own: Tensor, row: Tensor, decision: Tensor, excess: Tensor, column: Tensor, best: Tensor

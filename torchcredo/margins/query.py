@@ -99,6 +99,3 @@ class Route(Protocol):
 
     def failure(self, z: Tensor, y: Tensor, upper: Tensor, witness: Tensor) -> Tensor:
         """The scenarios `[M, p]` at which the witnesses overturn the decisions `z`."""
-
-    def length(self, y: Tensor) -> float:
-        """A typical rate at which regret changes with the scenario."""

@@ -25,7 +25,6 @@ class Rivals:
     ) -> None:
         self.objective, self.points, self.solver, self.budget = objective, points, solver, budget
         self.accuracy = 2 * EPS if solver is None else 1e-8
-        self._slope: float | None = None
 
     def solve(self, y: Tensor) -> Tensor:
         if self.solver is None:
@@ -83,11 +82,3 @@ class Rivals:
             gap = self.objective(z.clone(), y) - self.objective(rival.clone(), y)
             found = torch.autograd.grad(gap.sum(), y, allow_unused=True)[0] if gap.requires_grad else None
         return torch.zeros_like(y) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
-
-    def slope(self, y: Tensor) -> float:
-        """The typical slope of the gap between two optima, fixed by the first scenarios seen."""
-        if self._slope is None:
-            y = y[:256]
-            best = self.best_known(y)[0]
-            self._slope = float(self.gradient(best.roll(1, 0), best, y).square().sum(1).mean().sqrt()) or 1.0
-        return self._slope

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..errors import warn
 from ..progress import track
 from . import floors
-from .affine import AffineForm, AffineRoute, typical_length
+from .affine import AffineForm, AffineRoute
 from .alternating import alternate, probe
 from .bracket import Bracket
 from .kernel import Terms, exact_slack, lift, screen
@@ -49,12 +49,6 @@ class Searched(AffineRoute):
         self.pool, self.tools = Pool(solve, dim), tools
         self._maps: dict[tuple[bytes, float], list[RegionMap]] = defaultdict(list)
         self._edges: dict[bytes, Terms | None] = {}
-        self._length: float | None = None
-
-    def length(self, y: Tensor) -> float:
-        if self._length is None:
-            self._length = typical_length(self.pool.rivals)
-        return self._length
 
     def solve(self, y: Tensor, unit: float) -> Tensor:
         return torch.from_numpy(self.pool.solve(lift(y.cpu())).answers.optimal_points()).to(y.device)

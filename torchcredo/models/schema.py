@@ -1,22 +1,23 @@
 """What a model learns of its data's form when it is fitted, and the checks that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, as_rows, column_names
+from ..tensors import ArrayLike, as_rows, check_same_rows, table_columns
 
 
 @dataclass(frozen=True)
 class Schema:
-    """The sizes `p` and `q` (0 without covariates), the covariates' names, and the dtype of the draws."""
+    """The sizes `p` and `q` (0 without covariates), the columns' names, and the dtype of the draws."""
 
     p: int
     q: int
     x_names: list[str] | None
     dtype: torch.dtype
+    y_names: list[str] | None = None
 
     def read_contexts(self, x: ArrayLike | None, device: torch.device) -> Tensor | None:
         """`x` as `[B, q]`, its columns in the order of training."""
@@ -29,23 +30,36 @@ class Schema:
         return as_rows(x, "x", width=self.q, columns=self.x_names, device=device)
 
     def get_state(self) -> dict[str, Any]:
-        return {"p": self.p, "q": self.q, "x_names": self.x_names, "dtype": str(self.dtype).removeprefix("torch.")}
+        return asdict(self) | {"dtype": str(self.dtype).removeprefix("torch.")}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(state["p"], state["q"], state["x_names"], getattr(torch, state["dtype"]))
+        return cls(**state | {"dtype": getattr(torch, state["dtype"])})
 
 
 def read_training_rows(y: ArrayLike, x: ArrayLike | None) -> tuple[Schema, Tensor, Tensor | None]:
     """The schema, `y` as `[n, p]`, and `x` as `[n, q]` on the same device."""
+    check_same_rows(y, x)
     scenarios = as_rows(y, "y").detach()
     if x is None:
-        return Schema(scenarios.shape[1], 0, None, scenarios.dtype), scenarios, None
+        return Schema(scenarios.shape[1], 0, None, scenarios.dtype, table_columns(y)), scenarios, None
     contexts = as_rows(x, "x", device=scenarios.device).detach()
     if len(contexts) != len(scenarios):
         raise ValueError(f"y has {len(scenarios)} rows but x has {len(contexts)}; give one context for each scenario.")
-    names = column_names(x) if getattr(x, "ndim", None) == 2 else None
-    return Schema(scenarios.shape[1], contexts.shape[1], names, scenarios.dtype), scenarios, contexts
+    schema = Schema(scenarios.shape[1], contexts.shape[1], table_columns(x), scenarios.dtype, table_columns(y))
+    return schema, scenarios, contexts
+
+
+def columns_of(model: Any) -> dict[str, list[str] | None]:
+    """The names of the columns of "y" and "x" on which a built-in model was fitted, if they had any."""
+    schema = getattr(model, "_schema", None)
+    return {"y": getattr(schema, "y_names", None), "x": getattr(schema, "x_names", None)}
+
+
+def name_columns(model: Any, columns: dict[str, list[str] | None]) -> None:
+    """Tell a built-in model that was fitted on tensors what their columns are called."""
+    if isinstance(getattr(model, "_schema", None), Schema):
+        model._schema = replace(model._schema, y_names=columns["y"], x_names=columns["x"])
 
 
 def fitted(schema: Schema | None, model: object) -> Schema:

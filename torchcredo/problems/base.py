@@ -15,6 +15,12 @@ from ..margins.query import CHUNK, EPS, Decisions, Pairs, Query, Route
 from ..tensors import ArrayLike, as_rows, as_tensor, check_epsilon, rounding, to_numpy
 from .names import describe
 
+SINGLE = torch.finfo(torch.float32).eps
+HALF_PRECISION = (
+    "Some input is in half precision, where near misses count as ties, so the risk can be too low. Work it out in "
+    "float32, outside autocast."
+)
+
 
 @dataclass(frozen=True)
 class RouteReport:
@@ -178,7 +184,9 @@ class Problem(ABC):
         if key not in self._prepared:
             if len(self._prepared) >= 4:
                 del self._prepared[next(iter(self._prepared))]
-            self._prepared[key] = Decisions(self._feasible(z.detach().to(torch.float64, copy=True), unit), unit)
+            points = self._feasible(z.detach().to(torch.float64, copy=True), unit)
+            # Whole numbers lose nothing in a short dtype, so they must not widen the band of ties.
+            self._prepared[key] = Decisions(points, unit if points.frac().any() else EPS)
         return self._prepared[key]
 
     def ask(self, decisions: Decisions, y: Tensor, unit: float, epsilon: float = 0.0, **options: Any) -> Query:
@@ -197,6 +205,8 @@ class Problem(ABC):
         """The route's answer. `last_route` is up to date once it has been read to the end."""
         route, solves, exact, gap = self.route(query.y.device), self.solves, True, 0.0
         route.used.clear()
+        if query.unit > SINGLE and not query.for_training:
+            warn(HALF_PRECISION)
         for pairs in route.pairs(query):
             if pairs.upper is not pairs.lower and len(pairs.row):
                 gap = max(gap, float((pairs.upper - pairs.lower.clamp_min(0)).nan_to_num(0.0, math.inf).max()))

@@ -7,7 +7,7 @@ import torch
 
 from ..margins.query import EPS
 from ..solvers.polyhedron import Polyhedron
-from ..tensors import ArrayLike, as_tensor, rounding, to_numpy
+from ..tensors import ArrayLike, as_tensor, column_names, in_order, rounding, to_numpy
 from .costs import is_exact
 
 
@@ -22,8 +22,10 @@ def read_constraints(
     from scipy import sparse
 
     blocks = {kind: _block(kind, *pair, names) for kind, pair in rows.items() if any(part is not None for part in pair)}
+    if hasattr(bounds, "columns"):
+        bounds = in_order(bounds.T, "bounds", names).T
     low, high = _bounds(bounds)
-    integer = _integrality(integrality)
+    integer = _integrality(in_order(integrality, "integrality", names))
     widths = {f"A_{kind}": matrix.shape[1] for kind, (matrix, _) in blocks.items()} | widths
     widths |= {name: len(value) for name, value in (("bounds", low), ("integrality", integer)) if value.ndim}
     if len(set(widths.values())) > 1:
@@ -84,6 +86,8 @@ def _block(kind: str, A: ArrayLike, b: ArrayLike, names: list[str] | None) -> tu
 
     if A is None or b is None:
         raise ValueError(f"A_{kind} and b_{kind} go together; give both or neither.")
+    if hasattr(A, "columns"):
+        b = in_order(b, f"b_{kind}", column_names(A.T))
     if not sparse.issparse(A):
         A = to_numpy(as_tensor(A.to_dense() if isinstance(A, torch.Tensor) else A, f"A_{kind}", columns=names))
     side = to_numpy(as_tensor(b, f"b_{kind}")).reshape(-1).copy()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,15 @@ from ..solvers.answers import FAILED, OPTIMAL, Answers, in_batches
 from ..tensors import ArrayLike, check_choice, check_count, check_jobs, to_numpy
 from .base import Problem
 from .costs import ProbedForm
-from .cvxpy_checks import check_model, constraints_of, is_affine_in, violation, without_needless_sign
+from .cvxpy_checks import (
+    check_model,
+    check_size,
+    constraints_of,
+    deciding_part,
+    is_affine_in,
+    violation,
+    without_needless_sign,
+)
 from .expressions import Values, evaluate, slope_bound
 
 _ACCURACY = 5e-10
@@ -56,6 +65,7 @@ class ConvexProgram(Problem):
         from ..solvers.conic import Conic
 
         check_model(problem, variable, parameter)
+        check_size(problem)
         super().__init__(variable.size, parameter.size, isinstance(problem.objective, cp.Maximize), names)
         self.search = check_choice(search, "search", ("auto", "region", "alternating"))
         self.budget, self.n_jobs = check_count(budget, "budget", least=0), check_jobs(n_jobs)
@@ -76,6 +86,10 @@ class ConvexProgram(Problem):
             self.scenario_names = self.names
         self._size = self._typical_size()
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A copy of the solver has new cvxpy variables, which the cached expressions would not know.
+        return {name: value for name, value in super().__getstate__().items() if name != "_deciding"}
+
     def solve(self, y: ArrayLike) -> Tensor:
         scenarios = self.scenarios(y)
         if not (scenarios.requires_grad and torch.is_grad_enabled()):
@@ -87,20 +101,28 @@ class ConvexProgram(Problem):
         return points[:, : self.dim].to(scenarios.dtype).reshape(*scenarios.shape[:-1], self.dim)
 
     def _objective(self, z: Tensor, y: Tensor) -> Tensor:
-        return self._cost(self._complete(z), y[:, None]) * (-1 if self.maximize else 1)
+        whole = self._solver.problem.objective.expr
+        return self._cost(self._complete(z), y[:, None], whole) * (-1 if self.maximize else 1)
 
     def _feasible(self, z: Tensor, unit: float) -> Tensor:
         full = self._complete(z)
         values = self._values(full)
         for name, constraint in constraints_of(self._solver.problem):
-            excess, size = violation(constraint, values)
-            broken = ~(excess <= (1e-7 + 4 * unit) * (size + self._size))
-            if broken.any():
-                row = int(broken.nonzero()[0, 0])
+            # Completing the decision has already met the constraints that hold auxiliaries.
+            if any(variable.id != self._solver.variables[0].id for variable in constraint.variables()):
+                continue
+            excess = violation(constraint, values, 1e-7 + 4 * unit, full.abs().amax(1, keepdim=True) + self._size)
+            if excess.any():
+                row = int(excess.nonzero()[0, 0])
                 raise ValueError(
                     f"Decision {row} is infeasible: it breaks {name} by {float(excess[row]):.3g} (counting from 0). "
                     "Correct the decision or the constraint."
                 )
+        if self._is_affine and not (finite := self._terms(full).isfinite().all(1)).all():
+            raise ValueError(
+                f"Decision {int((~finite).nonzero()[0, 0])} (counting from 0) has an infinite objective, so it is "
+                "never optimal. Leave it out."
+            )
         return z
 
     def _make_route(self, device: torch.device) -> Route:
@@ -129,13 +151,24 @@ class ConvexProgram(Problem):
         points = torch.from_numpy(answers.points)
         return Solved.of(answers, Terms.of(self._terms(points), self._noise(points, _ACCURACY)))
 
-    def _cost(self, full: Tensor, y: Tensor) -> Tensor:
-        """The objective to minimise, broadcast over the values of all the variables and the scenarios."""
+    @cached_property
+    def _deciding(self) -> tuple[Any, list[Any]]:
+        """The objective's terms that differ between decisions, and the part of its domain that moves with y."""
+        whole = self._solver.problem.objective.expr
+        return deciding_part(whole), [constraint for constraint in whole.domain if constraint.parameters()]
+
+    def _cost(self, full: Tensor, y: Tensor, expression: Any = None) -> Tensor:
+        """The objective to minimise, broadcast over the variables' values and the scenarios; infinite off its domain."""
         batch, parameter = torch.broadcast_shapes(full.shape[:-1], y.shape[:-1]), self._solver.parameter
         count = math.prod(batch)
         values = self._values(full.expand(*batch, -1).reshape(count, full.shape[-1]))
         values[parameter.id] = y.expand(*batch, -1).reshape(count, *parameter.shape)
-        return evaluate(self._solver.problem.objective.expr, values).reshape(batch) * (-1 if self.maximize else 1)
+        deciding, domain = self._deciding
+        cost = evaluate(deciding if expression is None else expression, values).reshape(-1).expand(count)
+        cost = -cost if self.maximize else cost
+        for constraint in domain:
+            cost = cost.masked_fill(violation(constraint, values, 1e-7, self._size) > 0, math.inf)
+        return cost.reshape(batch)
 
     def _terms(self, full: Tensor) -> Tensor:
         probed, size = (

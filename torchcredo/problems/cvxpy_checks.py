@@ -1,11 +1,14 @@
 """What a cvxpy model must look like to be audited, and how far decisions are from meeting its constraints."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..errors import warn
 from .expressions import Values, evaluate
 
 
@@ -78,6 +81,18 @@ def is_affine_in(expression: Any, parameter: Any) -> bool:
     return isinstance(expression, AffAtom) and all(is_affine_in(argument, parameter) for argument in holding)
 
 
+def deciding_part(expression: Any) -> Any:
+    """Without the terms that are the same for every decision. A large one would drown a regret in its rounding."""
+    import cvxpy as cp
+
+    name = type(expression).__name__
+    if not expression.variables():
+        return cp.Constant(np.zeros(expression.shape))
+    if name in ("AddExpression", "NegExpression", "Sum"):
+        return expression.copy([deciding_part(argument) for argument in expression.args])
+    return expression
+
+
 def constraints_of(problem: Any) -> Iterator[tuple[str, Any]]:
     """The written constraints, then those implied by the variables' attributes and by the atoms' domains."""
     for index, constraint in enumerate(problem.constraints):
@@ -88,20 +103,38 @@ def constraints_of(problem: Any) -> Iterator[tuple[str, Any]]:
             yield f"the implied constraint {constraint!s:.80}", constraint
 
 
-def violation(constraint: Any, values: Values) -> tuple[Tensor, Tensor]:
-    """For each row of values, by how much the constraint is broken, and the size of its sides."""
+def violation(constraint: Any, values: Values, tolerance: float, floor: Tensor | float) -> Tensor:
+    """For each row of values, by how much the constraint is broken; 0 if within `tolerance` of its sides plus `floor`."""
     import cvxpy as cp
 
     count = len(next(iter(values.values())))
-    sides = [evaluate(side, values).expand(count, *side.shape) for side in constraint.args]
-    size = torch.stack([side.reshape(count, -1).abs().nan_to_num(0.0, 0.0).amax(1) for side in sides]).amax(0)
+    sides = [evaluate(side, values).detach().expand(count, *side.shape) for side in constraint.args]
+    sizes = [side.reshape(count, math.prod(side.shape[1:])).abs().nan_to_num(0.0, 0.0) for side in sides]
     name = type(constraint).__name__
     if name in ("Inequality", "Equality"):
-        gap = evaluate(constraint.expr, values).reshape(count, -1)
-        return (gap if name == "Inequality" else gap.abs()).amax(1), size
-    rows = zip(*(side.cpu().numpy() for side in sides), strict=True)
-    excess = [float(abs(constraint.copy([cp.Constant(side) for side in row]).violation()).max()) for row in rows]
-    return size.new_tensor(excess), size
+        gap = (
+            evaluate(constraint.expr, values).detach().expand(count, *constraint.shape).reshape(count, constraint.size)
+        )
+        excess = gap if name == "Inequality" else gap.abs()
+        # The sides differ by the gap, so one of the constraint's own shape will do.
+        size = next((size for size in sizes if size.shape == gap.shape), 0.0)
+    else:
+        rows = zip(*(side.cpu().numpy() for side in sides), strict=True)
+        found = [float(abs(constraint.copy([cp.Constant(side) for side in row]).violation()).max()) for row in rows]
+        excess, size = sizes[0].new_tensor(found)[:, None], torch.cat(sizes, 1).amax(1, keepdim=True)
+    return excess.nan_to_num(math.inf, math.inf).masked_fill(excess <= tolerance * (size + floor), 0.0).amax(1)
+
+
+def check_size(problem: Any) -> None:
+    """A conic solver's tolerances are absolute, so it cannot see into a tiny set."""
+    origin = {v.id: torch.zeros(1, *v.shape, dtype=torch.float64, device="cpu") for v in problem.variables()}
+    sides = [evaluate(side, origin) for constraint in problem.constraints for side in constraint.args]
+    largest = max((float(side.abs().nan_to_num(0.0, 0.0).max()) for side in sides), default=0.0)
+    if 0 < largest < 1e-4:
+        warn(
+            f"The constraints' constants are at most {largest:.1g}, close to the solver's tolerance, so regrets and "
+            "risks may be too low. Change the decision's units, so that they are nearer to 1."
+        )
 
 
 def _holds(leaves: list[Any], leaf: Any) -> bool:

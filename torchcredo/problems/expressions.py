@@ -125,7 +125,7 @@ class _Numeric(torch.autograd.Function):
 
 def _power(atom: Any, x: Tensor) -> Tensor:
     exponent = float(getattr(atom, "p_used", None) or atom.p.value)
-    return (x if exponent.is_integer() else x.clamp_min(0)) ** exponent
+    return (x if exponent.is_integer() and exponent > 0 else x.clamp_min(0)) ** exponent
 
 
 def _norm(atom: Any, x: Tensor) -> Tensor:

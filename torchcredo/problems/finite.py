@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
@@ -129,7 +130,8 @@ def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tens
     except RuntimeError as error:
         if "float" not in str(error).lower():
             raise
-        value = function(z.float(), y.float())
+        with _InFloat64():
+            value = function(z, y)
     if not isinstance(value, Tensor) or value.shape != batch:
         raise ValueError(
             f"objective must return a tensor of shape {list(batch)} for z of shape {list(z.shape)} and y of shape "
@@ -139,6 +141,19 @@ def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tens
         place = tuple(value.isnan().nonzero()[0].tolist())
         raise ValueError(f"objective is NaN at z={z[place].tolist()}, y={y[place].tolist()}. Define it for every y.")
     return sign * value.double()
+
+
+class _InFloat64(TorchFunctionMode):
+    """Widens the float32 weights in a user's objective. Narrowing the scenarios instead would turn regrets into ties."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = self._widened(args), {name: self._widened(value) for name, value in (kwargs or {}).items()}
+        return self._widened(function(*args, **kwargs))
+
+    def _widened(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self._widened, value))
+        return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
 
 
 def _read_thresholds(thresholds: Any) -> list[Tensor]:

@@ -73,6 +73,8 @@ class Audit:
     """The `RouteReport` of the margins."""
     warnings: list[str] = field(default_factory=list)
     history: History | None = None
+    switching: float | None = None
+    """For the page: the certificate from `Credo.certify_selection`, if you set it."""
 
     @property
     def best(self) -> Tensor:

@@ -47,7 +47,12 @@ def find(audit: "Audit") -> Finding:
         )
     if audit.has_covariates:
         details.append("The certificate is an average over cases like the past ones, not a promise about any one case.")
-    if audit.has_covariates and len(audit.order[:, 0].unique()) > 1 and len(groups) < len(audit.order):
+    if audit.switching is not None:
+        details.append(
+            "Switching from case to case, to the decision with the lowest mc risk, has its own certificate: "
+            f"{percent(audit.switching)}."
+        )
+    elif audit.has_covariates and len(audit.order[:, 0].unique()) > 1 and len(groups) < len(audit.order):
         details.append(
             "The least risky decision differs from case to case, and its certificate does not cover switching."
         )

@@ -14,7 +14,7 @@ ACCURACY = 1e-11
 """The relative accuracy assumed of a solution's entries that are not whole numbers."""
 
 # HiGHS's tolerances are absolute. Costs are scaled up so that they are far below any real difference.
-_LP_COST, _MIP_COST = 2.0**7, 2.0**20
+_LP_COST, _MIP_COST, _SMALL_COST, _LARGEST_COST = 2.0**7, 2.0**20, 2.0**-8, 2.0**46
 _OPTIONS = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
@@ -71,7 +71,7 @@ class Highs:
         status = np.array([entry.name for entry in [*basis.col_status, *basis.row_status]])
         rows = len(set_.row_lower)
         reduced = np.vstack([parts, np.zeros((rows, parts.shape[1]))])
-        size = np.abs(reduced)
+        size, duals = np.abs(reduced), np.zeros((1, parts.shape[1]))
         if rows:
             matrix = sparse.hstack([set_.matrix / self._row_scale[:, None], -sparse.eye_array(rows)], format="csc")
             basic = (status == "kBasic").nonzero()[0]
@@ -80,18 +80,30 @@ class Highs:
             except (RuntimeError, ValueError):
                 return None
             reduced, size = reduced - matrix.T @ duals, size + abs(matrix.T) @ np.abs(duals)
-        reduced *= np.abs(reduced) > ACCURACY * np.maximum(size, 1e-3 * size.max(0))
+        reduced *= np.abs(reduced) > ACCURACY * np.maximum(size, 1e-3 * np.abs(duals).max(0))
         movable = np.concatenate([set_.lower < set_.upper, set_.row_lower < set_.row_upper])
         rises, falls = (movable & np.isin(status, [side, "kZero", "kNonbasic"]) for side in ("kLower", "kUpper"))
         return point, np.vstack([reduced[rises], -reduced[falls]])
 
     def _run(self, cost: np.ndarray) -> tuple[str, np.ndarray | None]:
-        """The status, and the optimum if there is a verified one. A warm start that goes wrong is retried cold."""
-        solver, largest = self._solver(), np.abs(cost).max()
+        """The status, and the optimum if there is a verified one."""
+        largest = np.abs(cost).max()
         if not np.isfinite(largest):
             return "the costs overflow", None
         scaled = np.ldexp(cost, -np.frexp(largest)[1]) * (_MIP_COST if self._is_mip else _LP_COST)
-        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), scaled)
+        status, point = self._run_scaled(scaled)
+        smallest = np.abs(scaled[scaled != 0]).min(initial=1.0)
+        if point is not None and smallest < _SMALL_COST:
+            # Beside a large penalty, the other costs were lost in the tolerances. Go on with them in view.
+            factor = 2.0 ** min(-np.frexp(smallest)[1], np.log2(_LARGEST_COST / np.abs(scaled).max()) // 1)
+            status, finer = self._run_scaled(scaled * factor)
+            point = finer if finer is None or scaled @ (finer - point) <= 0 else point
+        return status, point
+
+    def _run_scaled(self, cost: np.ndarray) -> tuple[str, np.ndarray | None]:
+        """A warm start that goes wrong is retried cold."""
+        solver = self._solver()
+        solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
         for _ in range(2):
             if self.time_limit is not None:
                 # The limit of an LP counts all earlier solves too.

@@ -101,5 +101,6 @@ def _refuse_extensions(path: Path, text: str, suffix: str, model: Any) -> None:
         raise ValueError(f"{path} has a quadratic objective, which LinearProgram cannot hold. Use ConvexProgram.")
     if re.search(r"(?m)^(QCMATRIX|CSECTION)\b" if suffix == ".mps" else r"(?:^|[\s:+-])\[[^\]]*[*^][^\]]*\]", body):
         raise ValueError(f"{path} has quadratic constraints, which LinearProgram cannot hold. Use ConvexProgram.")
+    dialect = ", or not in CPLEX's LP format" if suffix == ".lp" else ""
     if not re.search(r"(?im)^\s*(endata|end)\s*$", body):
-        raise ValueError(f"{path} has no {'End' if suffix == '.lp' else 'ENDATA'} line, so it may be cut short.")
+        raise ValueError(f"{path} has no {'End' if dialect else 'ENDATA'} line, so it may be cut short{dialect}.")

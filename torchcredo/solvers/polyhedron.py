@@ -34,11 +34,15 @@ class Polyhedron:
 
     @cached_property
     def scale(self) -> float:
-        """A typical size of a feasible point's entries: the median distance of the constraints from the origin."""
-        sides = [self.row_lower / self.row_norms, self.row_upper / self.row_norms, self.lower, self.upper]
-        sizes = np.abs(np.concatenate(sides))
-        sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > 0)])
-        return float(sizes[(len(sizes) - 1) // 2]) if len(sizes) else 1.0
+        """A typical size of a feasible point's entries, from the constraints' distances from the origin.
+
+        Tolerances grow with it, so it errs small: a huge bound is often a stand-in for none.
+        """
+        rows = np.concatenate([self.row_lower / self.row_norms, self.row_upper / self.row_norms])
+        both = (np.abs(rows), np.abs(np.concatenate([self.lower, self.upper])))
+        kinds = [np.sort(kept) for sizes in both if len(kept := sizes[np.isfinite(sizes) & (sizes > 0)])]
+        median = min((sizes[(len(sizes) - 1) // 2] for sizes in kinds), default=1.0)
+        return float(min(median, max(1.0, min((sizes[0] for sizes in kinds), default=1.0))))
 
     def dense(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """`A, b, E, e` with `A z <= b` and `E z = e`, bounds included."""

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..messages import Messages
+from ..messages import Messages, listed
 from .table import Cell, Table, as_label
 
 # Not NFKC, which would turn 10² into 102.
@@ -72,7 +72,7 @@ def read_numbers(table: Table, columns: Sequence[int], messages: Messages, *, al
         return point
     as_point, as_comma = np.isfinite(point), np.isfinite(comma)
     if bad := find(~as_point & ~as_comma):
-        raise ValueError(_not_a_number(table, *bad, int((~as_point & ~as_comma).sum())))
+        raise ValueError(_not_a_number(table, *bad, (~as_point & ~as_comma).sum(1)))
     needs_point, needs_comma = find(~as_comma), find(~as_point)
     if needs_point and needs_comma:
         raise ValueError(
@@ -154,8 +154,10 @@ def _quote(table: Table, row: int, column: int) -> str:
     return f"{table.place(row, column)} holds {cell[:60] if isinstance(cell, str) else cell!r}"
 
 
-def _not_a_number(table: Table, row: int, column: int, count: int) -> str:
-    others = f" {count:,} cells are like this." if count > 1 else ""
+def _not_a_number(table: Table, row: int, column: int, counts: np.ndarray) -> str:
+    """`counts` holds the number of such cells in each row."""
+    rows = listed([table.row_numbers[index] for index in counts.nonzero()[0]], 10)
+    others = f" {counts.sum():,} cells are like this, in the rows {rows}." if counts.sum() > 1 else ""
     if table.rows[row][column] == "":
         filled = [cell for cell in table.rows[row] if cell != ""]
         rest = f", and the row holds only {as_label(filled[0])[:60]!r}" if len(filled) == 1 else ""

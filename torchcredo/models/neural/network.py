@@ -108,6 +108,8 @@ class ScenarioNetwork(LightningModule):
             self._initial_weights = {name: value.clone() for name, value in self.state_dict().items()}
         with seeded(self.seed), torch.device("cpu"):
             self.build(schema.p, max(schema.q, 1))
+            if not any(True for _ in self.parameters()):
+                raise ValueError(f"{type(self).__name__} has no weights. Make its layers in build(self, p, q).")
             self.to(dtype)
             self.y_units, self.x_units = Units(schema.p), Units(schema.q)
         # Layers made in __init__ must forget an earlier fit too: its rows may be the next calibration rows.
