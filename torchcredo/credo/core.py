@@ -146,9 +146,8 @@ class Credo:
                 # The training rows may still supply the candidates.
                 check_overlap(joined(self._training[0], None), joined(scenarios, None))
             check_repeats(joined(scenarios, contexts))
-            # Covariates may explain a trend in the scenarios; then only what the model leaves over counts.
-            left = scenarios - scenarios.median(0).values if errors is None or contexts is None else errors
-            series = torch.column_stack([left.norm(dim=1) if scores is None else scores, left])
+            spread = (scenarios - scenarios.median(0).values).norm(dim=1) if scores is None else scores
+            series = torch.column_stack([spread, scenarios, *(() if errors is None or contexts is None else [errors])])
             for group in range(min(len(calibration.labels), 20)) if labels else [None]:
                 check_drift(series[calibration.rows_of(group)])
             self._calibration, self.scores, self._columns = calibration, scores, columns

@@ -158,7 +158,7 @@ class ConvexProgram(Problem):
         return deciding_part(whole), [constraint for constraint in whole.domain if constraint.parameters()]
 
     def _cost(self, full: Tensor, y: Tensor, expression: Any = None) -> Tensor:
-        """The objective to minimise, broadcast over the variables' values and the scenarios; infinite off its domain."""
+        """The objective to minimise, broadcast over the variables and the scenarios; infinite off its domain."""
         batch, parameter = torch.broadcast_shapes(full.shape[:-1], y.shape[:-1]), self._solver.parameter
         count = math.prod(batch)
         values = self._values(full.expand(*batch, -1).reshape(count, full.shape[-1]))

@@ -104,7 +104,7 @@ def constraints_of(problem: Any) -> Iterator[tuple[str, Any]]:
 
 
 def violation(constraint: Any, values: Values, tolerance: float, floor: Tensor | float) -> Tensor:
-    """For each row of values, by how much the constraint is broken; 0 if within `tolerance` of its sides plus `floor`."""
+    """By how much each row of values breaks the constraint; 0 within `tolerance` times its sides plus `floor`."""
     import cvxpy as cp
 
     count = len(next(iter(values.values())))

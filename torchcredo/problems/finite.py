@@ -144,7 +144,7 @@ def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tens
 
 
 class _InFloat64(TorchFunctionMode):
-    """Widens the float32 weights in a user's objective. Narrowing the scenarios instead would turn regrets into ties."""
+    """Widens the float32 weights in a user's objective. Narrowing the scenarios would turn regrets into ties."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = self._widened(args), {name: self._widened(value) for name, value in (kwargs or {}).items()}
