@@ -17,8 +17,9 @@ _RARE = 1e-3
 
 def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, level: float, draws: int) -> None:
     """`mean` is each decision's estimate over the calibration rows; `draws` is how many went into it."""
-    estimate, counts = to_numpy(mean), to_numpy(failures)
-    low = (estimate < counts / rows).nonzero()[0]
+    estimate, counts = mean.numpy(force=True), failures.numpy(force=True)
+    # One standard error is no contradiction at any usual level, and the exact limits are slow.
+    low = (estimate * rows < counts - np.sqrt(counts * (1 - counts / rows))).nonzero()[0]
     if not len(low):
         return
     level /= len(estimate)

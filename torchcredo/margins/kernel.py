@@ -38,7 +38,7 @@ class Terms:
         return cls(torch.cat([part.value for part in parts]), torch.cat([part.noise for part in parts]))
 
     def __len__(self) -> int:
-        return len(self.value)
+        return self.value.shape[0]
 
     def __getitem__(self, index: Tensor | slice) -> "Terms":
         return Terms(self.value[index], self.noise[index])

@@ -13,6 +13,7 @@ from .affine import AffineForm, AffineRoute, typical_length
 from .kernel import Lengths, Terms, doubt, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
 from .query import CHUNK, Decisions, Pairs, Query
+from .walls import MOST_WALLS, Walls
 
 _LARGEST_TABLE = 2**22
 
@@ -37,8 +38,11 @@ class Listed(AffineRoute):
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         self.used.add("vertices")
-        large = len(query.y) * len(self.points) >= 4 * CHUNK and len(self.points) >= 32
-        if large and query.epsilon == 0 and query.owner is None and query.need != "witness":
+        if query.owner is not None or query.need == "witness":
+            return self._by_all_rivals(query)
+        if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
+            return self._by_walls(query)
+        if query.epsilon == 0 and len(query.y) * len(self.points) >= 4 * CHUNK and len(self.points) >= 32:
             wanted = self._decision_at_each_point(query.decisions)
             if wanted is not None and self._neighbours is not None:
                 return self._by_neighbours(query, wanted, self._neighbours)
@@ -71,10 +75,28 @@ class Listed(AffineRoute):
             row = ((decision >= 0) & ~unsure).nonzero()[:, 0]
             margin = margin[row] if query.need == "margin" else margin.new_zeros(len(row))
             yield Pairs(row + start, decision[row], margin, margin)
-            if unsure.any():
-                rows = unsure.nonzero()[:, 0]
-                for pairs in self._by_all_rivals(part.rows(rows)):
-                    yield pairs._replace(row=rows[pairs.row] + start)
+            yield from self._with_care(part, unsure, start)
+
+    def _by_walls(self, query: Query) -> Iterator[Pairs]:
+        cache, settings = query.decisions.cache, (query.epsilon, query.unit)
+        if cache.get("walls for") != settings:
+            cache["walls"], cache["walls for"] = Walls.of(self.own(query.decisions), self.rivals, *settings), settings
+        for start, part in query.chunks(max(cache["walls"].offsets.shape[0], query.y.shape[1])):
+            margin, sure = cache["walls"].margins(part.y)
+            inside = margin >= 0
+            if not sure.all():
+                unsure = ~sure.all(1)
+                inside[unsure] = False
+                yield from self._with_care(part, unsure, start)
+            row, decision = inside.nonzero(as_tuple=True)
+            margin = margin[row, decision] if query.need == "margin" else margin.new_zeros(row.shape)
+            yield Pairs(row + start if start else row, decision, margin, margin)
+
+    def _with_care(self, part: Query, unsure: Tensor, start: int) -> Iterator[Pairs]:
+        """The scenarios that a fast path left in doubt."""
+        rows = unsure.nonzero()[:, 0]
+        for pairs in self._by_all_rivals(part.rows(rows)) if len(rows) else ():
+            yield pairs._replace(row=rows[pairs.row] + start)
 
     @cached_property
     def _neighbours(self) -> Neighbours | None:

@@ -16,6 +16,11 @@ from .query import CHUNK
 _LARGEST_TABLE = 2**23
 
 
+def _cached() -> int:
+    """How many entries stay in the caches of the threads at work."""
+    return CHUNK // 2 * min(torch.get_num_threads(), 16)
+
+
 class Guesser:
     """Finds the least of `lifted @ terms.T` nearly always, at the cost of the product and its minimum alone.
 
@@ -33,7 +38,7 @@ class Guesser:
     def __call__(self, lifted: Tensor) -> Tensor:
         scaled, count = lifted * self.scale, self.weights.shape[1]
         whole = pad(scaled.mul_(self.steps / scaled.abs().sum(1, keepdim=True)).round_(), (0, 1), value=1.0)
-        size = max(1, CHUNK // (2 * count))
+        size = max(1, _cached() // count)
         buffer, least = whole.new_empty(min(size, len(whole)), count), whole.new_empty(len(whole))
         for part, place in zip(whole.split(size), least.split(size), strict=True):
             torch.amin(torch.mm(part, self.weights, out=buffer[: part.shape[0]]), 1, out=place)
@@ -70,7 +75,7 @@ class Neighbours:
         lifted, own_entries = lift(y), self.index.shape[1] * self.walls.shape[1]
         winner, margin = self.guess(lifted), y.new_empty(len(y))
         few_walls = len(self.walls) <= 4 * own_entries
-        size = max(1, CHUNK // (2 * (len(self.walls) if few_walls else own_entries)))
+        size = max(1, _cached() // (len(self.walls) if few_walls else own_entries))
         for part, points, place in zip(lifted.split(size), winner.split(size), margin.split(size), strict=True):
             index = self.index.index_select(0, points)
             if few_walls:

@@ -22,7 +22,7 @@ class Decisions:
     cache: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
-        return len(self.points)
+        return self.points.shape[0]
 
 
 @dataclass
