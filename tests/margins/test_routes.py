@@ -135,6 +135,13 @@ def test_solves_do_not_grow_with_the_draws_and_mc_pays_for_no_margin():
     assert solves(30, "mc")[1] == ("solver",)
 
 
+def test_a_map_also_settles_the_verdicts_of_draws_whose_margins_earn_nothing():
+    example = tc.examples.quadratic()
+    credo = tc.Credo(example.problem, example.model, epsilon=0.1, num_samples=50_000).calibrate(example.sample(50))
+    assert credo.risk([0, 0], method="e") == 1
+    assert example.problem.solves < 600
+
+
 @pytest.mark.parametrize("budget", [0, 12])
 def test_a_spent_budget_errs_toward_risk_and_says_by_how_much(budget):
     points, y = choose(2, 5), np.random.default_rng(0).normal(size=(60, 5)) - 4 * choose(2, 5)[0]

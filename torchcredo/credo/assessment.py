@@ -198,9 +198,10 @@ class Assessment:
 
     def _scores(self) -> list[Scores]:
         calibration, scores = self.credo._calibrated(), self.credo.scores
-        groups: Sequence[int | None] = [None] if calibration.groups is None else range(len(calibration.labels))
         strict = not self.credo.problem.continuous
-        return [Scores(scores[calibration.rows_of(group)], strict=strict) for group in groups]  # type: ignore[index]
+        if calibration.groups is None:
+            return [Scores(scores, strict=strict)]  # type: ignore[arg-type]
+        return [Scores(scores[calibration.rows_of(group)], strict=strict) for group in range(len(calibration.labels))]  # type: ignore[index]
 
     def _check_like_logged(self, new: Tensor | None) -> None:
         if self.record is None:

@@ -30,6 +30,10 @@ class Bracket:
     def unclosed(self) -> Tensor:
         return (~self.closed & (self.upper >= 0)).nonzero()[:, 0]
 
+    def without_verdict(self) -> Tensor:
+        rows = self.unclosed()
+        return rows[self.lower[rows] < 0]
+
     def undecided(self) -> Tensor:
         """The rows in which a narrower bracket could change the answer."""
         rows = self.unclosed()

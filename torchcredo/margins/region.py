@@ -15,6 +15,7 @@ from ..solvers.corners import corners
 from .bracket import Bracket
 from .kernel import Terms
 
+_MANY_VERDICTS = 200
 _FINE = 8e-6
 _COARSE = (3e-2, 3e-3, 3e-4, 3e-5)
 _SLOP = 1e-10
@@ -50,15 +51,20 @@ class RegionMap:
 
 
 def map_region(bracket: Bracket, *, curved: bool) -> RegionMap | None:
-    """The finest map of a box around the undecided scenarios that the budget allows, or None."""
-    rows = bracket.undecided()
+    """The finest map of a box around the unsettled scenarios that the budget allows, or None."""
+    undecided, unknown = bracket.undecided(), bracket.without_verdict()
+    if not len(undecided) and len(unknown) < _MANY_VERDICTS:
+        return None
+    rows = torch.cat([undecided, unknown])
     y = bracket.y[rows]
     scale = float(y.abs().max()) or 1.0
     radius = bracket.upper[rows].clamp_max(min(bracket.query.reach, 1e6 * scale))[:, None]
     low, high = (y - radius).amin(0), (y + radius).amax(0)
     mapper = _Mapper(bracket, (low + high) / 2, (0.51 * (high - low)).clamp_min(1e-6 * scale))
-    found = mapper.attempt(_FINE if curved else 0.0, bracket.budget * 3 // 4, fine=True)
-    if found is None:
+    # Where only verdicts are missing, a map must cost less than a solve for each.
+    budget = bracket.budget if len(undecided) else min(bracket.budget, len(unknown))
+    found = mapper.attempt(_FINE if curved else 0.0, budget * 3 // 4, fine=True)
+    if found is None and len(undecided):
         for shift in _COARSE:
             finer = mapper.attempt(shift, bracket.budget, fine=False)
             if finer is None:

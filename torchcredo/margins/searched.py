@@ -211,15 +211,14 @@ class Searched(AffineRoute):
                 region.read(bracket)
         probe(bracket)
         alternate(bracket, rounds=2, width=8, budget=bracket.budget)
-        if len(bracket.undecided()) and (new := map_region(bracket, curved=self.tools.curved)) is not None:
+        if (new := map_region(bracket, curved=self.tools.curved)) is not None:
             maps.append(new)
             new.read(bracket)
             self._settle_verdicts(bracket)
             new.read(bracket)
 
     def _settle_verdicts(self, bracket: Bracket, most: int | None = None) -> None:
-        rows = bracket.unclosed()
-        rows = rows[bracket.lower[rows] < 0][:most]
+        rows = bracket.without_verdict()[:most]
         inside, unknown = self._judge(bracket.query, rows, bracket.own, *self.pool.best(bracket.y[rows]))
         bracket.lower[rows[inside]] = 0.0
         bracket.upper[rows[~inside & ~unknown]] = -1.0

@@ -36,5 +36,5 @@ class Walls:
 
     def margins(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """`[N, D]`, negative outside the region; and which of them rounding cannot have put on the wrong side."""
-        margin = torch.addmm(self.offsets, y, self.normals).view(y.shape[0], self.decisions, -1).amin(2)
+        margin = torch.addmm(self.offsets, y, self.normals).unflatten(1, (self.decisions, -1)).amin(2)
         return margin, margin.abs() > torch.addmm(self.least, y.abs(), self.rate)
