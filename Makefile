@@ -18,7 +18,7 @@ lint: $(VENV)/.tools
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.tools
-	$(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
 
 # OPTIONS=--quick only shows that each one runs.
 benchmarks: $(VENV)/.tools

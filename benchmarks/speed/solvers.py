@@ -62,7 +62,7 @@ def curved(options: Namespace) -> None:
 def estimate(example: tc.examples.Example, draws: torch.Tensor) -> tuple[float, int]:
     """The time and the solves that it takes, the check against 100 calibration rows included."""
     credo = tc.Credo(example.problem, ReadyMade(draws), epsilon=example.epsilon, num_samples=len(draws))
-    rows = example.sample(100, seed=1).to(draws.device)
+    rows = example.sample(min(100, len(draws)), seed=1).to(draws.device)
     return seconds(lambda: credo.calibrate(rows).risk(example.decisions, method="e")), example.problem.solves
 
 
