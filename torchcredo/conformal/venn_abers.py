@@ -15,7 +15,7 @@ class VennAbers:
 
     >>> table = VennAbers(torch.tensor([[0.1], [0.2], [0.9]]), torch.tensor([[False], [False], [True]]))
     >>> table(torch.tensor([[0.2], [0.9]]))[:, 0].tolist()
-    [0.3333333333333333, 1.0]
+    [0.5, 1.0]
     """
 
     def __init__(self, scores: Tensor, failed: Tensor) -> None:

@@ -27,7 +27,7 @@ _BY_CHANCE = 1e-6
 
 
 def save(credo: Credo, path: FilePath) -> None:
-    """Write `credo` to one file. A calibration that no longer holds for the model is left out, with a warning."""
+    """Write `credo` to one file. A void calibration is left out, with a warning."""
     with warn_once():
         rows, training, fingerprint = credo._calibration, credo._training, credo._fingerprint
         void = rows is not None and fingerprint is not None and not fingerprint.matches(credo.model)
