@@ -11,10 +11,12 @@ import torch
 from torch import Tensor
 
 from ..conformal import VennAbers
+from ..conformal.checks import check_drift, check_overlap, check_repeats
 from ..errors import warn
 from ..problems import Problem
 from ..tensors import to_numpy
 from .estimator import Estimator
+from .rows import Rows, joined
 from .subject import Subject
 
 _MOST_RECORDS = 8
@@ -40,6 +42,18 @@ class Calibration:
     def span(self) -> tuple[Tensor, Tensor] | None:
         """Each covariate's least and greatest value."""
         return None if self.x is None else (self.x.amin(0), self.x.amax(0))
+
+    def check(self, training: Rows | None, errors: Tensor | None) -> None:
+        """Warn of signs that the rows are not fresh and exchangeable. `errors` is each row less one draw."""
+        if training is not None and training[0].shape[1] == self.y.shape[1]:
+            y, x = training
+            alike = x is not None and self.x is not None and x.shape[1] == self.x.shape[1]
+            check_overlap(joined(y, x if alike else None), joined(self.y, self.x if alike else None))
+        check_repeats(joined(self.y, self.x))
+        spread = (self.y - self.y.median(0).values if errors is None else errors).norm(dim=1)
+        series = torch.column_stack([spread, self.y, *(() if errors is None or self.x is None else [errors])])
+        for group in range(min(len(self.labels), 20)) if self.labels else [None]:
+            check_drift(series[self.rows_of(group)])
 
     def picked_from(self, z: Any) -> int:
         return self.last_pick[1] if self.last_pick is not None and self.last_pick[0] is z else 1

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..conformal.certificate import clopper_pearson
-from ..conformal.checks import check_confidence, check_drift, check_enough_rows, check_overlap, check_repeats
+from ..conformal.checks import check_confidence, check_enough_rows
 from ..conformal.estimates import METHODS, Scores
 from ..errors import warn, warn_once
 from ..margins.listed import Listed
@@ -36,7 +36,7 @@ from .calibration import Calibration, Record, read_groups
 from .draws import Draws
 from .estimator import Estimator
 from .fingerprint import Fingerprint, mark_fitted, model_device
-from .rows import Rows, check_contexts, contexts_for, joined, read_rows
+from .rows import Rows, check_contexts, contexts_for, read_rows
 from .selection import LeastRisky, Selection, certified_selection, default_candidates, ranking
 from .subject import Subject
 
@@ -140,16 +140,8 @@ class Credo:
         with self._working() as warnings:
             errors = self._errors(scenarios, contexts)
             scores = None if errors is None else errors.norm(dim=1).to(scenarios.dtype)
-            if fitted is not None:
-                check_overlap(joined(*fitted), joined(scenarios, contexts))
-            elif self._training is not None and self._training[0].shape[1] == scenarios.shape[1]:
-                # The training rows may still supply the candidates.
-                check_overlap(joined(self._training[0], None), joined(scenarios, None))
-            check_repeats(joined(scenarios, contexts))
-            spread = (scenarios - scenarios.median(0).values).norm(dim=1) if scores is None else scores
-            series = torch.column_stack([spread, scenarios, *(() if errors is None or contexts is None else [errors])])
-            for group in range(min(len(calibration.labels), 20)) if labels else [None]:
-                check_drift(series[calibration.rows_of(group)])
+            # Even with no model to fit, the training rows may supply the candidates.
+            calibration.check(self._training, errors)
             self._calibration, self.scores, self._columns = calibration, scores, columns
             self._fingerprint, self._cautions = Fingerprint(self.model), list(warnings.values())
         return self
