@@ -75,6 +75,18 @@ def test_feasibility_of_convex_problems_is_judged_entry_by_entry():
         problem.regret([5, 2], [0, 0])
 
 
+def test_auxiliaries_do_not_flatter_a_large_decision():
+    z, t, y = cp.Variable(1), cp.Variable(1), cp.Parameter(1)
+    limits = [t >= z - 1e4, t >= 1e4 - z, z >= 0, z <= 2e4]
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z + 100 * cp.sum(t)), limits), z, y)
+    assert problem.regret([1e4 + 0.0625], [0]).item() == pytest.approx(6.25, abs=1e-3)
+
+
+def test_dust_from_another_solver_is_no_regret():
+    problem = tc.LinearProgram([[1, 1]], [1], bounds=(0, None), search="alternating")
+    assert problem.regret([1, 2e-16], [-1, 5]).item() == 0
+
+
 def test_a_tiny_convex_set_gets_a_warning():
     z, y = cp.Variable(2), cp.Parameter(2)
     with pytest.warns(tc.CredoWarning, match="Change the decision's units"):

@@ -70,6 +70,10 @@ def check_feasible(set_: Polyhedron, z: np.ndarray, unit: float, names: list[str
     refuse(z - set_.upper, relative * np.abs(z) + floor, "the upper bound of {variable}")
     refuse(np.abs(z - z.round()) * set_.integer, 1e-6, "the integrality of {variable}")
     z = np.clip(np.where(set_.integer, z.round(), z), set_.lower, set_.upper) + 0.0
+    # Another solver's 1e-16 for a zero would otherwise count as a real regret.
+    dust = 8 * EPS * np.abs(z).max(1, keepdims=True)
+    for bound in (set_.lower, set_.upper):
+        z = np.where(np.abs(z - bound) <= dust, bound, z)
     if set_.integer.all():
         relative, floor = 1e-9 + 4 * set_.unit, 0.0
     size = max(1, 2**20 // max(1, set_.matrix.shape[0]))

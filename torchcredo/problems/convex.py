@@ -195,9 +195,14 @@ class ConvexProgram(Problem):
         """Decisions `[D, d]`, extended by the best values of the auxiliary variables."""
         if self._completer is None:
             return z
-        rounded = (z == z.float()) & (z != z.round())
-        slack = (z.abs().amax(1, keepdim=True).detach() + self._size) * torch.where(rounded.any(1, True), 1e-7, 1e-9)
+        size = z.abs().amax(1, keepdim=True).detach() + self._size
+        rounded = ((z == z.float()) & (z != z.round())).any(1, keepdim=True)
+        # Slack flatters a decision, so each gets more only if it cannot be completed without.
+        slack, wider = 1e-14 * size, [1e-11 * size, 1e-9 * size, torch.where(rounded, 1e-7, 1e-9) * size]
         points, answers = self._completer.differentiable(torch.cat([z, slack], 1))
+        while wider and (answers.status != OPTIMAL).any():
+            slack = torch.where(torch.from_numpy(answers.status == OPTIMAL).to(z.device)[:, None], slack, wider.pop(0))
+            points, answers = self._completer.differentiable(torch.cat([z, slack], 1))
         if (answers.status != OPTIMAL).any():
             raise ValueError(
                 f"Decision {(answers.status != OPTIMAL).argmax()} (counting from 0) is infeasible: no values of the "
