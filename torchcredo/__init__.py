@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
-from .errors import CredoWarning, NotListableError, SolverError, UnboundedError
+from .core.diagnostics import CredoWarning, NotListableError, SolverError, UnboundedError
 from .version import __version__
 
 __all__ = [

@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from torchcredo.files import write_atomically
+from torchcredo.core.files import write_atomically
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX modes, links and pipes")
 

@@ -5,9 +5,9 @@ import shlex
 import sys
 from collections.abc import Sequence
 
-from ..errors import SolverError
+from ..core.diagnostics import SolverError
 from .arguments import parse
-from .messages import Messages, say
+from .messages import Messages, in_own_words, say
 
 __all__ = ["main"]
 
@@ -47,4 +47,4 @@ def _explain(error: Exception) -> str:
         return "Out of memory. Audit fewer cases or decisions at a time, or lower --samples."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    return str(error)
+    return in_own_words(error)

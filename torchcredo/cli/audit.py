@@ -5,7 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from ..files import write_atomically
+from ..core.files import write_atomically
 from ..report import Audit
 from ..report.numbers import round_up
 from .arguments import is_page
@@ -26,8 +26,6 @@ def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -
             "A decision's certificate is for taking it in every case. Taking the one with the lowest mc risk in each "
             f"case has a certificate of {round_up(audit.switching)}."
         )
-    for warning in audit.warnings:
-        messages.warn(warning)
     audit = replace(audit, warnings=list(messages.warnings))
     out = arguments.out
     if out is not None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..files import write_atomically
+from ..core.files import write_atomically
 from ..report import Audit
 from ..report.numbers import round_up
 from .arguments import parse

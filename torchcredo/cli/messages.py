@@ -7,17 +7,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from ..errors import CredoWarning
+from ..core.diagnostics import (
+    CredoWarning,
+    Diagnostic,
+    DriftWarning,
+    FarContextsWarning,
+    FlatEstimateWarning,
+    NoCandidatesError,
+    SenseWarning,
+)
 
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-_FAR_CONTEXTS = "Some contexts lie far outside"
 # The library's remedies name Python arguments.
-_REMEDIES = {
-    "maximize=True or False": "--maximize or --minimize",
-    "Use method='calibrated'.": "Use the calibrated risk.",
-    "Calibrate on recent rows, or by groups.": "Keep only recent rows, or audit each season apart.",
-    "Pass the decisions that you want audited": "Give --decisions the ones that you want audited",
-    "call fit first": "set --train-fraction above 0",
+_REMEDIES: dict[type[Diagnostic], str] = {
+    SenseWarning: "Say which with --maximize or --minimize.",
+    FlatEstimateWarning: "Use the calibrated risk.",
+    DriftWarning: "Keep only recent rows, or audit each season apart.",
+    NoCandidatesError: "Give --decisions the ones that you want audited, or set --train-fraction above 0.",
 }
 
 
@@ -35,9 +41,7 @@ class Messages:
                 say(text)
 
     def warn(self, text: str) -> None:
-        text = _reworded(text)
-        # The command has its own check of the new cases, which names the cell.
-        if text not in self.warnings and not text.startswith(_FAR_CONTEXTS):
+        if text not in self.warnings:
             self.warnings.append(text)
             say(f"Warning: {text}")
 
@@ -46,12 +50,17 @@ class Messages:
         """Take over the library's warnings, whatever filters are set."""
         with warnings.catch_warnings():
             warnings.simplefilter("always", CredoWarning)
-            warnings.showwarning = lambda message, *_, **__: self.warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: self._take_over(message)
             yield
+
+    def _take_over(self, warning: Warning | str) -> None:
+        # The command has its own check of the new cases, which names the cell.
+        if not isinstance(warning, FarContextsWarning):
+            self.warn(in_own_words(warning))
 
 
 def say(text: str) -> None:
-    print(_CONTROL.sub(" ", _reworded(text)), file=sys.stderr, flush=True)
+    print(_CONTROL.sub(" ", text), file=sys.stderr, flush=True)
 
 
 def listed(items: Sequence[object], most: int = 12) -> str:
@@ -63,7 +72,8 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _reworded(text: str) -> str:
-    for python, command in _REMEDIES.items():
-        text = text.replace(python, command)
-    return text
+def in_own_words(diagnostic: BaseException | str) -> str:
+    """An error or a warning of the library, with a remedy that names the command's flags."""
+    if isinstance(diagnostic, Diagnostic) and type(diagnostic) in _REMEDIES:
+        return f"{diagnostic.cause} {_REMEDIES[type(diagnostic)]}"
+    return str(diagnostic)

@@ -1,7 +1,6 @@
 """From the analyst's files to a calibrated `Credo`, or from a saved file back to one."""
 
 import argparse
-import re
 from dataclasses import asdict, dataclass, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -12,12 +11,12 @@ import torch
 
 from .. import models
 from ..conformal.checks import check_repeats
+from ..core.conversion import rounding_of
+from ..core.diagnostics import InfeasibleDecisionError, NotListableError
 from ..credo import Credo
-from ..errors import NotListableError
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..report import Audit
 from ..solvers.model_file import read_model
-from ..tensors import rounding
 from .arguments import SCENARIO_MODELS, is_model_file
 from .covariates import Covariate, read_cases
 from .decisions import Decisions, read_decisions, variables_of
@@ -188,11 +187,9 @@ def _read_audited(source: str | None, problem: Problem, reader: Reader, messages
     decisions = read_decisions(reader.table(source, problem.names), problem.names, messages)
     points = torch.tensor(decisions.points, dtype=torch.float64, device="cpu")
     try:
-        problem.prepare(points, rounding(points))
-    except ValueError as error:
-        found = re.match(r"Decision (\d+)(.*)", str(error).replace(" (counting from 0)", ""))
-        text = f"{decisions.places[int(found[1])]}{found[2]}" if found else f"{source}: {error}"
-        raise ValueError(text) from None
+        problem.prepare(points, rounding_of(points))
+    except InfeasibleDecisionError as error:
+        raise ValueError(f"{decisions.places[error.row]} is infeasible: {error.reason}") from None
     messages.note(f"Decisions: {counted(len(points), 'row')} of {source}.")
     return decisions
 

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, as_tensor, check_count, check_probability, to_numpy
+from ..core.arguments import check_count, check_probability
+from ..core.conversion import ArrayLike, as_tensor, to_numpy
 
 
 def clopper_pearson(failures: ArrayLike, rows: int, confidence: float = 0.95) -> Tensor:

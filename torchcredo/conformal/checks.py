@@ -7,8 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import warn
-from ..tensors import to_numpy
+from ..core.conversion import to_numpy
+from ..core.diagnostics import (
+    ContradictionWarning,
+    DriftWarning,
+    FarContextsWarning,
+    FewRowsWarning,
+    FlatEstimateWarning,
+    ReusedRowsWarning,
+    warn,
+)
 from .certificate import lower_limit, upper_limit
 
 _RARE = 1e-3
@@ -31,7 +39,9 @@ def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, 
         warn(
             f"The calibration rows contradict the estimate {method!r} (risk_{method}): it gives decision {worst} a "
             f"risk of {estimate[worst]:.2f}, but that decision failed in {counts[worst]:.0f} of {rows} rows. The "
-            "scenario model is wrong here. Use the calibrated risk or the certificate.",
+            "scenario model is wrong here.",
+            ContradictionWarning,
+            remedy="Use the calibrated risk or the certificate.",
             topic=f"contradicted {method}",
         )
 
@@ -41,8 +51,9 @@ def check_flat(method: str, credit: float, inside: float, dim: int) -> None:
     if dim >= 4 and inside >= 0.1 and credit <= 0.05 * inside:
         warn(
             f"The estimate {method!r} is flat at 1: the model's errors in {dim} uncertain values outgrow every margin, "
-            "so it says little about the decisions. Use method='calibrated'.",
-            topic="flat",
+            "so it says little about the decisions.",
+            FlatEstimateWarning,
+            remedy="Use method='calibrated'.",
         )
 
 
@@ -52,7 +63,7 @@ def check_enough_rows(rows: int, level: float) -> None:
         warn(
             f"Too few calibration rows to certify anything: with {rows}, a decision that never failed would still "
             f"get {best:.2f}. It takes {needed} rows to certify a risk of 0.1.",
-            topic="few rows",
+            FewRowsWarning,
         )
 
 
@@ -70,8 +81,9 @@ def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
     if identical or (shared and bdtrc(shared - 1, len(calibration), chance) < _RARE):
         count = sum(count for row, count in fresh.items() if seen[row])
         warn(
-            f"{count} of the {len(calibration)} calibration rows were also used for fitting, so risks may be too "
-            "low. Calibrate on rows that the model has not seen."
+            f"{count} of the {len(calibration)} calibration rows were also used for fitting, so risks may be too low.",
+            ReusedRowsWarning,
+            remedy="Calibrate on rows that the model has not seen.",
         )
 
 
@@ -81,7 +93,9 @@ def check_repeats(rows: np.ndarray) -> None:
     if len(counts) >= 15 and (copies := math.gcd(*counts)) > 1:
         warn(
             f"Every row comes {copies} times, as after a faulty join. Copies are not new evidence, so certificates "
-            "may be too low. Keep one of each."
+            "may be too low.",
+            ReusedRowsWarning,
+            remedy="Keep one of each.",
         )
 
 
@@ -97,7 +111,9 @@ def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int) -> None:
         warn(
             f"Some contexts lie far outside the calibration rows, such as row {int(far.nonzero()[0, 0])} of x "
             "(counting from 0). The guarantees hold for contexts like the past ones, so the risk there may be too "
-            "low. Check the covariates' units."
+            "low.",
+            FarContextsWarning,
+            remedy="Check the covariates' units.",
         )
 
 
@@ -121,9 +137,9 @@ def check_drift(series: Tensor) -> None:
     if min(chance[0], 2 * len(chance) * chance.min()) < _RARE / 3:
         warn(
             "The calibration rows or their scores drift with row order, as in a time series. The guarantees assume "
-            "that new rows are like these in no special order, so risks may be too low. Calibrate on recent rows, "
-            "or by groups.",
-            topic="drift",
+            "that new rows are like these in no special order, so risks may be too low.",
+            DriftWarning,
+            remedy="Use credo.monitor, whose bound holds in any order; credo.backtest shows it on past rows.",
         )
 
 

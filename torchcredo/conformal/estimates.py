@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, as_tensor, check_choice
+from ..core.arguments import check_choice
+from ..core.conversion import ArrayLike, as_tensor
 
 METHODS: tuple[str, ...] = ("p", "e", "mc")
 

@@ -13,7 +13,7 @@ def smooth_credit(margins: Tensor, scores: Tensor | None, method: str, temperatu
     return torch.where(infinite, margins > 0, _credit(margins.masked_fill(infinite, 0.0), scores, method, temperature))
 
 
-def default_temperature(y: Tensor, weights: Tensor | None, unit: float) -> Tensor:
+def default_temperature(y: Tensor, weights: Tensor | None, rounding: float) -> Tensor:
     """For each row of draws `[K, B, p]`, a tenth of their standard deviation; where they have none, of their size.
 
     Gradients pass through it. Held fixed, it would reward a model for scaling up all its draws.
@@ -23,7 +23,7 @@ def default_temperature(y: Tensor, weights: Tensor | None, unit: float) -> Tenso
     if len(y) > 1:
         centre = weighted_mean(y, None if weights is None else weights[..., None])
         variance = weighted_mean((y - centre).square().mean(2), weights)
-        scale = torch.where(variance > max(unit, 1e-12) ** 2 * size, variance, scale)
+        scale = torch.where(variance > max(rounding, 1e-12) ** 2 * size, variance, scale)
     return 0.1 * scale.sqrt()
 
 

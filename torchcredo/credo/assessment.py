@@ -10,8 +10,9 @@ from torch import Tensor
 
 from ..conformal.checks import check_contradiction, check_like_logged, check_span
 from ..conformal.estimates import METHODS, Scores
-from ..errors import warn_once
-from ..tensors import ArrayLike, check_fits, column_names
+from ..core.arguments import check_fits
+from ..core.conversion import ArrayLike, column_names
+from ..core.diagnostics import warn_once
 from .calibration import Record, read_groups
 from .estimator import Estimator, Findings
 from .sharding import Shards
@@ -38,9 +39,9 @@ class Assessment:
             self.subject = Subject.paired(problem, z, rows, device, name)
         else:
             self.subject = Subject.shared(problem, z, device, name)
-        self.paired = self.subject.owner is not None
+        self.paired = self.subject.assignment is not None
         self.names = column_names(z.T) if hasattr(z, "columns") and not self.paired else None
-        rows = rows if self.subject.owner is None else len(self.subject.owner)
+        rows = rows if self.subject.assignment is None else len(self.subject.assignment)
         self.labels: list[Hashable] | None = None if groups is None else read_groups(groups, rows)
         many_groups = self.labels is not None and (hasattr(groups, "__len__") and not isinstance(groups, str))
         self.has_contexts = rows is not None or (many_groups and getattr(groups, "ndim", 1) > 0)
@@ -168,7 +169,7 @@ class Assessment:
             return
         # Without covariates all contexts share their draws, so each group needs one pass over the distinct decisions.
         distinct, place = (None, None) if groups is None else groups.unique(return_inverse=True)
-        shared = replace(self.subject, owner=None)
+        shared = replace(self.subject, assignment=None)
         passes = [
             columns
             for group in ([None] if distinct is None else distinct.split(1))
@@ -177,9 +178,9 @@ class Assessment:
         self.dtype, columns = self.dtype or estimator.dtype, passes[0]
         if place is not None:
             columns = {name: torch.cat([part[name] for part in passes]) for name in columns}
-        if self.subject.owner is not None:
+        if self.subject.assignment is not None:
             columns = {
-                name: values[0 if place is None else place, self.subject.owner, None]
+                name: values[0 if place is None else place, self.subject.assignment, None]
                 for name, values in columns.items()
             }
         elif self.contexts > 1:
@@ -193,7 +194,9 @@ class Assessment:
         if "objective" in wanted:
             y = self.credo._calibrated().y.double()
             cost = self.credo.problem.mean_cost(self.subject.decisions.points, y[:, None], None)
-            columns["objective"] = cost.expand(self.contexts, -1) if not self.paired else cost.T[self.subject.owner]
+            columns["objective"] = (
+                cost.expand(self.contexts, -1) if not self.paired else cost.T[self.subject.assignment]
+            )
         yield slice(None), columns
 
     def _scores(self) -> list[Scores]:
@@ -211,7 +214,7 @@ class Assessment:
             return
         # With no model, a decision's score is its failure rate over all the calibration rows.
         rates = [
-            self.credo._record(Subject(subject.decisions)).failed.double().mean(0)[subject.owner]
+            self.credo._record(Subject(subject.decisions)).failed.double().mean(0)[subject.assignment]
             for subject in (self.record.subject, self.subject)
         ]
         check_like_logged(*rates, each=True)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..conformal.certificate import certifiable_epsilon, clopper_pearson
 from ..conformal.checks import check_confidence, check_enough_rows
-from ..errors import SolverError, warn_once
+from ..core.arguments import check_fits
+from ..core.conversion import rounding_of
+from ..core.diagnostics import SolverError, warn_once
 from ..margins.query import CHUNK, Decisions
 from ..problems import FiniteProblem, Problem
 from ..problems.matching import match
 from ..report.audit import COUNTS, Audit
 from ..report.standings import History, with_rows
-from ..tensors import check_fits, rounding
 from .assessment import Assessment, Columns
 from .calibration import Record
 from .selection import ranking
@@ -71,7 +72,7 @@ def build_audit(assessment: Assessment, confidence: float, target_risk: float) -
         seed=credo.seed,
         bound=credo.bound,
         route=route,
-        warnings=list(dict.fromkeys([*credo._cautions, *warnings.values()])),
+        warnings=list(dict.fromkeys([*credo._cautions, *map(str, warnings.values())])),
     )
     if record is not None:
         audit.history = _history(audit, record, groups)
@@ -86,7 +87,7 @@ def _labels(problem: Problem, given: dict[tuple[float, ...], str], points: Tenso
     distinct, place = points.unique(dim=0, return_inverse=True)
     if isinstance(problem, FiniteProblem) and problem.labels is not None:
         # One search of the list for all the decisions, where `label` would make one for each.
-        index, _ = match(distinct.double(), problem.vertices.to(points.device).double(), rounding(points), 0.0)
+        index, _ = match(distinct.double(), problem.vertices.to(points.device).double(), rounding_of(points), 0.0)
         names = [problem.labels[row] for row in index.tolist()]
     else:
         names = [problem.label(point) for point in distinct]
@@ -114,10 +115,10 @@ def _regrets(record: Record, columns: Tensor | None = None) -> Tensor:
     if "regrets" not in record.facts:
         if len(record.query.y) * record.subject.width <= _MOST_KEPT_REGRETS:
             record.facts["regrets"] = record.regrets()
-        elif columns is None or record.subject.owner is not None:
+        elif columns is None or record.subject.assignment is not None:
             return record.regrets()
         else:
-            some = Decisions(record.query.decisions.points[columns], record.query.decisions.unit)
+            some = Decisions(record.query.decisions.points[columns], record.query.decisions.rounding)
             return record.problem.route(columns.device).regret(replace(record.query, decisions=some))[0]
     return record.facts["regrets"] if columns is None else record.facts["regrets"][:, columns]
 
@@ -154,7 +155,7 @@ def _observed(record: Record, groups: Tensor | None, confidence: float, target: 
 def _frequent_optima(record: Record) -> Tensor:
     """The calibration rows' optima, most frequent first."""
     problem, y = record.problem, record.query.y[:2000]
-    solved = replace(record.query, y=y, owner=y.new_zeros(len(y), dtype=torch.long))
+    solved = replace(record.query, y=y, assignment=y.new_zeros(len(y), dtype=torch.long))
     y = y[problem.route(y.device).regret(solved)[0][:, 0].isfinite()]
     try:
         optima = problem.solve(y)
@@ -175,7 +176,7 @@ def _strongest_rival(record: Record, rivals: Tensor, group: int | None) -> tuple
     if len(rivals):
         route, failed = problem.route(query.y.device), record.failed[members]
         own = _regrets(record)[members]
-        theirs = route.regret(replace(query, decisions=Decisions(rivals, query.unit), owner=None))[0][members]
+        theirs = route.regret(replace(query, decisions=Decisions(rivals, query.rounding), assignment=None))[0][members]
         size = max(1, 4 * CHUNK // wins.numel())
         for start in range(0, len(own), size):
             mine, other = own[start : start + size, :, None], theirs[start : start + size, None]

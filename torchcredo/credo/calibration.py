@@ -12,9 +12,9 @@ from torch import Tensor
 
 from ..conformal import VennAbers
 from ..conformal.checks import check_drift, check_overlap, check_repeats
-from ..errors import warn
+from ..core.conversion import to_numpy
+from ..core.diagnostics import SolverWarning, warn
 from ..problems import Problem
-from ..tensors import to_numpy
 from .estimator import Estimator
 from .rows import Rows, joined
 from .subject import Subject
@@ -25,7 +25,7 @@ _MOST_RECORDS = 8
 @dataclass(eq=False)
 class Calibration:
     y: Tensor
-    unit: float
+    rounding: float
     x: Tensor | None
     logged: Subject | None
     groups: Tensor | None
@@ -63,7 +63,7 @@ class Calibration:
 
     def part(self, rows: Tensor) -> "Calibration":
         """Some of the rows, without their groups and logged decisions."""
-        return Calibration(self.y[rows], self.unit, None if self.x is None else self.x[rows], None, None, [])
+        return Calibration(self.y[rows], self.rounding, None if self.x is None else self.x[rows], None, None, [])
 
     def codes(self, labels: list[Hashable]) -> Tensor:
         """Each label's place, or -1 with a warning."""
@@ -79,9 +79,9 @@ class Calibration:
         cache = subject.decisions.cache
         if "digest" not in cache:
             cache["digest"] = hashlib.blake2b(to_numpy(subject.decisions.points).tobytes()).digest()
-        owner = None if subject.owner is None else subject.owner.cpu().numpy().tobytes()
+        assignment = None if subject.assignment is None else subject.assignment.cpu().numpy().tobytes()
         draws = None if estimator is None else (estimator.draws.seed, estimator.draws.num_samples)
-        key = (problem, cache["digest"], subject.decisions.unit, owner, epsilon, draws)
+        key = (problem, cache["digest"], subject.decisions.rounding, assignment, epsilon, draws)
         if key not in self._records:
             if len(self._records) >= _MOST_RECORDS:
                 del self._records[next(iter(self._records))]
@@ -108,7 +108,9 @@ class Record:
         self, rows: Calibration, problem: Problem, subject: Subject, epsilon: float, estimator: Estimator | None
     ) -> None:
         self.rows, self.problem, self.subject, self.estimator = rows, problem, subject, estimator
-        self.query = problem.ask(subject.decisions, rows.y, rows.unit, epsilon, owner=subject.owner, need="verdict")
+        self.query = problem.ask(
+            subject.decisions, rows.y, rows.rounding, epsilon, assignment=subject.assignment, need="verdict"
+        )
         self.unsolved = False
         self.facts: dict[Any, Any] = {}
         """A place for what others derive from this record."""
@@ -118,7 +120,7 @@ class Record:
         failed = self.query.y.new_ones(len(self.query.y), self.subject.width, dtype=torch.bool)
         route = self.problem.last_route
         for pairs in self.problem.pairs(self.query):
-            failed[pairs.row, pairs.decision if self.subject.owner is None else 0] = pairs.lower < 0
+            failed[pairs.row, pairs.decision if self.subject.assignment is None else 0] = pairs.lower < 0
             self.unsolved |= bool((pairs.lower < 0).any())
         self.problem.last_route = route or self.problem.last_route
         return failed
@@ -131,7 +133,7 @@ class Record:
         if self.unsolved:
             warn(
                 "A solve failed in the calibration rows. They count as failures, so the risk may be too high.",
-                topic="solver",
+                SolverWarning,
             )
         return self.facts["failures", group]
 
@@ -142,11 +144,11 @@ class Record:
     def scores(self) -> Tensor:
         """The model's `mc` risk in each row; a constant where nothing tells the rows apart."""
         rows, subject = self.rows, self.subject
-        if self.estimator is None or (rows.x is None and subject.owner is None):
+        if self.estimator is None or (rows.x is None and subject.assignment is None):
             return self.query.y.new_ones(1, 1).expand(len(rows.y), subject.width)
         if rows.x is None:
             ((_, columns),) = self.estimator.sweep(Subject(subject.decisions), None, None, ())
-            return columns["mc"][0, subject.owner, None]
+            return columns["mc"][0, subject.assignment, None]
         scores = self.query.y.new_empty(len(rows.y), subject.width)
         for block, columns in self.estimator.sweep(subject, rows.x, None, ()):
             scores[block] = columns["mc"]

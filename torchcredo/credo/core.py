@@ -11,25 +11,15 @@ from torch import Tensor
 from ..conformal.certificate import clopper_pearson
 from ..conformal.checks import check_confidence, check_enough_rows
 from ..conformal.estimates import METHODS, Scores
-from ..errors import warn, warn_once
+from ..core.arguments import check_choice, check_count, check_epsilon, check_jobs, check_probability
+from ..core.conversion import ArrayLike, as_rows, column_names, rounding_of, table_columns
+from ..core.diagnostics import warn, warn_once
+from ..core.progress import working
 from ..margins.listed import Listed
 from ..models import as_model
 from ..models.schema import columns_of, name_columns
 from ..problems import Problem
-from ..progress import working
 from ..report import Audit
-from ..tensors import (
-    ArrayLike,
-    as_rows,
-    check_choice,
-    check_count,
-    check_epsilon,
-    check_jobs,
-    check_probability,
-    column_names,
-    rounding,
-    table_columns,
-)
 from .assessment import Assessment
 from .auditing import build_audit
 from .calibration import Calibration, Record, read_groups
@@ -135,7 +125,7 @@ class Credo:
         count, device = len(scenarios), scenarios.device
         logged = None if decisions is None else Subject.paired(self.problem, decisions, count, device, "decisions")
         labels = [] if groups is None else read_groups(groups, count)
-        calibration = Calibration(scenarios, rounding(y), contexts, logged, None, list(dict.fromkeys(labels)))
+        calibration = Calibration(scenarios, rounding_of(y), contexts, logged, None, list(dict.fromkeys(labels)))
         calibration.groups = calibration.codes(labels) if labels else None
         with self._working() as warnings:
             errors = self._errors(scenarios, contexts)
@@ -143,7 +133,7 @@ class Credo:
             # Even with no model to fit, the training rows may supply the candidates.
             calibration.check(self._training, errors)
             self._calibration, self.scores, self._columns = calibration, scores, columns
-            self._fingerprint, self._cautions = Fingerprint(self.model), list(warnings.values())
+            self._fingerprint, self._cautions = Fingerprint(self.model), list(map(str, warnings.values()))
         return self
 
     def risk(
@@ -200,7 +190,7 @@ class Credo:
                     confidence = 1 - (1 - confidence) / picked_from
                 check_enough_rows(rows, (1 - confidence) / subject.width)
                 limits = clopper_pearson(failures, rows, confidence).to(limits.dtype)
-        return limits[0] if subject.single or subject.owner is not None else limits
+        return limits[0] if subject.single or subject.assignment is not None else limits
 
     def select(
         self, *, x: ArrayLike = None, candidates: ArrayLike = None, method: str = "calibrated", groups: Any = None

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.conversion import as_tensor, rounding_of
 from ..models import ScenarioModel
 from ..models.inference import as_input_of
 from ..models.schema import columns_of
-from ..tensors import as_tensor, rounding
 
 BLOCK_VALUES = 2**21
 BLOCK_CONTEXTS = 256
@@ -35,7 +35,7 @@ class Draws:
         return [slice(start, start + size) for start in range(0, 1 if x is None else len(x), size)]
 
     def of(self, x: Tensor | None, block: slice) -> Iterator[tuple[Tensor, float]]:
-        """The block's draws in pieces `[k, b, p]`, each with its unit of rounding. Without contexts b is 1."""
+        """The block's draws in pieces `[k, b, p]`, each with its machine epsilon. Without contexts b is 1."""
         size = max(1, BLOCK_VALUES // (self.dim or 16))
         contexts = None if x is None else x[block]
         for start in range(0, self.num_samples, size):
@@ -51,10 +51,10 @@ class Draws:
             theirs = columns_of(self.model)["y"]
             if self.names and theirs and theirs != self.names and sorted(theirs) == sorted(self.names):
                 draws = draws[..., [theirs.index(name) for name in self.names]]
-            yield (draws[:, None] if contexts is None else draws), rounding(raw)
+            yield (draws[:, None] if contexts is None else draws), rounding_of(raw)
 
     def _sample(self, count: int, x: Tensor | None, key: str) -> Tensor:
-        if x is not None and not hasattr(self.model, "_schema"):
+        if x is not None and not hasattr(self.model, "fitted_schema"):
             x = as_input_of(self.model, x)
         digest = hashlib.blake2b(key.encode(), digest_size=14).digest()
         generator = torch.Generator(self.device).manual_seed(int.from_bytes(digest[:7]))

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..conformal.checks import check_flat
 from ..conformal.estimates import Scores
-from ..errors import warn
+from ..core.diagnostics import warn
+from ..core.progress import track
 from ..margins.query import Pairs
 from ..problems import Problem, RouteReport
-from ..progress import track
 from .draws import Draws
 from .subject import Subject
 
@@ -74,13 +74,13 @@ class Estimator:
         and `objective`, the mean objective to minimise. `groups` gives each context's group; -1 is an unseen one.
         """
         for block in track(self.draws.blocks(x)[share], "Contexts"):
-            owner = None if subject.owner is None else subject.owner[block]
-            yield block, self._block(subject, owner, x, block, None if groups is None else groups[block], wanted)
+            assignment = None if subject.assignment is None else subject.assignment[block]
+            yield block, self._block(subject, assignment, x, block, None if groups is None else groups[block], wanted)
 
     def _block(
         self,
         subject: Subject,
-        owner: Tensor | None,
+        assignment: Tensor | None,
         x: Tensor | None,
         block: slice,
         groups: Tensor | None,
@@ -90,14 +90,14 @@ class Estimator:
         decisions, count = subject.decisions, self.draws.num_samples
         contexts = 1 if x is None else len(x[block])
         sums = _Sums(
-            decisions.points.new_zeros(contexts, subject.width), methods, self, groups, paired=owner is not None
+            decisions.points.new_zeros(contexts, subject.width), methods, self, groups, paired=assignment is not None
         )
         objective: Tensor | float = 0.0
-        for draws, unit in self.draws.of(x, block):
+        for draws, rounding in self.draws.of(x, block):
             self.dtype, self.dim = draws.dtype, draws.shape[2]
             draws = draws.to(decisions.points.device, torch.float64)
-            query = self.problem.ask(decisions, draws.flatten(0, 1), unit, self.epsilon)
-            query.owner = None if owner is None else owner.repeat(len(draws))
+            query = self.problem.ask(decisions, draws.flatten(0, 1), rounding, self.epsilon)
+            query.assignment = None if assignment is None else assignment.repeat(len(draws))
             if methods:
                 query.grade = sums.grade
                 query.reach = math.inf if "e" in methods else 1.01 * max(float(s.sorted[-1]) for s in self.scores)
@@ -107,7 +107,9 @@ class Estimator:
                 sums.add(pairs)
             self.findings.add_route(self.problem.last_route)
             if "objective" in wanted:
-                objective = objective + self.problem.mean_cost(decisions.points, draws, owner) * (len(draws) / count)
+                objective = objective + self.problem.mean_cost(decisions.points, draws, assignment) * (
+                    len(draws) / count
+                )
         columns = sums.risks(count)
         return columns | {"objective": objective} if isinstance(objective, Tensor) else columns
 

@@ -22,13 +22,13 @@ class Fingerprint:
         own = _module(model)
         module = _module(getattr(model, "fitted_predictor", None)) if own is None else own
         weights = () if module is None else module.parameters()
-        fit = getattr(model, "_schema", getattr(model, "_credo_fit", None)) if own is None else None
+        fit = getattr(model, "fitted_schema", getattr(model, "_credo_fit", None)) if own is None else None
         return fit, sum(_checksum(tensor.detach().flatten().double()) for tensor in weights)
 
 
 def mark_fitted(model: Any) -> None:
     """Lets another `Credo` that shares a model of the user's own see that it was fitted again."""
-    if not hasattr(model, "_schema"):
+    if not hasattr(model, "fitted_schema"):
         with suppress(AttributeError):
             model._credo_fit = object()
 

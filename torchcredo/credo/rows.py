@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.conversion import ArrayLike, as_rows, check_same_rows, to_numpy
 from ..models import PointModel, ResidualModel
-from ..tensors import ArrayLike, as_rows, check_same_rows, to_numpy
 
 Rows = tuple[Tensor, Tensor | None]
 """Scenarios and their contexts."""

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import NotListableError, SolverError
+from ..core.conversion import ArrayLike, to_numpy
+from ..core.diagnostics import NoCandidatesError, NotListableError, SolverError
 from ..problems import Problem
-from ..tensors import ArrayLike, to_numpy
 from .calibration import Calibration
 
 if TYPE_CHECKING:
@@ -35,7 +35,8 @@ def default_candidates(problem: Problem, training: Tensor | None) -> Tensor:
         return problem.vertices
     except NotListableError as error:
         if training is None:
-            raise NotListableError(f"{error} Or call fit first, so that the training rows' optima can serve.") from None
+            remedy = f"{error.remedy} Or call fit first, so that the training rows' optima can serve."
+            raise NoCandidatesError(error.cause, remedy) from None
     rows, optima = training[:: -(-len(training) // _MOST_SOLVES)].double(), []
     try:
         optima = list(problem.solve(rows))

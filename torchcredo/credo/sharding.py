@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..errors import warn
+from ..core.diagnostics import issue
 from .estimator import Findings
 
 
@@ -37,7 +37,7 @@ class Shards:
         for their_findings, their_warnings in self._gather((findings, warnings)):
             pooled.merge(their_findings)
             for topic, message in their_warnings.items():
-                warn(message, topic=topic)
+                issue(message, topic)
         with _named_failure():
             for column in columns.values():
                 dist.all_reduce(column)

@@ -11,7 +11,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
+from ..core.diagnostics import SolverError
 from ..margins.affine import AffineRoute
 from ..margins.cells import Cells
 from ..margins.listed import Listed
@@ -29,19 +29,19 @@ class TrainingMargins:
     length: float | None = None
     """Where the rivals are not listed, the fixed length comes from the first draws seen."""
 
-    def __call__(self, problem: Problem, z: Tensor, y: Tensor, epsilon: float, unit: float) -> Tensor:
+    def __call__(self, problem: Problem, z: Tensor, y: Tensor, epsilon: float, rounding: float) -> Tensor:
         route = problem.route(y.device)
         if not isinstance(route, Listed):
-            return uncompiled(self._searched)(problem, z, y, epsilon, unit)
-        own = route.form.terms(as_listed(route, z, unit))
+            return uncompiled(self._searched)(problem, z, y, epsilon, rounding)
+        own = route.form.terms(as_listed(route, z, rounding))
         return _affine(own, y, epsilon, among_listed(route, own.detach(), y.detach(), epsilon), route.length)
 
-    def _searched(self, problem: Problem, z: Tensor, y: Tensor, epsilon: float, unit: float) -> Tensor:
+    def _searched(self, problem: Problem, z: Tensor, y: Tensor, epsilon: float, rounding: float) -> Tensor:
         route = problem.route(y.device)
         self.length = self.length or probed_length(route, y.detach().flatten(0, 1))
-        found = by_search(problem, z.detach(), y.detach(), epsilon, unit)
+        found = by_search(problem, z.detach(), y.detach(), epsilon, rounding)
         if isinstance(route, Nonlinear):
-            return _nonlinear(problem, route, z, y, epsilon, unit, found, self.length)
+            return _nonlinear(problem, route, z, y, epsilon, rounding, found, self.length)
         return _affine(cast(AffineRoute, route).form.terms(z), y, epsilon, found, self.length)
 
 
@@ -64,7 +64,14 @@ def _affine(own: Tensor, y: Tensor, epsilon: float, found: Found, length: float)
 
 
 def _nonlinear(
-    problem: Problem, route: Nonlinear, z: Tensor, y: Tensor, epsilon: float, unit: float, found: Found, length: float
+    problem: Problem,
+    route: Nonlinear,
+    z: Tensor,
+    y: Tensor,
+    epsilon: float,
+    rounding: float,
+    found: Found,
+    length: float,
 ) -> Tensor:
     """A witness is a scenario and its best rival: inside the region the nearest failure, outside the draw itself."""
     at, rival = found.witness[..., : y.shape[2]], found.witness[..., y.shape[2] :]
@@ -78,7 +85,7 @@ def _nonlinear(
     shift = (excess - excess.detach()) * _fade(slope, length) / slope.masked_fill(slope == 0, 1.0)
     outside = -(excess + (normal * (y - y.detach())).sum(2)) / length
     if route.cells is not None:
-        outside = _toward_cells(route, route.cells, z.detach(), y, epsilon, unit, excess)
+        outside = _toward_cells(route, route.cells, z.detach(), y, epsilon, rounding, excess)
     return _settle(torch.where(found.inside, (y - at).norm(dim=2) - shift, outside), found)
 
 
@@ -101,14 +108,14 @@ def _slope_through_optimum(problem: Problem, route: Nonlinear, y: Tensor, rival:
 
 
 def _toward_cells(
-    route: Nonlinear, cells: Cells, z: Tensor, y: Tensor, epsilon: float, unit: float, excess: Tensor
+    route: Nonlinear, cells: Cells, z: Tensor, y: Tensor, epsilon: float, rounding: float, excess: Tensor
 ) -> Tensor:
     """Between thresholds regret is flat in y. Outside, use the distance to the region, stretched by the regret."""
     rivals, size = route.rivals, max(1, 4 * CHUNK // (len(y) * cells.centre.numel()))
     best, least = rivals.best_known(cells.centre)
     nearest, empty = [], []
     for own, draws in zip(z.split(size), y.detach()[:, :, None].split(size, 1), strict=True):
-        fails = rivals.excess(rivals.objective(own[:, None], cells.centre), least, epsilon, unit) > 0
+        fails = rivals.excess(rivals.objective(own[:, None], cells.centre), least, epsilon, rounding) > 0
         nearest.append((draws.clamp(cells.low, cells.high) - draws).norm(dim=3).masked_fill(fails, math.inf).argmin(2))
         empty.append(fails.all(1))
     cell = torch.cat(nearest, 1)

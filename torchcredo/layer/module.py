@@ -9,11 +9,12 @@ from torch import Tensor, nn
 
 from ..conformal.estimates import METHODS, Scores, read_scores
 from ..conformal.smooth import default_temperature, smooth_credit, thinned, weighted_mean
+from ..core.arguments import check_choice, check_epsilon
+from ..core.conversion import ArrayLike, as_tensor, rounding_of
+from ..core.diagnostics import warn, warn_once
 from ..credo.subject import Subject
-from ..errors import warn, warn_once
 from ..problems import Problem
 from ..problems.base import HALF_PRECISION, SINGLE
-from ..tensors import ArrayLike, as_tensor, check_choice, check_epsilon, rounding
 from .margins import TrainingMargins, uncompiled
 
 
@@ -98,10 +99,12 @@ class RiskLayer(nn.Module):
         return (self._risk if self.training else uncompiled(self._risk))(z, samples, weights)
 
     def _risk(self, z: ArrayLike, samples: ArrayLike, weights: ArrayLike) -> Tensor:
-        unit = max(rounding(z), rounding(samples))
+        rounding = max(rounding_of(z), rounding_of(samples))
         z, samples, weights = self._read(z, samples, weights)
         y = samples.double()
-        credit = self._smooth(z.double(), y, weights, unit) if self.training else self._exact(z, y, weights, unit)
+        credit = (
+            self._smooth(z.double(), y, weights, rounding) if self.training else self._exact(z, y, weights, rounding)
+        )
         return weighted_mean(1 - credit, weights).to(samples.dtype)
 
     def _read(self, z: ArrayLike, samples: ArrayLike, weights: ArrayLike) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -129,18 +132,18 @@ class RiskLayer(nn.Module):
             _check_weights(weights.detach())
         return z, samples, weights.double()
 
-    def _exact(self, z: Tensor, y: Tensor, weights: Tensor | None, unit: float) -> Tensor:
+    def _exact(self, z: Tensor, y: Tensor, weights: Tensor | None, rounding: float) -> Tensor:
         subject = Subject.paired(self.problem, z, None, y.device, "z")
-        query = self.problem.ask(subject.decisions, y.flatten(0, 1), unit, self.epsilon, need="verdict")
-        query.owner = subject.owner.repeat(len(y))  # type: ignore[union-attr]
+        query = self.problem.ask(subject.decisions, y.flatten(0, 1), rounding, self.epsilon, need="verdict")
+        query.assignment = subject.assignment.repeat(len(y))  # type: ignore[union-attr]
         if self.scores is not None and self.method != "mc":
             scores = Scores(self.scores.to(y.device), strict=not self.problem.continuous)
             query.need, query.grade = "margin", lambda margins: scores.earned(margins, self.method) / scores.whole
             query.reach = 1.01 * float(scores.sorted[-1]) if self.method == "p" else math.inf
-            unit = max(unit, rounding(self.scores))
+            rounding = max(rounding, rounding_of(self.scores))
         credit, gaps = query.y.new_zeros(2, len(query.y))
         with warn_once():
-            if unit > SINGLE:
+            if rounding > SINGLE:
                 warn(HALF_PRECISION)
             for pairs in self.problem.pairs(query):
                 credit[pairs.row] = (pairs.lower >= 0).double() if query.grade is None else query.grade(pairs.lower)
@@ -153,10 +156,10 @@ class RiskLayer(nn.Module):
                 )
         return credit.view(y.shape[:2])
 
-    def _smooth(self, z: Tensor, y: Tensor, weights: Tensor | None, unit: float) -> Tensor:
-        margins = self._margins(self.problem, z, y, self.epsilon, unit)
+    def _smooth(self, z: Tensor, y: Tensor, weights: Tensor | None, rounding: float) -> Tensor:
+        margins = self._margins(self.problem, z, y, self.epsilon, rounding)
         if self.temperature is None:
-            temperature = default_temperature(y, weights, min(unit, SINGLE))
+            temperature = default_temperature(y, weights, min(rounding, SINGLE))
         else:
             temperature = y.new_ones(1) * self.temperature
         if self.scores is None or self.method == "mc":
@@ -186,7 +189,7 @@ def _check_temperature(value: Any) -> float:
 
 
 def _check_weights(weights: Tensor) -> None:
-    bad = (weights < 0).any(0) | ((weights.double().sum(0) - 1).abs() > max(1e-3, 4 * rounding(weights)))
+    bad = (weights < 0).any(0) | ((weights.double().sum(0) - 1).abs() > max(1e-3, 4 * rounding_of(weights)))
     if bad.any():
         row = int(bad.nonzero()[0, 0])
         raise ValueError(

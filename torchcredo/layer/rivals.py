@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import warn_once
+from ..core.diagnostics import warn_once
 from ..margins.affine import AffineRoute
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
@@ -27,14 +27,14 @@ class Found(NamedTuple):
     """Where there is nothing to differentiate: no rival cuts, or a solve failed."""
 
 
-def as_listed(route: Listed, z: Tensor, unit: float) -> Tensor:
+def as_listed(route: Listed, z: Tensor, rounding: float) -> Tensor:
     """A decision that differs from a listed point by rounding is that point, and no rival of it."""
     points, given = route.points, z.detach()
     centred, size = points - points[0], max(1, _LARGEST_TABLE // len(points))
     halves = centred.square().sum(1) / 2
     index = [torch.addmm(halves, part, centred.T, alpha=-1).argmin(1) for part in (given - points[0]).split(size)]
     closest = points[torch.cat(index)]
-    rounding = 2 * max(unit, _SOLVER_ERROR) * given.abs() + 32 * EPS * points.abs().amax()
+    rounding = 2 * max(rounding, _SOLVER_ERROR) * given.abs() + 32 * EPS * points.abs().amax()
     listed = torch.where(((closest - given).abs() <= rounding).all(1, keepdim=True), closest, given)
     return listed + (z - given) if z.requires_grad else listed
 
@@ -65,10 +65,10 @@ def among_listed(route: Listed, own: Tensor, y: Tensor, epsilon: float) -> Found
     return Found(rivals[torch.where(inside, (slack / length).argmin(2), best)], inside, least == math.inf)
 
 
-def by_search(problem: Problem, z: Tensor, y: Tensor, epsilon: float, unit: float) -> Found:
-    distinct, owner = z.unique(dim=0, return_inverse=True)
-    query = problem.ask(Decisions(distinct, unit), y.flatten(0, 1), unit, epsilon, need="witness")
-    query.owner, query.for_training = owner.repeat(len(y)), True
+def by_search(problem: Problem, z: Tensor, y: Tensor, epsilon: float, rounding: float) -> Found:
+    distinct, assignment = z.unique(dim=0, return_inverse=True)
+    query = problem.ask(Decisions(distinct, rounding), y.flatten(0, 1), rounding, epsilon, need="witness")
+    query.assignment, query.for_training = assignment.repeat(len(y)), True
     with warn_once():
         lower, upper, witness = problem.brackets(query, tiny=1e-300)
     lower, upper, witness = lower.view(y.shape[:2]), upper.view(y.shape[:2]), witness.view(*y.shape[:2], -1)  # type: ignore[union-attr]

@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .kernel import Terms, doubt, exact_slack, lift
+from .kernel import Terms, error_bound, exact_slack, lift
 from .query import Decisions, Query
 
 
 @dataclass
 class AffineForm:
-    """`terms(z)` gives `[g(z), h(z)]`, differentiably; `noise(z, unit)` bounds its errors, given z's rounding."""
+    """`terms(z)` gives `[g(z), h(z)]`, differentiably; `noise(z, rounding)` bounds its errors, given z's rounding."""
 
     terms: Callable[[Tensor], Tensor]
     noise: Callable[[Tensor, float], Tensor]
 
-    def __call__(self, z: Tensor, unit: float, *, ray: bool = False) -> Terms:
-        return Terms.of(self.terms(z), self.noise(z, unit), ray=ray)
+    def __call__(self, z: Tensor, rounding: float, *, ray: bool = False) -> Terms:
+        return Terms.of(self.terms(z), self.noise(z, rounding), ray=ray)
 
 
 class AffineRoute(ABC):
@@ -30,25 +30,25 @@ class AffineRoute(ABC):
         self.used: set[str] = set()
 
     @abstractmethod
-    def optimum(self, y: Tensor, unit: float) -> Terms:
+    def optimum(self, y: Tensor, rounding: float) -> Terms:
         """Each scenario's best rival: a ray where it is unbounded. Where none is known, a ray of zeros."""
 
     def own(self, decisions: Decisions) -> Terms:
         if "terms" not in decisions.cache:
-            decisions.cache["terms"] = self.form(decisions.points, decisions.unit)
+            decisions.cache["terms"] = self.form(decisions.points, decisions.rounding)
         return decisions.cache["terms"]
 
     def regret(self, query: Query) -> tuple[Tensor, Tensor]:
         if not len(query.y):
-            return query.y.new_empty(0, len(query.decisions) if query.owner is None else 1), pad(query.y, (0, 2))
-        own, best = self.own(query.decisions), self.optimum(query.y, query.unit)
-        regrets = query.y.new_empty(len(query.y), len(own) if query.owner is None else 1)
+            return query.y.new_empty(0, len(query.decisions) if query.assignment is None else 1), pad(query.y, (0, 2))
+        own, best = self.own(query.decisions), self.optimum(query.y, query.rounding)
+        regrets = query.y.new_empty(len(query.y), len(own) if query.assignment is None else 1)
         for start, part in query.chunks(regrets.shape[1] * best.value.shape[1]):
             rows = slice(start, start + len(part.y))
             regrets[rows] = regret_against(part, own, best[rows])
         return regrets.clamp_min_(0).masked_fill_(best.value[:, -1:] == 0, math.inf), best.value
 
-    def held_fixed(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
+    def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         weight = witness[..., -1:]
         terms = witness[..., :-1] - weight * self.form.terms(z)
         slack = (y * terms[..., :-1]).sum(-1) + terms[..., -1] + epsilon * weight[..., 0]
@@ -63,15 +63,15 @@ class AffineRoute(ABC):
 
 
 def regret_against(query: Query, own: Terms, best: Terms) -> Tensor:
-    """`f(z; y) - f(r; y)` for each scenario's own rival `r`: `[N, D]`, or `[N, 1]` with owners."""
-    if query.owner is not None:
-        return -exact_slack(query.y, own[query.owner], best, 0.0, query.unit)[:, None] + 0.0
+    """`f(z; y) - f(r; y)` for each scenario's own rival `r`: `[N, D]`, or `[N, 1]` with an assignment."""
+    if query.assignment is not None:
+        return -exact_slack(query.y, own[query.assignment], best, 0.0, query.rounding)[:, None] + 0.0
     lifted = lift(query.y)
     regret = lifted @ own.affine.T - (lifted * best.affine).sum(1, keepdim=True)
     # Well clear of the band, cancellation has cost the difference no digit that matters.
-    band = 1e3 * lifted.abs() @ doubt(own, best, query.unit)
+    band = 1e3 * lifted.abs() @ error_bound(own, best, query.rounding)
     row, decision = (regret.abs() <= band[:, None]).nonzero(as_tuple=True)
-    regret[row, decision] = -exact_slack(query.y[row], own[decision], best[row], 0.0, query.unit) + 0.0
+    regret[row, decision] = -exact_slack(query.y[row], own[decision], best[row], 0.0, query.rounding) + 0.0
     return regret
 
 

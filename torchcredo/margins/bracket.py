@@ -43,7 +43,7 @@ class Bracket:
         """Each rival leaves the half-space `normal . y + offset >= 0`. Also which of them are well above noise."""
         terms, noise = difference(self.own, rivals)
         length = terms[:, :-1].norm(dim=1)
-        sound = length > (1e3 if self.query.unit < 1e-9 else 4) * noise[:, :-1].norm(dim=1)
+        sound = length > (1e3 if self.query.rounding < 1e-9 else 4) * noise[:, :-1].norm(dim=1)
         offset = terms[:, -1] + self.query.epsilon * rivals.value[:, -1]
         return terms[:, :-1] / length[:, None], offset / length, sound
 
@@ -76,5 +76,5 @@ class Bracket:
     def slack(self, y: Tensor) -> tuple[Tensor, Terms, Tensor]:
         """Solve at `y`: epsilon - regret (negative if unbounded or failed), the best rivals, and the failures."""
         best, failed = self.pool.best(y)
-        slack = exact_slack(y, self.own, best, self.query.epsilon, self.query.unit)
+        slack = exact_slack(y, self.own, best, self.query.epsilon, self.query.rounding)
         return slack.masked_fill(best.value[:, -1] == 0, -math.inf), best, failed

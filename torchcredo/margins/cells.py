@@ -37,7 +37,7 @@ class Cells:
             closest = y[rows, None].clamp(self.low, self.high)
             distance = (closest - y[rows, None]).norm(dim=2)
             self._check_constant(rivals.objective(own[decision[rows]], y[rows]), values[position], distance == 0)
-            fails = rivals.excess(values, least, query.epsilon, query.unit) > 0
+            fails = rivals.excess(values, least, query.epsilon, query.rounding) > 0
             margin[rows], cell = distance.masked_fill(~fails[position], math.inf).min(1)
             edge = y[rows].clamp(self.low[cell], self.high[cell])
             inward = 1e-9 * (self.centre[cell] - edge) * ((edge == self.low[cell]) | (edge == self.high[cell]))

@@ -96,5 +96,5 @@ class FailureSearch:
     def _fails(self, z: Tensor, rival: Tensor, y: Tensor, *, clearly: bool = False) -> Tensor:
         """`clearly` leaves room for a fresh solve, a little less accurate than this rival's, to agree."""
         own, other = self.rivals.objective(z, y), self.rivals.objective(rival, y)
-        excess = self.rivals.excess(own, other, self.query.epsilon, self.query.unit)
+        excess = self.rivals.excess(own, other, self.query.epsilon, self.query.rounding)
         return excess > (4 * self.rivals.accuracy * (own.abs() + other.abs()) if clearly else 0)

@@ -79,20 +79,20 @@ def difference(own: Terms, rivals: Terms) -> tuple[Tensor, Tensor]:
     return terms * real, noise * real
 
 
-def exact_slack(y: Tensor, own: Terms, rivals: Terms, epsilon: float, unit: float) -> Tensor:
+def exact_slack(y: Tensor, own: Terms, rivals: Terms, epsilon: float, rounding: float) -> Tensor:
     """Row by row, `epsilon + f(r; y) - f(z; y)`: zero at a tie, negative where the rival wins."""
     terms, noise = difference(own, rivals)
     lifted = lift(y)
     products = lifted * terms
     slack = products.sum(1) + epsilon * rivals.value[:, -1]
-    tolerance = 2 * (unit + EPS) * products.abs().sum(1) + (lifted.abs() * noise).sum(1)
+    tolerance = 2 * (rounding + EPS) * products.abs().sum(1) + (lifted.abs() * noise).sum(1)
     return slack.masked_fill(slack.abs() <= tolerance, 0.0)
 
 
-def doubt(own: Terms, rivals: Terms, unit: float) -> Tensor:
+def error_bound(own: Terms, rivals: Terms, rounding: float) -> Tensor:
     """`[p + 1]`: times `|[y, 1]|`, a bound on any tie tolerance plus the rounding of a matrix product."""
     (own_size, own_noise), (size, noise) = own.extent, rivals.extent
-    return (own_size + size) * (2 * unit + (len(size) + 4) * EPS) + 2 * (own_noise + noise)
+    return (own_size + size) * (2 * rounding + (len(size) + 4) * EPS) + 2 * (own_noise + noise)
 
 
 class Lengths(NamedTuple):
@@ -104,7 +104,7 @@ class Lengths(NamedTuple):
     """`[D]`: whether a rival with the decision's own `g` beats it, and so in every scenario."""
 
 
-def measure(own: Terms, rivals: Terms, epsilon: float, unit: float) -> Lengths:
+def measure(own: Terms, rivals: Terms, epsilon: float, rounding: float) -> Lengths:
     normals = rivals.value[:, :-2]
     length = torch.cdist(own.value[:, :-2], normals, compute_mode="donot_use_mm_for_euclid_dist")
     if rivals.points is not rivals:
@@ -113,7 +113,7 @@ def measure(own: Terms, rivals: Terms, epsilon: float, unit: float) -> Lengths:
     decision, rival = (length <= noise).nonzero(as_tuple=True)
     near_own, near_rivals = own[decision], rivals[rival]
     length[decision, rival] = exact = difference(near_own, near_rivals)[0][:, :-1].norm(dim=1)
-    slack = exact_slack(normals.new_zeros(len(rival), normals.shape[1]), near_own, near_rivals, epsilon, unit)
+    slack = exact_slack(normals.new_zeros(len(rival), normals.shape[1]), near_own, near_rivals, epsilon, rounding)
     beaten = length.new_zeros(len(own), dtype=torch.bool).index_fill_(0, decision[(exact == 0) & (slack < 0)], True)
     inverse = length.reciprocal_()
     return Lengths(inverse, 1 / inverse.nan_to_num(posinf=0.0).amax(1), beaten)
@@ -122,18 +122,22 @@ def measure(own: Terms, rivals: Terms, epsilon: float, unit: float) -> Lengths:
 def screen(query: Query, own: Terms, rivals: Terms) -> tuple[Tensor, Tensor, Tensor]:
     """The rows and decisions of the pairs that no rival point clearly beats, and which of those clearly stand."""
     lifted = lift(query.y)
-    band = lifted.abs() @ doubt(own, rivals, query.unit)
+    band = lifted.abs() @ error_bound(own, rivals, query.rounding)
     if len(rivals.points):
         limit = (lifted @ rivals.points.affine.T).amin(1) + query.epsilon
     else:
         limit = torch.full_like(band, math.inf)
-    values = lifted @ own.affine.T if query.owner is None else (lifted * own.affine[query.owner]).sum(1, keepdim=True)
+    values = (
+        lifted @ own.affine.T
+        if query.assignment is None
+        else (lifted * own.affine[query.assignment]).sum(1, keepdim=True)
+    )
     row, decision = (values <= (limit + band)[:, None]).nonzero(as_tuple=True)
     if query.need == "verdict" and query.epsilon and rivals.points is rivals:
         clear = values[row, decision] < (limit - band)[row]
     else:
         clear = torch.zeros_like(row, dtype=torch.bool)
-    return row, decision if query.owner is None else query.owner[row], clear
+    return row, decision if query.assignment is None else query.assignment[row], clear
 
 
 def nearest(
@@ -156,7 +160,7 @@ def nearest(
     if lengths is None:
         used, decision = decision.unique(return_inverse=True)
         own = own[used]
-        lengths = measure(own, rivals, query.epsilon, query.unit)
+        lengths = measure(own, rivals, query.epsilon, query.rounding)
 
     lifted = lift(query.y.index_select(0, row))
     spare = query.epsilon - (lifted * own.affine.index_select(0, decision)).sum(1, keepdim=True)
@@ -164,7 +168,7 @@ def nearest(
     ratio = _per_length(extended @ rivals.value.T, lengths.inverse.index_select(0, decision))
     margin = ratio.amin(1)
 
-    band = lifted.abs() @ doubt(own, rivals, query.unit) + 4 * EPS * query.epsilon
+    band = lifted.abs() @ error_bound(own, rivals, query.rounding) + 4 * EPS * query.epsilon
     doubtful = (margin.abs() * lengths.shortest[decision] <= band).nonzero()[:, 0]
     if len(doubtful) and rivals.whole and own.whole:
         # Products of small whole numbers are exact as they stand, and such data ties all the time.
@@ -176,7 +180,7 @@ def nearest(
         for some, their in zip(pair.split(step), rival.split(step), strict=True):
             at = doubtful[some]
             slack[some, their] = exact_slack(
-                lifted[at, :-1], own[decision[at]], rivals[their], query.epsilon, query.unit
+                lifted[at, :-1], own[decision[at]], rivals[their], query.epsilon, query.rounding
             )
         ratio[doubtful] = redone = _per_length(slack, lengths.inverse[decision[doubtful]])
         margin[doubtful] = redone.amin(1)

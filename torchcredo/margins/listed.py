@@ -7,10 +7,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..errors import UnboundedError
-from ..tensors import distinct_rows
+from ..core.conversion import distinct_rows
+from ..core.diagnostics import UnboundedError
 from .affine import AffineForm, AffineRoute, typical_length
-from .kernel import Lengths, Terms, doubt, exact_slack, lift, measure, nearest, screen
+from .kernel import Lengths, Terms, error_bound, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
 from .query import CHUNK, Decisions, Pairs, Query
 from .walls import MOST_WALLS, Walls
@@ -26,19 +26,19 @@ class Listed(AffineRoute):
         self.points, self.rivals, self._edges = points, rivals, edges
         self.length = typical_length(rivals)
 
-    def solve(self, y: Tensor, unit: float) -> Tensor:
-        index = self._best(y, unit)
+    def solve(self, y: Tensor, rounding: float) -> Tensor:
+        index = self._best(y, rounding)
         if (index >= len(self.points)).any():
             raise UnboundedError.at(int((index >= len(self.points)).nonzero()[0, 0]))
         return self.points[index]
 
-    def optimum(self, y: Tensor, unit: float) -> Terms:
+    def optimum(self, y: Tensor, rounding: float) -> Terms:
         self.used.add("vertices")
-        return self.rivals[self._best(y, unit)]
+        return self.rivals[self._best(y, rounding)]
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         self.used.add("vertices")
-        if query.owner is not None or query.need == "witness":
+        if query.assignment is not None or query.need == "witness":
             return self._by_all_rivals(query)
         if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
             return self._by_walls(query)
@@ -50,7 +50,7 @@ class Listed(AffineRoute):
 
     def _by_all_rivals(self, query: Query) -> Iterator[Pairs]:
         own, lengths = self.own(query.decisions), self._lengths(query)
-        for start, part in query.chunks(max(len(self.rivals), len(own) if query.owner is None else 1)):
+        for start, part in query.chunks(max(len(self.rivals), len(own) if query.assignment is None else 1)):
             row, decision, clear = screen(part, own, self.rivals)
             if query.need == "verdict":
                 margin = part.y.new_zeros(len(row))
@@ -67,7 +67,7 @@ class Listed(AffineRoute):
 
     def _by_neighbours(self, query: Query, wanted: Tensor, neighbours: Neighbours) -> Iterator[Pairs]:
         """At epsilon 0 only a scenario's winner is inside, and only the points next to it bound its margin."""
-        band = doubt(self.own(query.decisions), self.rivals, query.unit) / neighbours.shortest
+        band = error_bound(self.own(query.decisions), self.rivals, query.rounding) / neighbours.shortest
         for start, part in query.chunks(2 * query.y.shape[1]):
             winner, margin = neighbours.winners(part.y)
             unsure = ~(margin > torch.addmv(band[-1], part.y.abs(), band[:-1]))
@@ -78,7 +78,7 @@ class Listed(AffineRoute):
             yield from self._with_care(part, unsure, start)
 
     def _by_walls(self, query: Query) -> Iterator[Pairs]:
-        cache, settings = query.decisions.cache, (query.epsilon, query.unit)
+        cache, settings = query.decisions.cache, (query.epsilon, query.rounding)
         if cache.get("walls for") != settings:
             cache["walls"], cache["walls for"] = Walls.of(self.own(query.decisions), self.rivals, *settings), settings
         for start, part in query.chunks(max(cache["walls"].offsets.shape[0], query.y.shape[1])):
@@ -122,29 +122,29 @@ class Listed(AffineRoute):
         own, cache = self.own(query.decisions), query.decisions.cache
         if len(own) * len(self.rivals) > _LARGEST_TABLE:
             return None
-        if cache.get("lengths for") != (query.epsilon, query.unit):
-            cache["lengths"] = measure(own, self.rivals, query.epsilon, query.unit)
-            cache["lengths for"] = (query.epsilon, query.unit)
+        if cache.get("lengths for") != (query.epsilon, query.rounding):
+            cache["lengths"] = measure(own, self.rivals, query.epsilon, query.rounding)
+            cache["lengths for"] = (query.epsilon, query.rounding)
         return cache["lengths"]
 
-    def _best(self, y: Tensor, unit: float) -> Tensor:
+    def _best(self, y: Tensor, rounding: float) -> Tensor:
         """The index of each scenario's best point, or of a ray along which it falls."""
         best = y.new_empty(len(y), dtype=torch.long)
         size = max(1, CHUNK // len(self.rivals))
         for start in range(0, len(y), size):
-            best[start : start + size] = self._best_of_chunk(y[start : start + size], unit)
+            best[start : start + size] = self._best_of_chunk(y[start : start + size], rounding)
         return best
 
-    def _best_of_chunk(self, y: Tensor, unit: float) -> Tensor:
+    def _best_of_chunk(self, y: Tensor, rounding: float) -> Tensor:
         lifted, count = lift(y), len(self.points)
         values = lifted @ self.rivals.affine.T
         least, best = values[:, :count].min(1)
         values[:, :count] -= least[:, None]
-        band = lifted.abs() @ doubt(self.rivals, self.rivals, unit)
+        band = lifted.abs() @ error_bound(self.rivals, self.rivals, rounding)
         row, rival = (values <= band[:, None]).nonzero(as_tuple=True)
         if len(row) == len(y):
             return best
-        slack = exact_slack(y[row], self.rivals[best[row]], self.rivals[rival], 0.0, unit)
+        slack = exact_slack(y[row], self.rivals[best[row]], self.rivals[rival], 0.0, rounding)
         falls = (rival >= count) & (slack < 0)
         values.fill_(math.inf)[row, rival] = slack.masked_fill(rival >= count, math.inf).masked_fill(falls, -math.inf)
         return values.argmin(1)

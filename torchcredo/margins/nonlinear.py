@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..core.diagnostics import SolverWarning, warn
 from .cells import Cells
 from .failures import FailureSearch
 from .query import CHUNK, Decisions, Pairs, Query
@@ -32,7 +32,7 @@ class Nonlinear:
     def __post_init__(self) -> None:
         self.used: set[str] = set()
 
-    def solve(self, y: Tensor, unit: float) -> Tensor:
+    def solve(self, y: Tensor, rounding: float) -> Tensor:
         return self.rivals.solve(y)
 
     def regret(self, query: Query) -> tuple[Tensor, Tensor]:
@@ -41,10 +41,10 @@ class Nonlinear:
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         own = self._own(query.decisions)
-        for start, part in query.chunks(16 * (len(own) if query.owner is None else 1)):
+        for start, part in query.chunks(16 * (len(own) if query.assignment is None else 1)):
             excess, failed, best = self._regret(part, query.epsilon)
             row, column = ((excess <= 0) | failed[:, None]).nonzero(as_tuple=True)
-            decision = column if part.owner is None else part.owner[row]
+            decision = column if part.assignment is None else part.assignment[row]
             lower = upper = part.y.new_zeros(len(row))
             witness = None
             if query.need != "verdict":
@@ -52,7 +52,7 @@ class Nonlinear:
             lower = lower.masked_fill(failed[row], -1.0)
             yield Pairs(row + start, decision, lower, upper, witness, lower < upper * (1 - 1e-9))
 
-    def held_fixed(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
+    def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         failure, rival = witness[..., : y.shape[-1]], witness[..., y.shape[-1] :]
         own, objective = self.complete(z) if self.complete else z, self.rivals.objective
         best = self.optimum(y[:, 0])[:, None] if self.optimum and y.requires_grad else rival
@@ -79,17 +79,19 @@ class Nonlinear:
         self.used.add("solver" if self.rivals.solver else "list")
         own = self._own(query.decisions)
         best, least, failed = self.rivals.best(query.y)
-        excess = query.y.new_empty(len(query.y), len(own) if query.owner is None else 1)
+        excess = query.y.new_empty(len(query.y), len(own) if query.assignment is None else 1)
         for start, part in query.chunks(excess.shape[1] * own.shape[1]):
             rows = slice(start, start + len(part.y))
-            values = self.rivals.objective(own if part.owner is None else own[part.owner, None], part.y[:, None])
-            excess[rows] = self.rivals.excess(values, least[rows, None], epsilon, query.unit)
+            values = self.rivals.objective(
+                own if part.assignment is None else own[part.assignment, None], part.y[:, None]
+            )
+            excess[rows] = self.rivals.excess(values, least[rows, None], epsilon, query.rounding)
             if self.rivals.solver is not None and not query.for_training:
                 size = values.abs() + least[rows, None].abs() + part.y.abs().sum(1, keepdim=True) * own.abs().max()
                 wrong = least[rows, None] - values > 1e-4 * (size + 1e-2)
                 if wrong.any():
                     warn(
-                        "A decision does better than the solver's optimum, so it counts as not optimal.", topic="solver"
+                        "A decision does better than the solver's optimum, so it counts as not optimal.", SolverWarning
                     )
                     excess[rows].masked_fill_(wrong, math.inf)
         # Where no decision has a finite cost, none is optimal.

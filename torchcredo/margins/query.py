@@ -15,10 +15,10 @@ CHUNK = 2**19
 
 @dataclass(eq=False)
 class Decisions:
-    """Checked decisions `[D, d]`, passed with the unit of rounding `unit`, and what a route has worked out on them."""
+    """Checked decisions `[D, d]`, and the relative `rounding` in their entries."""
 
     points: Tensor
-    unit: float
+    rounding: float
     cache: dict[str, Any] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -32,9 +32,9 @@ class Query:
     decisions: Decisions
     y: Tensor
     epsilon: float = 0.0
-    unit: float = EPS
-    """The coarsest unit of rounding among the user's inputs."""
-    owner: Tensor | None = None
+    rounding: float = EPS
+    """The coarsest machine epsilon among the user's inputs."""
+    assignment: Tensor | None = None
     """`[N]`: the only decision asked about in each scenario. By default, all are."""
     need: Literal["verdict", "margin", "witness"] = "margin"
     grade: Callable[[Tensor], Tensor] | None = None
@@ -45,7 +45,7 @@ class Query:
     """A near rival will do, with no proof; and the decisions may be infeasible."""
 
     def rows(self, index: slice | Tensor) -> "Query":
-        return replace(self, y=self.y[index], owner=None if self.owner is None else self.owner[index])
+        return replace(self, y=self.y[index], assignment=None if self.assignment is None else self.assignment[index])
 
     def chunks(self, width: int) -> Iterator[tuple[int, "Query"]]:
         """Pieces small enough for a matrix of `width` columns, each with the number of its first row."""
@@ -74,7 +74,7 @@ class Pairs(NamedTuple):
     lower: Tensor
     upper: Tensor
     witness: Tensor | None = None
-    """`[M, w]`: the nearest rival, in the form the route's `held_fixed` and `failure` take."""
+    """`[M, w]`: the nearest rival, in the form the route's `differentiable_margin` and `failure` take."""
     open: Tensor | None = None
     """Where the bracket is wider than the route's tolerance; None if nowhere."""
 
@@ -85,16 +85,16 @@ class Route(Protocol):
     used: set[str]
     """The names of the routes that ran since this was last cleared."""
 
-    def solve(self, y: Tensor, unit: float) -> Tensor:
+    def solve(self, y: Tensor, rounding: float) -> Tensor:
         """Optimal decisions `[N, d]`."""
 
     def regret(self, query: Query) -> tuple[Tensor, Tensor]:
-        """Regrets `[N, D]` (`[N, 1]` with owners), zero at a tie, and each scenario's optimum as a witness."""
+        """Regrets `[N, D]` (`[N, 1]` with an assignment), zero at a tie, and each scenario's optimum as a witness."""
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         """The pairs inside, a bounded number at a time."""
 
-    def held_fixed(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
+    def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         """The margin inside and epsilon - regret outside, differentiable in `z` and `y` with the witness fixed."""
 
     def failure(self, z: Tensor, y: Tensor, upper: Tensor, witness: Tensor) -> Tensor:

@@ -69,10 +69,10 @@ class Rivals:
             leads.append(others.amin(1) - self.objective(own, part))
         return torch.cat(leads).clamp_min(0)
 
-    def excess(self, own: Tensor, rival: Tensor, epsilon: float, unit: float) -> Tensor:
+    def excess(self, own: Tensor, rival: Tensor, epsilon: float, rounding: float) -> Tensor:
         """`own - rival - epsilon` for two objective values, zero at a tie."""
         excess = own - rival - epsilon
-        tolerance = self.accuracy * (own.abs() + rival.abs()) + 2 * unit * epsilon
+        tolerance = self.accuracy * (own.abs() + rival.abs()) + 2 * rounding * epsilon
         return excess.masked_fill((excess.abs() <= tolerance) & excess.isfinite(), 0.0)
 
     def gradient(self, z: Tensor, rival: Tensor, y: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..errors import warn
-from ..progress import track
+from ..core.diagnostics import SolverWarning, warn
+from ..core.progress import track
 from . import floors
 from .affine import AffineForm, AffineRoute
 from .alternating import alternate, probe
@@ -26,7 +26,7 @@ _MANY_ROWS = 32
 
 
 @dataclass
-class Tools:
+class SearchOptions:
     """What a problem can do for the search, beyond solving."""
 
     search: str = "auto"
@@ -44,34 +44,34 @@ class Tools:
 class Searched(AffineRoute):
     """Solvers run on the host, so this route does too; its answers return to the scenarios' device."""
 
-    def __init__(self, form: AffineForm, solve: Callable[[Tensor], Solved], dim: int, tools: Tools) -> None:
+    def __init__(self, form: AffineForm, solve: Callable[[Tensor], Solved], dim: int, options: SearchOptions) -> None:
         super().__init__(form)
-        self.pool, self.tools = Pool(solve, dim), tools
+        self.pool, self.options = Pool(solve, dim), options
         self._maps: dict[tuple[bytes, float], list[RegionMap]] = defaultdict(list)
         self._edges: dict[bytes, Terms | None] = {}
 
-    def solve(self, y: Tensor, unit: float) -> Tensor:
+    def solve(self, y: Tensor, rounding: float) -> Tensor:
         return torch.from_numpy(self.pool.solve(lift(y.cpu())).answers.optimal_points()).to(y.device)
 
-    def optimum(self, y: Tensor, unit: float) -> Terms:
+    def optimum(self, y: Tensor, rounding: float) -> Terms:
         self.used.add("solver")
         return self.pool.best(y.cpu())[0].to(y.device)
 
     def regret(self, query: Query) -> tuple[Tensor, Tensor]:
         regret, witness = super().regret(query)
         row, column = (regret == 0).nonzero(as_tuple=True)
-        own = self.own(query.decisions)[column if query.owner is None else query.owner[row]]
+        own = self.own(query.decisions)[column if query.assignment is None else query.assignment[row]]
         regret[row, column] += torch.where(
-            self._beats_solver(query, row, own, self.optimum(query.y[row], query.unit)), math.inf, 0.0
+            self._beats_solver(query, row, own, self.optimum(query.y[row], query.rounding)), math.inf, 0.0
         )
         return regret, witness
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         device, own = query.y.device, self.own(query.decisions).to("cpu")
-        query = replace(query, y=query.y.cpu(), owner=None if query.owner is None else query.owner.cpu())
+        query = replace(query, y=query.y.cpu(), assignment=None if query.assignment is None else query.assignment.cpu())
         # A few solves first let the pool rule out most pairs for free.
         self.pool.best(query.y[: 8 if len(self.pool.rivals) < 2 else 0])
-        size = max(1, 8 * CHUNK // (len(own) if query.owner is None else 1))
+        size = max(1, 8 * CHUNK // (len(own) if query.assignment is None else 1))
         for start in range(0, len(query.y), size):
             part = query.rows(slice(start, start + size))
             for pairs in (self._verdicts if query.need == "verdict" else self._margins)(part, own):
@@ -83,7 +83,7 @@ class Searched(AffineRoute):
         rivals, found = self.pool.rivals, []
         if not len(rivals):
             rivals = Terms.of(*[query.y.new_zeros(1, query.y.shape[1] + 1)] * 2, ray=True)
-        for start, part in query.chunks(max(len(rivals), len(own) if query.owner is None else 1)):
+        for start, part in query.chunks(max(len(rivals), len(own) if query.assignment is None else 1)):
             row, decision, _ = screen(part, own, rivals)
             found.append(torch.stack([row + start, decision]))
         row, decision = torch.cat(found, 1)
@@ -120,7 +120,7 @@ class Searched(AffineRoute):
     def _judge(self, query: Query, row: Tensor, own: Terms, best: Terms, failed: Tensor) -> tuple[Tensor, Tensor]:
         """Which pairs their scenario's solve puts inside, and which it leaves unknown."""
         unknown = failed | self._beats_solver(query, row, own, best)
-        slack = exact_slack(query.y[row], own, best, query.epsilon, query.unit)
+        slack = exact_slack(query.y[row], own, best, query.epsilon, query.rounding)
         return (slack >= 0) & (best.value[:, -1] == 1) & ~unknown, unknown
 
     def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
@@ -128,13 +128,13 @@ class Searched(AffineRoute):
         # A solver's error does not shrink with the solution, so near the origin the other solutions set the scale.
         typical = 0.01 * self.pool.rivals.extent[0].to(query.y.device) if len(self.pool.rivals) else 0.0
         size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs() + typical)).sum(1)
-        gain = exact_slack(query.y[row], own, best, 0.0, query.unit)
+        gain = exact_slack(query.y[row], own, best, 0.0, query.rounding)
         better = (gain > 1e-5 * size) & (best.value[:, -1] == 1) & (not query.for_training)
         if better.any():
             message = f"A decision does better than the solver's optimum, by {float(gain[better].max()):.3g}."
-            if not self.tools.checks_decisions:
+            if not self.options.checks_decisions:
                 raise ValueError(f"{message} Either z is infeasible or solve is not exact; correct one of them.")
-            warn(f"{message} Those scenarios count as not optimal. Rescaling the problem may help.", topic="solver")
+            warn(f"{message} Those scenarios count as not optimal. Rescaling the problem may help.", SolverWarning)
         return better
 
     def _margins(self, query: Query, own: Terms) -> Iterator[Pairs]:
@@ -144,7 +144,7 @@ class Searched(AffineRoute):
         asked, counts = decision[order].unique_consecutive(return_counts=True)
         groups = list(zip(asked.tolist(), row[order].split(counts.tolist()), strict=False))
         for index, rows in track(groups, "Margins"):
-            bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.tools.budget + len(rows))
+            bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.options.budget + len(rows))
             self._narrow(bracket, query.decisions.points[index].cpu())
             keep = bracket.upper >= 0
             lower, upper = torch.minimum(bracket.lower, bracket.upper)[keep], bracket.upper[keep]
@@ -154,9 +154,9 @@ class Searched(AffineRoute):
             yield Pairs(rows[keep], decisions, lower, torch.where(tight, lower, upper), bracket.witness[keep], ~closed)
 
     def _narrow(self, bracket: Bracket, z: Tensor) -> None:
-        tools, (_, dim), epsilon = self.tools, bracket.y.shape, bracket.query.epsilon
+        options, (_, dim), epsilon = self.options, bracket.y.shape, bracket.query.epsilon
         key = z.numpy().tobytes()
-        if not tools.checks_decisions:
+        if not options.checks_decisions:
             # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
             self._settle_verdicts(bracket, most=4)
         if epsilon == 0 and not bracket.query.for_training and self._by_edges(bracket, z, key):
@@ -167,7 +167,7 @@ class Searched(AffineRoute):
             probe(bracket)
             alternate(bracket, rounds=3, width=8, budget=bracket.budget)
             return
-        if tools.search == "region" or (tools.search == "auto" and dim <= LARGEST_MAP):
+        if options.search == "region" or (options.search == "auto" and dim <= LARGEST_MAP):
             self._by_region(bracket, self._maps[key, epsilon])
         self._settle_verdicts(bracket)
         bracket.tighten()
@@ -178,18 +178,18 @@ class Searched(AffineRoute):
             self._by_edges(bracket, z, key)
         probe(bracket)
         alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
-        if tools.linear and tools.budget >= 2 * dim:
+        if options.linear and options.budget >= 2 * dim:
             floors.by_extent(bracket)
-        if tools.basis_cell is not None:
-            floors.by_bases(bracket, tools.basis_cell, bracket.budget // 2)
+        if options.basis_cell is not None:
+            floors.by_bases(bracket, options.basis_cell, bracket.budget // 2)
         floors.by_stars(bracket)
 
     def _by_edges(self, bracket: Bracket, z: Tensor, key: bytes) -> bool:
         """Exact at epsilon 0, where it says so; a lower bound for any larger epsilon."""
-        if self.tools.edges is None or self.tools.search not in ("auto", "edges"):
+        if self.options.edges is None or self.options.search not in ("auto", "edges"):
             return False
         if key not in self._edges:
-            self._edges[key] = self.tools.edges(z, bracket.query.decisions.unit)
+            self._edges[key] = self.options.edges(z, bracket.query.decisions.rounding)
         if (edges := self._edges[key]) is None:
             return False
         self.used.add("edges")
@@ -211,7 +211,7 @@ class Searched(AffineRoute):
                 region.read(bracket)
         probe(bracket)
         alternate(bracket, rounds=2, width=8, budget=bracket.budget)
-        if (new := map_region(bracket, curved=self.tools.curved)) is not None:
+        if (new := map_region(bracket, curved=self.options.curved)) is not None:
             maps.append(new)
             new.read(bracket)
             self._settle_verdicts(bracket)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .kernel import Terms, difference, doubt, measure
+from .kernel import Terms, difference, error_bound, measure
 from .query import EPS
 
 MOST_WALLS = 256
@@ -23,14 +23,14 @@ class Walls:
     least: Tensor
 
     @classmethod
-    def of(cls, own: Terms, rivals: Terms, epsilon: float, unit: float) -> "Walls":
-        lengths, device = measure(own, rivals, epsilon, unit), own.value.device
+    def of(cls, own: Terms, rivals: Terms, epsilon: float, rounding: float) -> "Walls":
+        lengths, device = measure(own, rivals, epsilon, rounding), own.value.device
         decision, rival = torch.cartesian_prod(*(torch.arange(len(side), device=device) for side in (own, rivals))).T
         terms, inverse = difference(own[decision], rivals[rival])[0], lengths.inverse.flatten()
         offsets = (terms[:, -1] + epsilon * rivals.value[rival, -1]) * inverse
         offsets = offsets.masked_fill(inverse.isinf(), math.inf).masked_fill(lengths.beaten[decision], -math.inf)
         inverse = inverse.nan_to_num(posinf=0.0)
-        band = doubt(own, rivals, unit) * inverse.max()
+        band = error_bound(own, rivals, rounding) * inverse.max()
         least = band[-1] + 4 * EPS * epsilon * inverse.max()
         return cls((terms[:, :-1] * inverse[:, None]).T, offsets, len(own), band[:-1, None], least)
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..tensors import ArrayLike, as_rows, check_count
+from ..core.arguments import check_count
+from ..core.conversion import ArrayLike, as_rows
 from .inference import as_input_of, evaluating
 from .protocol import ScenarioModel
 from .randomness import next_seed, seeded

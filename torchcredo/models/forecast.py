@@ -5,7 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, check_count
+from ..core.arguments import check_count
+from ..core.conversion import ArrayLike
 from .predictors import LeastSquares, check_predictor, needs_training, predict, train
 from .randomness import uniform
 from .scaling import Scaling
@@ -22,7 +23,7 @@ class _ForecastModel:
         self.predictor = check_predictor(predictor)
         self.seed = check_count(seed, "seed", least=0)
         self.fitted_predictor: Any = None
-        self._schema: Schema | None = None
+        self.fitted_schema: Schema | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.predictor is None else repr(self.predictor)})"
@@ -35,14 +36,14 @@ class _ForecastModel:
         if x is not None:
             predictor = train(self.predictor, x, y, schema, self.seed)
             probe = {"x": x[:_PROBE_ROWS].clone(), "forecast": predict(predictor, x[:_PROBE_ROWS], schema).clone()}
-        self._schema, self._offsets, self.fitted_predictor, self._probe = schema, offsets, predictor, probe
+        self.fitted_schema, self._offsets, self.fitted_predictor, self._probe = schema, offsets, predictor, probe
         return self
 
     def sample(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
         """Independent draws: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self._schema, self)
+        schema = fitted(self.fitted_schema, self)
         x = schema.read_contexts(x, self._offsets.device)
         shape = [check_count(num_samples, "num_samples")] + ([] if x is None else [len(x)])
         draws = self._offsets[(uniform(shape, self._offsets.device, generator) * len(self._offsets)).long()]
@@ -54,7 +55,7 @@ class _ForecastModel:
         That is your code: keep `fitted_predictor` yourself and pass it to `from_state`. The state says so under
         `"needs_predictor"`, and holds a few training contexts and their forecasts by which to recognise it.
         """
-        schema = fitted(self._schema, self)
+        schema = fitted(self.fitted_schema, self)
         built_in = isinstance(self.fitted_predictor, LeastSquares)
         return {
             "settings": self._settings(),
@@ -79,7 +80,7 @@ class _ForecastModel:
             model.fitted_predictor = predictor
         elif state["least_squares"] is not None:
             model.fitted_predictor = LeastSquares(**state["least_squares"])
-        model._schema, model._offsets, model._probe = schema, state["offsets"], state["probe"]
+        model.fitted_schema, model._offsets, model._probe = schema, state["offsets"], state["probe"]
         return model
 
     def _settings(self) -> dict[str, Any]:

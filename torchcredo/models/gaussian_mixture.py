@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, check_count, to_numpy
+from ..core.arguments import check_count
+from ..core.conversion import ArrayLike, to_numpy
 from .randomness import normal, uniform
 from .scaling import Scaling
 from .schema import Schema, fitted, read_training_rows
@@ -39,7 +40,7 @@ class GaussianMixture:
     def __init__(self, components: int = 3, *, seed: int = 0) -> None:
         self.components = check_count(components, "components")
         self.seed = check_count(seed, "seed", least=0)
-        self._schema: Schema | None = None
+        self.fitted_schema: Schema | None = None
 
     def __repr__(self) -> str:
         return f"GaussianMixture(components={self.components}, seed={self.seed})"
@@ -69,7 +70,7 @@ class GaussianMixture:
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
         """Independent draws: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self._schema, self)
+        schema = fitted(self.fitted_schema, self)
         device = self._factors[0].device
         x = schema.read_contexts(x, device)
         shape = [check_count(num_samples, "num_samples")] + ([] if x is None else [len(x)])
@@ -86,7 +87,7 @@ class GaussianMixture:
         """The fitted model as JSON values and tensors."""
         return {
             "settings": {"components": self.components, "seed": self.seed},
-            "schema": fitted(self._schema, self).get_state(),
+            "schema": fitted(self.fitted_schema, self).get_state(),
             "x_scaling": self._x_scaling._asdict(),
             "components": self._components._asdict(),
         }
@@ -99,7 +100,7 @@ class GaussianMixture:
         )
 
     def _adopt(self, schema: Schema, x_scaling: Scaling, components: _Components) -> Self:
-        self._schema, self._x_scaling = schema, x_scaling
+        self.fitted_schema, self._x_scaling = schema, x_scaling
         # A saved copy comes back contiguous, and products round differently in another memory order.
         self._components = _Components(*(part.contiguous() for part in components))
         self._factors = self._components.factors.to(schema.dtype).unbind()

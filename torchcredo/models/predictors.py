@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..tensors import as_tensor, to_numpy
+from ..core.conversion import as_tensor, to_numpy
 from .inference import as_input_of, evaluating
 from .scaling import Scaling
 from .schema import Schema

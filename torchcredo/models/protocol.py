@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike
+from ..core.conversion import ArrayLike
 
 
 class ScenarioModel(Protocol):

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..tensors import ArrayLike, as_rows, check_same_rows, table_columns
+from ..core.conversion import ArrayLike, as_rows, check_same_rows, table_columns
 
 
 @dataclass(frozen=True)
@@ -52,14 +52,14 @@ def read_training_rows(y: ArrayLike, x: ArrayLike | None) -> tuple[Schema, Tenso
 
 def columns_of(model: Any) -> dict[str, list[str] | None]:
     """The names of the columns of "y" and "x" on which a built-in model was fitted, if they had any."""
-    schema = getattr(model, "_schema", None)
+    schema = getattr(model, "fitted_schema", None)
     return {"y": getattr(schema, "y_names", None), "x": getattr(schema, "x_names", None)}
 
 
 def name_columns(model: Any, columns: dict[str, list[str] | None]) -> None:
     """Tell a built-in model that was fitted on tensors what their columns are called."""
-    if isinstance(getattr(model, "_schema", None), Schema):
-        model._schema = replace(model._schema, y_names=columns["y"], x_names=columns["x"])
+    if isinstance(getattr(model, "fitted_schema", None), Schema):
+        model.fitted_schema = replace(model.fitted_schema, y_names=columns["y"], x_names=columns["x"])
 
 
 def fitted(schema: Schema | None, model: object) -> Schema:

@@ -9,10 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import NotListableError, warn, warn_once
+from ..core.arguments import check_epsilon
+from ..core.conversion import ArrayLike, as_rows, as_tensor, rounding_of, to_numpy
+from ..core.diagnostics import NotListableError, warn, warn_once
 from ..margins.affine import AffineRoute
 from ..margins.query import CHUNK, EPS, Decisions, Pairs, Query, Route
-from ..tensors import ArrayLike, as_rows, as_tensor, check_epsilon, rounding, to_numpy
 from .names import describe
 
 SINGLE = torch.finfo(torch.float32).eps
@@ -52,7 +53,7 @@ class Problem(ABC):
     continuous = True
     """Whether the objective is known to be continuous in y, which makes the region closed."""
     scenario_names: list[str] | None = None
-    _unit = EPS
+    _rounding = EPS
 
     def __init__(self, dim: int, scenario_dim: int | None, maximize: bool, names: Sequence[str] | None) -> None:
         self.dim, self.scenario_dim, self.maximize = dim, scenario_dim, bool(maximize)
@@ -76,7 +77,7 @@ class Problem(ABC):
         """`[D, d]` and `[N, p]` to `[N, D]`, in the user's sense."""
 
     @abstractmethod
-    def _feasible(self, z: Tensor, unit: float) -> Tensor:
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         """`z` cleared of rounding where its exact value is known, or a ValueError that names what it breaks."""
 
     @abstractmethod
@@ -91,7 +92,7 @@ class Problem(ABC):
         """An optimal decision for each scenario, `[..., d]`. Raises if a scenario is unbounded or a solve fails."""
         scenarios = self.scenarios(y)
         flat = scenarios.detach().double().reshape(-1, scenarios.shape[-1])
-        points = self.route(flat.device).solve(flat, max(rounding(y), self._unit))[:, : self.dim]
+        points = self.route(flat.device).solve(flat, max(rounding_of(y), self._rounding))[:, : self.dim]
         return points.to(scenarios.dtype).reshape(*scenarios.shape[:-1], self.dim)
 
     def objective(self, z: ArrayLike, y: ArrayLike) -> Tensor:
@@ -107,7 +108,7 @@ class Problem(ABC):
         if call.needs_gradient:
             nowhere = torch.zeros_like(regret, dtype=torch.bool)
             regret = _with_gradient(
-                regret, -call.route.held_fixed(call.z, call.y[:, None], 0.0, best[:, None], nowhere)
+                regret, -call.route.differentiable_margin(call.z, call.y[:, None], 0.0, best[:, None], nowhere)
             )
         return call.shaped(regret)
 
@@ -131,7 +132,7 @@ class Problem(ABC):
         with warn_once():
             lower, upper, witness = self.brackets(query, tiny=torch.finfo(call.dtype).tiny)
         if witness is not None:
-            smooth = call.route.held_fixed(call.z, call.y[:, None], query.epsilon, witness, lower >= 0)
+            smooth = call.route.differentiable_margin(call.z, call.y[:, None], query.epsilon, witness, lower >= 0)
             lower, upper = _with_gradient(lower, smooth), _with_gradient(upper, smooth)
         return call.shaped(lower), call.shaped(upper)
 
@@ -149,7 +150,7 @@ class Problem(ABC):
                 point = call.route.failure(z_inside, y_inside, pairs.upper, pairs.witness)  # type: ignore[arg-type]
                 if call.dtype != torch.float64:
                     away = torch.nn.functional.normalize(point - y_inside, dim=1)
-                    point = point + away * 8 * query.unit * point.norm(dim=1, keepdim=True)
+                    point = point + away * 8 * query.rounding * point.norm(dim=1, keepdim=True)
                 failure[pairs.row, pairs.decision] = point.masked_fill(pairs.upper.isinf()[:, None], math.inf)
         return call.shaped(failure)
 
@@ -178,24 +179,28 @@ class Problem(ABC):
             return tensor, False
         return as_rows(tensor, name, width=self.dim), single
 
-    def prepare(self, z: Tensor, unit: float) -> Decisions:
+    def prepare(self, z: Tensor, rounding: float) -> Decisions:
         """Check decisions `[D, d]`. The last few sets are remembered, with what the route worked out on them."""
-        key = (to_numpy(z).tobytes(), unit, z.device)
+        key = (to_numpy(z).tobytes(), rounding, z.device)
         if key not in self._prepared:
             if len(self._prepared) >= 4:
                 del self._prepared[next(iter(self._prepared))]
-            points = self._feasible(z.detach().to(torch.float64, copy=True), unit)
+            points = self._feasible(z.detach().to(torch.float64, copy=True), rounding)
             # Whole numbers lose nothing in a short dtype, so they must not widen the band of ties.
-            self._prepared[key] = Decisions(points, unit if points.frac().any() else EPS)
+            self._prepared[key] = Decisions(points, rounding if points.frac().any() else EPS)
         return self._prepared[key]
 
-    def ask(self, decisions: Decisions, y: Tensor, unit: float, epsilon: float = 0.0, **options: Any) -> Query:
-        return Query(decisions, y.detach().double(), epsilon, max(unit, decisions.unit, self._unit), **options)
+    def ask(self, decisions: Decisions, y: Tensor, rounding: float, epsilon: float = 0.0, **options: Any) -> Query:
+        return Query(
+            decisions, y.detach().double(), epsilon, max(rounding, decisions.rounding, self._rounding), **options
+        )
 
-    def mean_cost(self, z: Tensor, y: Tensor, owner: Tensor | None) -> Tensor:
-        """The mean over draws `[K, B, p]` of the objective to minimise: `[B, D]`, or `[B, 1]` with owners."""
+    def mean_cost(self, z: Tensor, y: Tensor, assignment: Tensor | None) -> Tensor:
+        """The mean over draws `[K, B, p]` of the objective to minimise: `[B, D]`, or `[B, 1]` with an assignment."""
         y = y.mean(0, keepdim=True) if isinstance(self.route(y.device), AffineRoute) else y
-        z, place = (z, None) if owner is None else (z[owner.unique()], owner.unique(return_inverse=True)[1])
+        z, place = (
+            (z, None) if assignment is None else (z[assignment.unique()], assignment.unique(return_inverse=True)[1])
+        )
         parts = y.split(max(1, CHUNK // (y.shape[1] * z.numel())))
         total = sum(self._objective(z, part.flatten(0, 1)).view(*part.shape[:2], -1).sum(0) for part in parts)
         mean = torch.as_tensor(total, device=y.device) / (-len(y) if self.maximize else len(y))
@@ -205,7 +210,7 @@ class Problem(ABC):
         """The route's answer. `last_route` is up to date once it has been read to the end."""
         route, solves, exact, gap = self.route(query.y.device), self.solves, True, 0.0
         route.used.clear()
-        if query.unit > SINGLE and not query.for_training:
+        if query.rounding > SINGLE and not query.for_training:
             warn(HALF_PRECISION)
         for pairs in route.pairs(query):
             if pairs.upper is not pairs.lower and len(pairs.row):
@@ -218,9 +223,11 @@ class Problem(ABC):
     def brackets(self, query: Query, *, tiny: float = 0.0) -> tuple[Tensor, Tensor, Tensor | None]:
         """Both ends for every pair, `[N, D]`, and the witnesses if the query needs them: outside, the optimum."""
         found, route = list(self.pairs(query)), self.route(query.y.device)
-        outside = query.y.new_ones(len(query.y), len(query.decisions) if query.owner is None else 1, dtype=torch.bool)
+        outside = query.y.new_ones(
+            len(query.y), len(query.decisions) if query.assignment is None else 1, dtype=torch.bool
+        )
         for pairs in found:
-            outside[pairs.row, pairs.decision if query.owner is None else 0] = pairs.lower < 0
+            outside[pairs.row, pairs.decision if query.assignment is None else 0] = pairs.lower < 0
         solves = self.solves
         rows = (outside.any(1) | (query.need == "witness")).nonzero()[:, 0]
         regret, best = route.regret(query.rows(rows))
@@ -228,7 +235,7 @@ class Problem(ABC):
         upper = lower.clone()
         witness = best[:, None].repeat(1, outside.shape[1], 1) if query.need == "witness" else None
         for pairs in found:
-            place = pairs.row, pairs.decision if query.owner is None else torch.zeros_like(pairs.row)
+            place = pairs.row, pairs.decision if query.assignment is None else torch.zeros_like(pairs.row)
             lower[place], upper[place] = torch.where(pairs.lower < 0, lower[place], pairs.lower), pairs.upper
             if witness is not None and pairs.witness is not None:
                 witness[place] = pairs.witness
@@ -245,7 +252,7 @@ class _Call:
         decisions, self.single = problem.decisions(z, scenarios.device)
         self.problem, self.dtype, self.batch = problem, scenarios.dtype, scenarios.shape[:-1]
         self.z, self.y = decisions.double(), scenarios.double().reshape(-1, scenarios.shape[-1])
-        self.units = rounding(z), rounding(y)
+        self.roundings = rounding_of(z), rounding_of(y)
         self.needs_gradient = torch.is_grad_enabled() and (self.z.requires_grad or self.y.requires_grad)
 
     @property
@@ -253,7 +260,9 @@ class _Call:
         return self.problem.route(self.y.device)
 
     def query(self, epsilon: float = 0.0, need: str = "margin") -> Query:
-        return self.problem.ask(self.problem.prepare(self.z, self.units[0]), self.y, self.units[1], epsilon, need=need)
+        return self.problem.ask(
+            self.problem.prepare(self.z, self.roundings[0]), self.y, self.roundings[1], epsilon, need=need
+        )
 
     def shaped(self, result: Tensor) -> Tensor:
         result = result[:, 0] if self.single else result

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..core.conversion import ArrayLike, as_tensor, column_names, in_order, rounding_of, to_numpy
+from ..core.diagnostics import InfeasibleDecisionError
 from ..margins.query import EPS
 from ..solvers.polyhedron import Polyhedron
-from ..tensors import ArrayLike, as_tensor, column_names, in_order, rounding, to_numpy
 from .costs import is_exact
 
 
@@ -48,22 +49,20 @@ def read_constraints(
         np.broadcast_to(high, dim).copy(),
         np.broadcast_to(integer, dim).copy(),
         [f"row {row} of A_{kind}" for kind, (_, side) in blocks.items() for row in range(len(side))],
-        max(rounding(part) for pair in rows.values() for part in pair) if rounded else EPS,
+        max(rounding_of(part) for pair in rows.values() for part in pair) if rounded else EPS,
     )
 
 
-def check_feasible(set_: Polyhedron, z: np.ndarray, unit: float, names: list[str] | None) -> np.ndarray:
+def check_feasible(set_: Polyhedron, z: np.ndarray, rounding: float, names: list[str] | None) -> np.ndarray:
     """`z` with its integers rounded and within its bounds, if it is feasible to a solver's accuracy."""
-    relative = 1e-7 + 4 * max(unit, set_.unit)
+    relative = 1e-7 + 4 * max(rounding, set_.rounding)
 
     def refuse(excess: np.ndarray, allowed: np.ndarray | float, what: str, first: int = 0) -> None:
         if (excess > allowed).any():
             row, column = np.argwhere(excess > allowed)[0]
             name = what.format(variable=names[column] if names else f"variable {column}") or set_.row_names[column]
-            raise ValueError(
-                f"Decision {first + row} is infeasible: it breaks {name} by {excess[row, column]:.3g} (counting "
-                "from 0). Correct the decision or the constraint."
-            )
+            reason = f"it breaks {name} by {excess[row, column]:.3g}. Correct the decision or the constraint."
+            raise InfeasibleDecisionError(first + int(row), reason)
 
     floor = 1e-8 * set_.scale
     refuse(set_.lower - z, relative * np.abs(z) + floor, "the lower bound of {variable}")
@@ -75,7 +74,7 @@ def check_feasible(set_: Polyhedron, z: np.ndarray, unit: float, names: list[str
     for bound in (set_.lower, set_.upper):
         z = np.where(np.abs(z - bound) <= dust, bound, z)
     if set_.integer.all():
-        relative, floor = 1e-9 + 4 * set_.unit, 0.0
+        relative, floor = 1e-9 + 4 * set_.rounding, 0.0
     size = max(1, 2**20 // max(1, set_.matrix.shape[0]))
     for start in range(0, len(z), size):
         part = z[start : start + size].T

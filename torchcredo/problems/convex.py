@@ -9,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import SolverError
+from ..core.arguments import check_choice, check_count, check_jobs
+from ..core.conversion import ArrayLike, to_numpy
+from ..core.diagnostics import SolverError
 from ..margins.affine import AffineForm
 from ..margins.kernel import Terms
 from ..margins.nonlinear import Nonlinear
 from ..margins.pool import Solved
 from ..margins.query import EPS, Route
 from ..margins.rivals import Rivals
-from ..margins.searched import BUDGET, Searched, Tools
+from ..margins.searched import BUDGET, Searched, SearchOptions
 from ..solvers.answers import FAILED, OPTIMAL, Answers, in_batches
-from ..tensors import ArrayLike, check_choice, check_count, check_jobs, to_numpy
 from .base import Problem
 from .costs import ProbedForm
 from .cvxpy_checks import (
@@ -104,14 +105,14 @@ class ConvexProgram(Problem):
         whole = self._solver.problem.objective.expr
         return self._cost(self._complete(z), y[:, None], whole) * (-1 if self.maximize else 1)
 
-    def _feasible(self, z: Tensor, unit: float) -> Tensor:
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         full = self._complete(z)
         values = self._values(full)
         for name, constraint in constraints_of(self._solver.problem):
             # Completing the decision has already met the constraints that hold auxiliaries.
             if any(variable.id != self._solver.variables[0].id for variable in constraint.variables()):
                 continue
-            excess = violation(constraint, values, 1e-7 + 4 * unit, full.abs().amax(1, keepdim=True) + self._size)
+            excess = violation(constraint, values, 1e-7 + 4 * rounding, full.abs().amax(1, keepdim=True) + self._size)
             if excess.any():
                 row = int(excess.nonzero()[0, 0])
                 raise ValueError(
@@ -131,8 +132,8 @@ class ConvexProgram(Problem):
             complete = self._complete if self._completer else None
             return Nonlinear(rivals, self._lipschitz(), None, complete, lambda y: self._solver.differentiable(y)[0])
         form = AffineForm(lambda z: self._terms(self._complete(z)), lambda z, u: self._noise(self._complete(z), u))
-        tools = Tools(self.search, self.budget, curved=True, linear=False)
-        return Searched(form, self._solve, self.scenario_dim or 0, tools)
+        options = SearchOptions(self.search, self.budget, curved=True, linear=False)
+        return Searched(form, self._solve, self.scenario_dim or 0, options)
 
     def _answers(self, y: Tensor) -> Answers:
         self.solves += len(y)
@@ -177,10 +178,10 @@ class ConvexProgram(Problem):
         )
         return torch.cat([probed.terms(part) for part in full.split(max(1, size))])
 
-    def _noise(self, full: Tensor, unit: float) -> Tensor:
+    def _noise(self, full: Tensor, rounding: float) -> Tensor:
         """How much the terms change when the variables move by their own error, in a few fixed directions."""
         terms = self._terms(full)
-        step = 2 * unit * (full.abs() + (self._size if unit == _ACCURACY else 0.0))
+        step = 2 * rounding * (full.abs() + (self._size if rounding == _ACCURACY else 0.0))
         signs = torch.from_numpy(np.random.default_rng(0).choice([-1.0, 1.0], (2, 1, full.shape[1]))).to(full.device)
         moved = torch.cat([full + step, full - step, *(full + signs * step)])
         change = (self._terms(moved).reshape(4, *terms.shape) - terms).abs().nan_to_num(0.0, 0.0).amax(0)

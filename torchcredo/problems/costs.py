@@ -21,11 +21,11 @@ def is_exact(values: Tensor) -> Tensor:
     return (values * 256).frac() == 0
 
 
-def entry_noise(z: Tensor, unit: float) -> Tensor:
-    """A bound on the error in each entry of points `[R, d]` that are accurate to the relative `unit`."""
+def entry_noise(z: Tensor, rounding: float) -> Tensor:
+    """A bound on the error in each entry of points `[R, d]` that are accurate to the relative `rounding`."""
     size = z.abs()
-    floor = 32 * EPS * size.amax(-1, keepdim=True) if unit > EPS else 0.0
-    return (2 * unit * size + floor).masked_fill(is_exact(z), 0.0)
+    floor = 32 * EPS * size.amax(-1, keepdim=True) if rounding > EPS else 0.0
+    return (2 * rounding * size + floor).masked_fill(is_exact(z), 0.0)
 
 
 @dataclass
@@ -61,7 +61,7 @@ class LinearCosts:
 
     def solved(self, answers: Answers) -> Solved:
         points, optimal = torch.from_numpy(answers.points), torch.from_numpy(answers.status == OPTIMAL)
-        terms = self.form(points, answers.unit)
+        terms = self.form(points, answers.rounding)
         if not optimal.all():
             terms.value[~optimal] = self.rays(points[~optimal], points[~optimal]).value
         return Solved.of(answers, terms)
@@ -72,8 +72,8 @@ class LinearCosts:
             return terms
         return torch.cat([terms[..., :-1], self._signed(z - self.origin.to(z.device))[..., -1:]], -1)
 
-    def _noise(self, z: Tensor, unit: float) -> Tensor:
-        return self._spread(z, entry_noise(z, unit), self.origin)
+    def _noise(self, z: Tensor, rounding: float) -> Tensor:
+        return self._spread(z, entry_noise(z, rounding), self.origin)
 
     def _spread(self, z: Tensor, noise: Tensor, origin: Tensor | None = None) -> Tensor:
         moved = z if origin is None else z - origin.to(z.device)
@@ -115,6 +115,6 @@ class ProbedForm:
         error = self.objective(z, lifted[:, None, :-1]) - lifted @ terms.T
         return bool((error.abs() <= 1e-9 * lifted.abs() @ (terms.abs() + terms[:, -1:].abs() / _FAR).T).all())
 
-    def _noise(self, z: Tensor, unit: float) -> Tensor:
+    def _noise(self, z: Tensor, rounding: float) -> Tensor:
         size = self.terms(z).abs()
         return 4 * EPS * (size + size[:, -1:] / _FAR)

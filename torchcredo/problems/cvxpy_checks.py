@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..core.diagnostics import warn
 from .expressions import Values, evaluate
 
 

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..core.arguments import check_count
+from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of
+from ..core.diagnostics import InfeasibleDecisionError
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
 from ..margins.query import EPS, Route
 from ..margins.rivals import Rivals
-from ..tensors import ArrayLike, as_rows, as_tensor, check_count, column_names, rounding
 from .base import Problem
 from .costs import LinearCosts, ProbedForm
 from .matching import match
@@ -76,7 +78,7 @@ class FiniteProblem(Problem):
         self.labels = None if labels is None else [str(label) for label in labels]
         self.scenario_names = self.names if objective is None else None
         self.continuous = objective is None or affine or lipschitz is not None
-        self._listed, self._listed_unit = listed.clone(), rounding(decisions)
+        self._listed, self._listed_rounding = listed.clone(), rounding_of(decisions)
         self._function, self._affine, self._lipschitz = objective, affine, lipschitz
 
     @property
@@ -87,7 +89,7 @@ class FiniteProblem(Problem):
     def label(self, z: ArrayLike) -> str:
         if self.labels is not None:
             decision = self.decisions(z, self._listed.device)[0].double()
-            index, same = match(decision, self._listed.double(), rounding(z), self._listed_unit)
+            index, same = match(decision, self._listed.double(), rounding_of(z), self._listed_rounding)
             if same[0]:
                 return self.labels[int(index[0])]
         return super().label(z)
@@ -95,14 +97,14 @@ class FiniteProblem(Problem):
     def _objective(self, z: Tensor, y: Tensor) -> Tensor:
         return y @ z.T if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
 
-    def _feasible(self, z: Tensor, unit: float) -> Tensor:
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         listed = self._listed.to(z)
-        index, same = match(z, listed, max(unit, 8 * EPS), self._listed_unit)
+        index, same = match(z, listed, max(rounding, 8 * EPS), self._listed_rounding)
         if not same.all():
             row = int((~same).nonzero()[0, 0])
-            raise ValueError(
-                f"Decision {row} (counting from 0) is infeasible: {z[row].tolist()[:12]} is not among the problem's "
-                "decisions. Pass one of them, or add it to the list."
+            raise InfeasibleDecisionError(
+                row,
+                f"{z[row].tolist()[:12]} is not among the problem's decisions. Pass one, or add it to the list.",
             )
         return listed[index]
 
@@ -110,7 +112,7 @@ class FiniteProblem(Problem):
         points = self._listed.to(device, torch.float64)
         if self._function is None:
             form = LinearCosts.plain(self.dim, self.maximize).form
-            return Listed(form, points, form(points, self._listed_unit))
+            return Listed(form, points, form(points, self._listed_rounding))
         objective = partial(_evaluate, self._function, -1.0 if self.maximize else 1.0)
         if self._affine:
             probed = ProbedForm(objective, self.scenario_dim or 0)

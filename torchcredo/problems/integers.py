@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..errors import NotListableError
+from ..core.diagnostics import NotListableError
 from ..solvers.answers import OPTIMAL
 from ..solvers.highs import Highs
 from ..solvers.polyhedron import Polyhedron
@@ -22,7 +22,7 @@ def list_integer_points(set_: Polyhedron, limit: int) -> np.ndarray:
     low, high = _box(set_)
     matrix = set_.matrix.toarray()
     least, most = np.minimum(matrix * low, matrix * high), np.maximum(matrix * low, matrix * high)
-    allowance = (1e-13 + 2 * set_.unit) * np.maximum(np.abs(least), np.abs(most)).sum(1)
+    allowance = (1e-13 + 2 * set_.rounding) * np.maximum(np.abs(least), np.abs(most)).sum(1)
     points, activity = np.zeros((1, 0)), np.zeros((1, len(matrix)))
     for j in range(set_.dim):
         count = len(points) * (high[j] - low[j] + 1)

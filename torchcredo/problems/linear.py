@@ -9,17 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import NotListableError, warn
+from ..core.arguments import check_choice, check_count, check_jobs
+from ..core.conversion import ArrayLike, as_tensor, column_names, rounding_of, to_numpy
+from ..core.diagnostics import NotListableError, SenseWarning, warn
 from ..margins.kernel import Terms
 from ..margins.listed import Listed
 from ..margins.pool import Solved
 from ..margins.query import Route
-from ..margins.searched import BUDGET, LARGEST_MAP, Searched, Tools
+from ..margins.searched import BUDGET, LARGEST_MAP, Searched, SearchOptions
 from ..solvers import highs
 from ..solvers.answers import in_batches
 from ..solvers.model_file import read_model
 from ..solvers.polyhedron import Polyhedron
-from ..tensors import ArrayLike, as_tensor, check_choice, check_count, check_jobs, column_names, rounding, to_numpy
 from .base import Problem
 from .constraints import check_feasible, read_constraints
 from .costs import LinearCosts, is_exact
@@ -88,7 +89,7 @@ class LinearProgram(Problem):
         self._set_up(set_, costs, names, scenario_names, search, max_vertices, budget, time_limit, n_jobs)
         for value, tensor in ((cost, fixed), (loading, weights)):
             if tensor is not None and not is_exact(tensor).all():
-                self._unit = max(self._unit, rounding(value))
+                self._rounding = max(self._rounding, rounding_of(value))
 
     @classmethod
     def from_file(
@@ -107,7 +108,11 @@ class LinearProgram(Problem):
         """
         model = read_model(Path(path))
         if maximize is None and model.hints_at_maximising:
-            warn(f"{path} minimises, but a comment in it speaks of maximising. Say which with maximize=True or False.")
+            warn(
+                f"{path} minimises, but a comment in it speaks of maximising.",
+                SenseWarning,
+                remedy="Say which with maximize=True or False.",
+            )
         chosen = model.names if uncertain is None else [uncertain] if isinstance(uncertain, str) else list(uncertain)
         position = {name: index for index, name in enumerate(model.names)}
         unknown = [name for name in chosen if name not in position]
@@ -168,8 +173,8 @@ class LinearProgram(Problem):
         if isinstance(listing, str) or listing.has_lines:
             reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
             raise NotListableError(
-                f"The vertices of the feasible set cannot be listed. {reason} Pass the decisions that you want "
-                "audited: their risk needs no list."
+                f"The vertices of the feasible set cannot be listed. {reason}",
+                "Pass the decisions that you want audited: their risk needs no list.",
             )
         return torch.from_numpy(listing.points.copy())
 
@@ -195,46 +200,48 @@ class LinearProgram(Problem):
         return listing if isinstance(listing, Listing) else None
 
     @property
-    def _vertex_unit(self) -> float:
-        return max(ACCURACY, 2 * self._set.unit)
+    def _vertex_rounding(self) -> float:
+        return max(ACCURACY, 2 * self._set.rounding)
 
     def _objective(self, z: Tensor, y: Tensor) -> Tensor:
         return self._costs.objective(z, y)
 
-    def _feasible(self, z: Tensor, unit: float) -> Tensor:
-        z = torch.from_numpy(check_feasible(self._set, to_numpy(z), unit, self.names)).to(z.device)
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
+        z = torch.from_numpy(check_feasible(self._set, to_numpy(z), rounding, self.names)).to(z.device)
         if self._set.integer.any() or (listing := self._listing_in_use()) is None:
             return z
         vertices = torch.from_numpy(listing.points).to(z.device)
-        index, same = match(z, vertices, max(unit, highs.ACCURACY), self._vertex_unit)
+        index, same = match(z, vertices, max(rounding, highs.ACCURACY), self._vertex_rounding)
         return torch.where(same[:, None], vertices[index], z)
 
     def _make_route(self, device: torch.device) -> Route:
         listing = self._listing_in_use()
         if listing is not None:
             points, rays = torch.from_numpy(listing.points).to(device), torch.from_numpy(listing.rays).to(device)
-            rivals = Terms.join(self._costs.form(points, self._vertex_unit), self._rays(rays, self._vertex_unit))
+            rivals = Terms.join(
+                self._costs.form(points, self._vertex_rounding), self._rays(rays, self._vertex_rounding)
+            )
             edges = None if listing.edges is None else torch.from_numpy(listing.edges).to(device)
             return Listed(self._costs.form, points, rivals, edges)
-        tools = Tools(self.search, self.budget)
+        options = SearchOptions(self.search, self.budget)
         if not self._set.integer.any():
-            tools.edges, tools.basis_cell = self._edges, self._basis_cell
-        return Searched(self._costs.form, self._solve, self.scenario_dim or 0, tools)
+            options.edges, options.basis_cell = self._edges, self._basis_cell
+        return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
 
     def _solve(self, lifted: Tensor) -> Solved:
         self.solves += len(lifted)
         answers = in_batches(self._solver, self._costs.to_minimize(lifted).numpy(), self.n_jobs)
-        answers.unit = max(answers.unit, self._set.unit)
+        answers.rounding = max(answers.rounding, self._set.rounding)
         return self._costs.solved(answers)
 
-    def _edges(self, z: Tensor, unit: float) -> Terms | None:
+    def _edges(self, z: Tensor, rounding: float) -> Terms | None:
         if self.search == "auto" and self.dim > 200 and (self.scenario_dim or 0) <= LARGEST_MAP:
             return None
-        edges = edges_at(self._set, z.numpy(), max(unit, highs.ACCURACY / 4))
-        return None if edges is None else self._rays(torch.from_numpy(edges), self._vertex_unit)
+        edges = edges_at(self._set, z.numpy(), max(rounding, highs.ACCURACY / 4))
+        return None if edges is None else self._rays(torch.from_numpy(edges), self._vertex_rounding)
 
-    def _rays(self, directions: Tensor, unit: float) -> Terms:
-        return self._costs.rays(directions, 4 * unit * (directions.abs() + 0.01 * (directions != 0)))
+    def _rays(self, directions: Tensor, rounding: float) -> Terms:
+        return self._costs.rays(directions, 4 * rounding * (directions.abs() + 0.01 * (directions != 0)))
 
     def _basis_cell(self, y: Tensor) -> tuple[Terms, Tensor] | None:
         self.solves += 1

@@ -7,7 +7,7 @@ from ..margins.query import CHUNK
 from .costs import entry_noise
 
 
-def match(z: Tensor, listed: Tensor, unit: float, listed_unit: float) -> tuple[Tensor, Tensor]:
+def match(z: Tensor, listed: Tensor, rounding: float, listed_rounding: float) -> tuple[Tensor, Tensor]:
     """For each decision, the index of the closest listed point, and whether only rounding tells them apart."""
     code = torch.cat([listed, z]).unique(dim=0, return_inverse=True)[1]
     table = torch.full_like(code, -1).scatter_reduce(
@@ -17,4 +17,4 @@ def match(z: Tensor, listed: Tensor, unit: float, listed_unit: float) -> tuple[T
     for rows in (index < 0).nonzero()[:, 0].split(max(1, 4 * CHUNK // len(listed))):
         index[rows] = torch.cdist(z[rows], listed, p=torch.inf).argmin(1)
     closest = listed[index]
-    return index, ((z - closest).abs() <= entry_noise(z, unit) + entry_noise(closest, listed_unit)).all(1)
+    return index, ((z - closest).abs() <= entry_noise(z, rounding) + entry_noise(closest, listed_rounding)).all(1)

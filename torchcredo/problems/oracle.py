@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.arguments import check_choice, check_count, check_jobs
+from ..core.conversion import rounding_of, to_numpy
 from ..margins.pool import Solved
 from ..margins.query import Route
-from ..margins.searched import BUDGET, Searched, Tools
+from ..margins.searched import BUDGET, Searched, SearchOptions
 from ..solvers.answers import FAILED, OPTIMAL, Answers, in_batches
-from ..tensors import check_choice, check_count, check_jobs, rounding, to_numpy
 from .base import Problem
 from .costs import LinearCosts
 
@@ -69,12 +70,12 @@ class OracleProblem(Problem):
     def _objective(self, z: Tensor, y: Tensor) -> Tensor:
         return self._costs.objective(z, y)
 
-    def _feasible(self, z: Tensor, unit: float) -> Tensor:
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         return z
 
     def _make_route(self, device: torch.device) -> Route:
-        tools = Tools(self.search, self.budget, checks_decisions=False)
-        return Searched(self._costs.form, self._solve, self.scenario_dim or 0, tools)
+        options = SearchOptions(self.search, self.budget, checks_decisions=False)
+        return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
 
     def _solve(self, lifted: Tensor) -> Solved:
         self.solves += len(lifted)
@@ -87,7 +88,7 @@ class _Oracle:
     solve: Callable[[np.ndarray], Any]
 
     def __call__(self, costs: np.ndarray) -> Answers:
-        answers = Answers(np.zeros(costs.shape), np.full(len(costs), OPTIMAL), unit=1e-11)
+        answers = Answers(np.zeros(costs.shape), np.full(len(costs), OPTIMAL), rounding=1e-11)
         for row, cost in enumerate(costs):
             try:
                 answer = self.solve(cost.copy())
@@ -98,7 +99,7 @@ class _Oracle:
             if point is None or not np.isfinite(point).all():
                 answers.status[row], answers.reason = FAILED, "solve returned no finite decision."
             else:
-                answers.points[row], answers.unit = point, max(answers.unit, rounding(answer))
+                answers.points[row], answers.rounding = point, max(answers.rounding, rounding_of(answer))
         return answers
 
     @staticmethod

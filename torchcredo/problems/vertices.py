@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import NotListableError
+from ..core.diagnostics import NotListableError
 from ..margins.cones import TOLERANCE, OutOfWork, Work, extreme_rays
 from ..solvers.answers import OPTIMAL, UNBOUNDED
 from ..solvers.cdd import cdd_points
@@ -45,17 +45,17 @@ class Geometry:
             size = (scaled / np.maximum(scaled.max(1, keepdims=True), 1e-300)).max(0)
             self.scale /= 2.0 ** np.round(np.log2(np.where(size > 1e-14, size, 1.0)) / 2)
         (self.A, self.b), (self.E, self.e) = _unit_rows(A * self.scale, b), _unit_rows(E * self.scale, e)
-        self.tolerance = max(TOLERANCE, 32 * set_.unit)
+        self.tolerance = max(TOLERANCE, 32 * set_.rounding)
         self.free = null_space(self.E, rcond=self.tolerance) if len(E) else np.eye(set_.dim)
-        self._rounding = max(100 * np.finfo(float).eps, 8 * set_.unit)
+        self._rounding = max(100 * np.finfo(float).eps, 8 * set_.rounding)
         self._too_precise = (np.abs(b) > 1 / TOLERANCE) & (b % 16 != 0) & (A.round() == A).all(1)
 
-    def active(self, u: np.ndarray, unit: float = 0.0) -> np.ndarray:
-        return self.b - u @ self.A.T <= self.allowance(np.abs(u), unit)
+    def active(self, u: np.ndarray, rounding: float = 0.0) -> np.ndarray:
+        return self.b - u @ self.A.T <= self.allowance(np.abs(u), rounding)
 
-    def allowance(self, size: np.ndarray, unit: float = 0.0) -> np.ndarray:
+    def allowance(self, size: np.ndarray, rounding: float = 0.0) -> np.ndarray:
         """The slack that rounding could explain in each row, at a point whose entries have these sizes."""
-        relative = max(self.tolerance / 10, 2 * unit)
+        relative = max(self.tolerance / 10, 2 * rounding)
         return relative * (np.abs(self.b) + size @ np.abs(self.A).T) + 1e-14 * size.max(-1, keepdims=True)
 
     def directions(self, active: np.ndarray, work: Work) -> tuple[np.ndarray, np.ndarray]:
@@ -101,12 +101,12 @@ class Geometry:
         return u
 
 
-def edges_at(set_: Polyhedron, z: np.ndarray, unit: float) -> np.ndarray | None:
+def edges_at(set_: Polyhedron, z: np.ndarray, rounding: float) -> np.ndarray | None:
     """Directions that span all the feasible moves from `z`, or None if they are too many to list."""
     if set_.dim > _WIDEST_CONE or set_.dim * len(set_.row_lower) > 2e7:
         return None
     geometry = Geometry(set_)
-    active = geometry.active(z / geometry.scale, unit)
+    active = geometry.active(z / geometry.scale, rounding)
     try:
         rays, lines = geometry.directions(active, Work(2 * _WORK_PER_CONE + 2 * set_.dim**3))
     except OutOfWork:
@@ -121,7 +121,7 @@ def list_vertices(set_: Polyhedron, solver: Highs, limit: int) -> Listing:
         listing = _Walk(Geometry(set_), limit).run(solver)
     except OutOfWork:
         raise NotListableError("It is too large to list: its vertices have too many edges.") from None
-    _confirm(listing, solver, set_.unit)
+    _confirm(listing, solver, set_.rounding)
     return listing
 
 
@@ -213,7 +213,7 @@ class _Walk:
         return Work(_WORK_PER_CONE)
 
 
-def _confirm(listing: Listing, solver: Highs, unit: float) -> None:
+def _confirm(listing: Listing, solver: Highs, rounding: float) -> None:
     """No solve, in a spread of directions, may do better than the list."""
     dim, spread = listing.points.shape[1], np.ptp(listing.points, axis=0)
     costs = np.vstack([np.eye(dim), -np.eye(dim), np.random.default_rng(0).standard_normal((32, dim))])
@@ -221,7 +221,7 @@ def _confirm(listing: Listing, solver: Highs, unit: float) -> None:
     answers = solver(costs)
     falls = (costs @ listing.rays.T).min(1, initial=0.0) < 0
     gain = (costs @ listing.points.T).min(1) - (costs * answers.points).sum(1)
-    allowed = (1e-8 + 8 * unit) * np.abs(costs) @ (np.abs(listing.points).max(0) + 0.1 * solver.polyhedron.scale)
+    allowed = (1e-8 + 8 * rounding) * np.abs(costs) @ (np.abs(listing.points).max(0) + 0.1 * solver.polyhedron.scale)
     if (~falls & ((answers.status == UNBOUNDED) | ((answers.status == OPTIMAL) & (gain > allowed)))).any():
         raise NotListableError(_UNCONFIRMED)
 

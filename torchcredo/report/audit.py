@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import FilePath, write_atomically
-from ..tensors import check_count
+from ..core.arguments import check_count
+from ..core.files import FilePath, write_atomically
 from .export import as_csv, as_json
 from .finding import find
 from .standings import History

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import SolverError, UnboundedError, warn
-from ..progress import jobs, track
+from ..core.diagnostics import SolverError, SolverWarning, UnboundedError, warn
+from ..core.progress import jobs, track
 
 OPTIMAL, UNBOUNDED, FAILED = 0, 1, 2
 
@@ -18,7 +18,7 @@ class Answers:
     status: np.ndarray
     reason: str = ""
     """Why a solve failed, as a sentence."""
-    unit: float = 0.0
+    rounding: float = 0.0
     """The relative accuracy of `points`."""
 
     def optimal_points(self) -> np.ndarray:
@@ -34,7 +34,7 @@ class Answers:
             warn(
                 f"A solve failed. {self.reason} A scenario without a verified optimum counts as not optimal, so "
                 "the risk may be too high.",
-                topic="solver",
+                SolverWarning,
             )
 
 
@@ -53,5 +53,5 @@ def in_batches(solve: Callable[[np.ndarray], Answers], costs: np.ndarray, n_jobs
         np.concatenate([part.points for part in parts]),
         np.concatenate([part.status for part in parts]),
         next((part.reason for part in parts if part.reason), ""),
-        max(part.unit for part in parts),
+        max(part.rounding for part in parts),
     )

@@ -18,7 +18,7 @@ from cvxpylayers.torch import CvxpyLayer
 from scipy import sparse
 from torch import Tensor
 
-from ..errors import SolverError
+from ..core.diagnostics import SolverError
 from .answers import FAILED, OPTIMAL, UNBOUNDED, Answers
 
 ACCURACY = 1e-8

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import SolverError
+from ..core.diagnostics import SolverError
 from .answers import FAILED, OPTIMAL, UNBOUNDED, Answers
 from .polyhedron import Polyhedron
 
@@ -45,7 +45,7 @@ class Highs:
         return Highs, (self.polyhedron, self.time_limit)
 
     def __call__(self, costs: np.ndarray) -> Answers:
-        answers = Answers(np.zeros(costs.shape), np.full(len(costs), OPTIMAL), unit=ACCURACY)
+        answers = Answers(np.zeros(costs.shape), np.full(len(costs), OPTIMAL), rounding=ACCURACY)
         for row, cost in enumerate(costs):
             status, point = self._run(cost)
             if point is None and (ray := self._falling_ray(cost, status)) is not None:

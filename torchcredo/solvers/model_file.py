@@ -63,7 +63,7 @@ def read_model(path: Path) -> ModelFile:
         upper=np.array(lp.col_upper_, dtype=np.float64),
         integer=kinds == 1,
         row_names=[f"row {name}" for name in lp.row_names_ or range(lp.num_row_)],
-        unit=float(np.finfo(np.float64).eps),
+        rounding=float(np.finfo(np.float64).eps),
     )
     maximize = lp.sense_ == highspy.ObjSense.kMaximize
     senses = re.findall(r"\b(max|min)imi[sz]", " ".join(re.findall(r"(?m)^\*.*", text)).lower())

@@ -19,7 +19,7 @@ class Polyhedron:
     upper: np.ndarray
     integer: np.ndarray
     row_names: list[str]
-    unit: float
+    rounding: float
     """The rounding in the constraints as they were passed."""
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..files import FilePath, write_atomically
+from ..core.files import FilePath, write_atomically
 from ..version import __version__
 
 FORMAT = 1

@@ -78,6 +78,6 @@ def _draw(credo: Credo, x: Tensor | None) -> Tensor:
 
 
 def _close(given: Tensor, saved: Tensor, spread: Tensor, size: Tensor) -> bool:
-    unit = min(torch.finfo(saved.dtype).eps, torch.finfo(torch.float32).eps)
-    allowed = _TOLERANCE * spread + 4 * unit * size.double().abs()
+    rounding = min(torch.finfo(saved.dtype).eps, torch.finfo(torch.float32).eps)
+    allowed = _TOLERANCE * spread + 4 * rounding * size.double().abs()
     return bool(((given.to(saved.device, torch.float64) - saved.double()).abs() <= allowed).all())

@@ -37,7 +37,7 @@ def problem_from_state(state: State) -> Problem:
         finite = FiniteProblem(
             listed["decisions"], maximize=state["maximize"], names=state["names"], labels=listed["labels"]
         )
-        finite._listed_unit = listed["unit"]
+        finite._listed_rounding = listed["unit"]
         return finite
     from scipy import sparse
 
@@ -48,13 +48,13 @@ def problem_from_state(state: State) -> Problem:
     sides = {name: saved[name].numpy() for name in _SIDES}
     problem = LinearProgram.__new__(LinearProgram)
     problem._set_up(
-        Polyhedron(matrix, **sides, row_names=saved["row_names"], unit=saved["unit"]),
+        Polyhedron(matrix, **sides, row_names=saved["row_names"], rounding=saved["unit"]),
         LinearCosts(costs["cost"], costs["loading"], costs["offset"], state["maximize"]),
         state["names"],
         state["scenario_names"],
         **state["options"],
     )
-    problem._unit, problem.file_costs = costs["unit"], costs["file_costs"]
+    problem._rounding, problem.file_costs = costs["unit"], costs["file_costs"]
     return problem
 
 
@@ -83,7 +83,7 @@ def _definition(problem: Problem) -> State:
     if isinstance(problem, FiniteProblem):
         state["listed"] = {
             "decisions": problem._listed.cpu(),
-            "unit": problem._listed_unit,
+            "unit": problem._listed_rounding,
             "labels": problem.labels,
             "has_objective": problem._function is not None,
             "affine": bool(problem._affine),
@@ -95,9 +95,9 @@ def _definition(problem: Problem) -> State:
         arrays = {name: getattr(set_.matrix, name) for name in ("data", "indices", "indptr")}
         arrays |= {name: getattr(set_, name) for name in _SIDES}
         state["constraints"] = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
-        state["constraints"] |= {"row_names": list(set_.row_names), "unit": float(set_.unit)}
+        state["constraints"] |= {"row_names": list(set_.row_names), "unit": float(set_.rounding)}
         state["costs"] = {"cost": costs.cost, "loading": costs.loading, "offset": float(costs.offset)}
-        state["costs"] |= {"unit": problem._unit, "file_costs": problem.file_costs}
+        state["costs"] |= {"unit": problem._rounding, "file_costs": problem.file_costs}
     return state
 
 

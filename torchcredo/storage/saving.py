@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
+from ..core.conversion import as_rows, as_tensor
+from ..core.diagnostics import warn, warn_once
+from ..core.files import FilePath
 from ..credo import Credo
 from ..credo.calibration import Calibration
 from ..credo.fingerprint import Fingerprint, model_device
 from ..credo.subject import Subject
-from ..errors import warn, warn_once
-from ..files import FilePath
 from ..models import as_model
 from ..problems import Problem
-from ..tensors import as_rows, as_tensor
 from .archive import damaged, on_device, read_archive, write_archive
 from .labels import label_from_state, label_state
 from .models import model_from_state, model_state, repeats_draws, repeats_scores
@@ -90,11 +90,12 @@ def _calibration_state(credo: Credo, rows: Calibration) -> State:
     return {
         "y": rows.y,
         "x": rows.x,
-        "unit": rows.unit,
+        "unit": rows.rounding,
         "scores": credo.scores,
         "groups": rows.groups,
         "labels": [label_state(label) for label in rows.labels],
-        "logged": logged and {"points": logged.decisions.points, "unit": logged.decisions.unit, "owner": logged.owner},
+        "logged": logged
+        and {"points": logged.decisions.points, "unit": logged.decisions.rounding, "owner": logged.assignment},
         "warnings": credo._cautions,
     }
 

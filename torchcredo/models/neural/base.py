@@ -5,7 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ...tensors import ArrayLike, as_rows, check_count, check_probability
+from ...core.arguments import check_count, check_probability
+from ...core.conversion import ArrayLike, as_rows
 from ..inference import in_mode
 from ..randomness import seeded
 from ..schema import fitted, read_training_rows
@@ -123,7 +124,7 @@ class LightningModel(ScenarioNetwork):
                     progress=self.progress,
                 )
         except BaseException:
-            self._schema = None
+            self.fitted_schema = None
             raise
         return self
 
@@ -134,7 +135,7 @@ class LightningModel(ScenarioNetwork):
         training = self.trainer.fit_loop._data_source
         validation = self.trainer.fit_loop.epoch_loop.val_loop._data_source
         with seeded(self.seed):
-            if self._schema is None:
+            if self.fitted_schema is None:
                 rows = read_loader(training.dataloader())
                 self.prepare(rows["y"], x=rows.get("x"))
             if self._uses_risk and self.risk.method != "mc":
@@ -173,7 +174,7 @@ class LightningModel(ScenarioNetwork):
         return self.risk is not None and self.risk_weight > 0
 
     def _objective(self, rows: Rows) -> Tensor:
-        y = as_rows(rows["y"], "y", width=fitted(self._schema, self).p)
+        y = as_rows(rows["y"], "y", width=fitted(self.fitted_schema, self).p)
         x = self._standard_x(rows.get("x"), len(y))
         objective = self.loss(self._standard_y(y), x).mean()
         if not self._uses_risk:

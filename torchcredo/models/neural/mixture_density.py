@@ -5,7 +5,8 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor, nn
 
-from ...tensors import ArrayLike, as_rows, check_count
+from ...core.arguments import check_count
+from ...core.conversion import ArrayLike, as_rows
 from ..randomness import uniform
 from ..schema import fitted
 from .base import LightningModel
@@ -55,7 +56,7 @@ class MixtureDensityNetwork(LightningModel):
 
         A column that was constant in training counts as certain: it adds 0 at its value and minus infinity elsewhere.
         """
-        y = as_rows(y, "y", width=fitted(self._schema, self).p, device=self.device)
+        y = as_rows(y, "y", width=fitted(self.fitted_schema, self).p, device=self.device)
         contexts = self._standard_x(x, 1)
         if len(contexts) not in (1, len(y)):
             raise ValueError(f"y has {len(y)} rows but x has {len(contexts)}; give one context for each scenario.")

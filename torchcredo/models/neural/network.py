@@ -8,7 +8,8 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 
-from ...tensors import ArrayLike, check_count
+from ...core.arguments import check_count
+from ...core.conversion import ArrayLike
 from ..inference import evaluating
 from ..randomness import next_seed, seeded
 from ..schema import Schema, fitted, read_training_rows
@@ -23,7 +24,7 @@ class ScenarioNetwork(LightningModule):
     def __init__(self, seed: int) -> None:
         super().__init__()
         self.seed = check_count(seed, "seed", least=0)
-        self._schema: Schema | None = None
+        self.fitted_schema: Schema | None = None
         self._initial_weights: dict[str, Tensor] | None = None
 
     def build(self, p: int, q: int) -> None:
@@ -44,7 +45,7 @@ class ScenarioNetwork(LightningModule):
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
         """Independent draws in the user's units: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self._schema, self)
+        schema = fitted(self.fitted_schema, self)
         num_samples = check_count(num_samples, "num_samples")
         contexts = self._standard_x(x, 1)
         draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
@@ -87,7 +88,7 @@ class ScenarioNetwork(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Weights are copied into the layers that they find, so those must first exist, in the saved dtype.
-        if self._schema is None or self._form() != checkpoint["torchcredo"]:
+        if self.fitted_schema is None or self._form() != checkpoint["torchcredo"]:
             self._take_form(checkpoint["torchcredo"])
 
     @property
@@ -103,7 +104,7 @@ class ScenarioNetwork(LightningModule):
         return self.to(y.device)
 
     def _reset(self, schema: Schema, dtype: torch.dtype) -> None:
-        self._schema = None
+        self.fitted_schema = None
         if self._initial_weights is None:
             self._initial_weights = {name: value.clone() for name, value in self.state_dict().items()}
         with seeded(self.seed), torch.device("cpu"):
@@ -114,17 +115,17 @@ class ScenarioNetwork(LightningModule):
             self.y_units, self.x_units = Units(schema.p), Units(schema.q)
         # Layers made in __init__ must forget an earlier fit too: its rows may be the next calibration rows.
         self.load_state_dict(self._initial_weights, strict=False)
-        self._schema = schema
+        self.fitted_schema = schema
 
     def _form(self) -> dict[str, Any]:
-        return {"schema": fitted(self._schema, self).get_state(), "dtype": str(self.dtype).removeprefix("torch.")}
+        return {"schema": fitted(self.fitted_schema, self).get_state(), "dtype": str(self.dtype).removeprefix("torch.")}
 
     def _take_form(self, form: dict[str, Any]) -> None:
         self._reset(Schema.from_state(form["schema"]), getattr(torch, form["dtype"]))
 
     def _standard_x(self, x: ArrayLike | None, rows: int) -> Tensor:
         """Contexts as the network sees them; without any, a column of `rows` zeros."""
-        contexts = fitted(self._schema, self).read_contexts(x, self.device)
+        contexts = fitted(self.fitted_schema, self).read_contexts(x, self.device)
         if contexts is None:
             return self.y_units.center.new_zeros(rows, 1).to(self.dtype)
         return self.x_units.scaling.standardize(contexts).to(self.dtype)

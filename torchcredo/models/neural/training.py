@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
-from ...progress import track
+from ...core.progress import track
 from .batches import Batches
 
 _EPOCHS_BEFORE_SLOWING = 6

@@ -6,7 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from ...tensors import check_count
+from ...core.arguments import check_count
 from .base import LightningModel
 from .layers import as_scale, normal_log_density, perceptron
 from .settings import TrainingOptions

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import warn_once
+from ...core.arguments import check_count, check_epsilon
+from ...core.conversion import ArrayLike, as_rows, rounding_of, to_numpy
+from ...core.diagnostics import warn_once
 from ...problems import Problem
-from ...tensors import ArrayLike, as_rows, check_count, check_epsilon, rounding, to_numpy
 from .style import COLORS, GREY, VERBATIM, axes, legend
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def regions(
     side = None if grid is None else check_count(grid, "grid", least=2)
     with warn_once():
         margins = to_numpy(problem.margin(points, scenarios, epsilon))
-        across, up, inside = _trace(problem, points, rounding(decisions), epsilon, box, side)
+        across, up, inside = _trace(problem, points, rounding_of(decisions), epsilon, box, side)
     ax, centres = axes(ax, (5.6, 6.0)), to_numpy(scenarios)
     handles: list[Any] = []
     for decision in range(len(points)):
@@ -88,16 +89,16 @@ def _box(scenarios: Tensor, limits: ArrayLike) -> np.ndarray:
 
 
 def _trace(
-    problem: Problem, points: Tensor, unit: float, epsilon: float, box: np.ndarray, side: int | None
+    problem: Problem, points: Tensor, rounding: float, epsilon: float, box: np.ndarray, side: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
-    decisions, route = problem.prepare(points, unit), problem.last_route
+    decisions, route = problem.prepare(points, rounding), problem.last_route
 
     def on_grid(count: int, need: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         across, up = (np.linspace(low, high, count) for low, high in box)
         grid = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)).to(points.device)
         inside = grid.new_zeros(len(grid), len(points), dtype=torch.bool)
-        for pairs in problem.pairs(problem.ask(decisions, grid, rounding(grid), epsilon, need=need)):
+        for pairs in problem.pairs(problem.ask(decisions, grid, rounding_of(grid), epsilon, need=need)):
             inside[pairs.row, pairs.decision] = pairs.lower >= 0
         return across, up, inside.cpu().numpy().reshape(count, count, -1)
 

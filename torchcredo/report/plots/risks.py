@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...conformal.certificate import lower_limit, upper_limit
-from ...tensors import ArrayLike, as_tensor, check_count, to_numpy
+from ...core.arguments import check_count
+from ...core.conversion import ArrayLike, as_tensor, to_numpy
 from ..audit import Audit
 from ..numbers import level, plain
 from ..standings import History, Standing, standings, with_rows

@@ -1,0 +1,1 @@
+"""The small types and conversions that every other folder shares."""
