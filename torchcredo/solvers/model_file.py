@@ -4,26 +4,17 @@ import gzip
 import re
 import tempfile
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .polyhedron import Polyhedron
+from .reading.model import ModelFile
+
+__all__ = ["ModelFile", "read_model"]
 
 LARGEST_FILE = 2**30
-
-
-@dataclass
-class ModelFile:
-    polyhedron: Polyhedron
-    names: list[str]
-    cost: np.ndarray
-    offset: float
-    maximize: bool
-    hints_at_maximising: bool
-    """Whether only a comment, which solvers do not read, speaks of maximising."""
 
 
 def read_model(path: Path) -> ModelFile:
@@ -68,7 +59,17 @@ def read_model(path: Path) -> ModelFile:
     maximize = lp.sense_ == highspy.ObjSense.kMaximize
     senses = re.findall(r"\b(max|min)imi[sz]", " ".join(re.findall(r"(?m)^\*.*", text)).lower())
     hint = suffix == ".mps" and not maximize and set(senses) == {"max"} and "OBJSENSE" not in text
-    return ModelFile(polyhedron, list(lp.col_names_), np.array(lp.col_cost_), lp.offset_, maximize, bool(hint))
+    return ModelFile(
+        polyhedron,
+        names=list(lp.col_names_),
+        cost=np.array(lp.col_cost_),
+        offset=lp.offset_,
+        maximize=maximize,
+        hints_at_maximising=bool(hint),
+        constraint_names=[str(name) for name in lp.row_names_ or range(lp.num_row_)],
+        left_constants=np.zeros(lp.num_row_),
+        unclear_rows={},
+    )
 
 
 def _read_text(path: Path) -> str:
