@@ -8,6 +8,7 @@ import torchcredo as tc
 from tests.layer.cases import MAKERS, PAIRS, SITES, case, cheapest_two, distance, noise, quadratic
 from tests.references import Fixed, brute_margins
 from torchcredo.conformal import smooth
+from torchcredo.core.diagnostics import silenced
 from torchcredo.layer import margins as margins_module
 from torchcredo.layer import rivals
 
@@ -72,9 +73,8 @@ def test_eval_mode_gives_what_credo_gives(name):
     credo = tc.Credo(case(name).problem, Fixed(samples[:, 0]), epsilon=case(name).epsilon, num_samples=8)
     credo.calibrate(samples[0] + 0.05 * noise(8, samples.shape[2]))
     credo.scores = SCORES.repeat(2)[:8]
-    with tc.errors.warn_once() as held:
+    with silenced():
         expected = credo.risk(z)
-        held.clear()
     layer = tc.RiskLayer(case(name).problem, credo.scores, epsilon=case(name).epsilon).eval()
     torch.testing.assert_close(layer(z, samples), expected)
 

@@ -226,7 +226,7 @@ def test_bad_problems(changes, message):
 @pytest.mark.parametrize(
     ("z", "y", "epsilon", "message"),
     [
-        ([[0, 0], [1, 1]], [0, 0], 0, "Decision 1 .* is infeasible: it breaks row 0 of A_ub by 1"),
+        ([[0, 0], [1, 1]], [0, 0], 0, "Decision 1 is infeasible .*: it breaks row 0 of A_ub by 1"),
         ([-1, 0], [0, 0], 0, "lower bound of variable 0"),
         ([0, 0], [[0, 0], [0, np.nan]], 0, "y has NaN in row 1"),
         ([0, 0], [0, 0, 0], 0, r"y must have shape \[..., 2\]"),

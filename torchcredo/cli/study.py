@@ -187,7 +187,7 @@ def _read_audited(source: str | None, problem: Problem, reader: Reader, messages
     decisions = read_decisions(reader.table(source, problem.names), problem.names, messages)
     points = torch.tensor(decisions.points, dtype=torch.float64, device="cpu")
     try:
-        problem.prepare(points, rounding_of(points))
+        problem.checked(points, rounding_of(points))
     except InfeasibleDecisionError as error:
         raise ValueError(f"{decisions.places[error.row]} is infeasible: {error.reason}") from None
     messages.note(f"Decisions: {counted(len(points), 'row')} of {source}.")

@@ -24,13 +24,16 @@ def table_columns(value: ArrayLike) -> list[str] | None:
     return column_names(value) if hasattr(value, "columns") else None
 
 
-def check_same_rows(y: ArrayLike, x: ArrayLike) -> None:
+def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> None:
     """Rows are paired by position, which is surely a slip if pandas labels them alike in another order."""
-    if not (hasattr(y, "iloc") and hasattr(x, "iloc")) or len(y) != len(x) or y.index.equals(x.index):
+    if not (hasattr(first, "iloc") and hasattr(other, "iloc")) or len(first) != len(other):
         return
-    if y.index.is_unique and x.index.is_unique and y.index.isin(x.index).all():
+    if first.index.equals(other.index):
+        return
+    if first.index.isin(other.index).all() and other.index.isin(first.index).all():
         raise ValueError(
-            "x has the rows of y in another order. Pass x.loc[y.index], or x.to_numpy() to pair them by position."
+            f"{name} has the rows of {first_name} in another order. Pass {name}.loc[{first_name}.index], or "
+            f"{name}.to_numpy() to pair them by position."
         )
 
 

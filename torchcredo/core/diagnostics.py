@@ -54,7 +54,7 @@ class InfeasibleDecisionError(ValueError):
         self.reason = reason
 
     def __str__(self) -> str:
-        return f"Decision {self.row} (counting from 0) is infeasible: {self.reason}"
+        return f"Decision {self.row} is infeasible (counting from 0): {self.reason}"
 
 
 class NotListableError(Diagnostic, ValueError):

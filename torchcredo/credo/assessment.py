@@ -193,7 +193,7 @@ class Assessment:
         columns = {}
         if "objective" in wanted:
             y = self.credo._calibrated().y.double()
-            cost = self.credo.problem.mean_cost(self.subject.decisions.points, y[:, None], None)
+            cost = self.credo.problem.costs(self.credo.problem.query(self.subject.decisions, y)).mean(0, keepdim=True)
             columns["objective"] = (
                 cost.expand(self.contexts, -1) if not self.paired else cost.T[self.subject.assignment]
             )

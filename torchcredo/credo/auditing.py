@@ -119,7 +119,7 @@ def _regrets(record: Record, columns: Tensor | None = None) -> Tensor:
             return record.regrets()
         else:
             some = Decisions(record.query.decisions.points[columns], record.query.decisions.rounding)
-            return record.problem.route(columns.device).regret(replace(record.query, decisions=some))[0]
+            return record.problem.route(columns.device).regrets(replace(record.query, decisions=some))[0]
     return record.facts["regrets"] if columns is None else record.facts["regrets"][:, columns]
 
 
@@ -156,7 +156,7 @@ def _frequent_optima(record: Record) -> Tensor:
     """The calibration rows' optima, most frequent first."""
     problem, y = record.problem, record.query.y[:2000]
     solved = replace(record.query, y=y, assignment=y.new_zeros(len(y), dtype=torch.long))
-    y = y[problem.route(y.device).regret(solved)[0][:, 0].isfinite()]
+    y = y[problem.route(y.device).regrets(solved)[0][:, 0].isfinite()]
     try:
         optima = problem.solve(y)
     except SolverError:
@@ -176,7 +176,7 @@ def _strongest_rival(record: Record, rivals: Tensor, group: int | None) -> tuple
     if len(rivals):
         route, failed = problem.route(query.y.device), record.failed[members]
         own = _regrets(record)[members]
-        theirs = route.regret(replace(query, decisions=Decisions(rivals, query.rounding), assignment=None))[0][members]
+        theirs = route.regrets(replace(query, decisions=Decisions(rivals, query.rounding), assignment=None))[0][members]
         size = max(1, 4 * CHUNK // wins.numel())
         for start in range(0, len(own), size):
             mine, other = own[start : start + size, :, None], theirs[start : start + size, None]

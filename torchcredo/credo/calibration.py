@@ -14,6 +14,7 @@ from ..conformal import VennAbers
 from ..conformal.checks import check_drift, check_overlap, check_repeats
 from ..core.conversion import to_numpy
 from ..core.diagnostics import SolverWarning, warn
+from ..core.tolerance import Tolerance
 from ..problems import Problem
 from .estimator import Estimator
 from .rows import Rows, joined
@@ -76,12 +77,10 @@ class Calibration:
 
     def record(self, problem: Problem, subject: Subject, epsilon: float, estimator: Estimator | None) -> "Record":
         """`subject` is shared by the rows or paired with them. `estimator` draws for the rows' contexts."""
-        cache = subject.decisions.cache
-        if "digest" not in cache:
-            cache["digest"] = hashlib.blake2b(to_numpy(subject.decisions.points).tobytes()).digest()
+        digest = hashlib.blake2b(to_numpy(subject.decisions.points).tobytes()).digest()
         assignment = None if subject.assignment is None else subject.assignment.cpu().numpy().tobytes()
         draws = None if estimator is None else (estimator.draws.seed, estimator.draws.num_samples)
-        key = (problem, cache["digest"], subject.decisions.rounding, assignment, epsilon, draws)
+        key = (problem, digest, subject.decisions.rounding, assignment, epsilon, draws)
         if key not in self._records:
             if len(self._records) >= _MOST_RECORDS:
                 del self._records[next(iter(self._records))]
@@ -108,8 +107,13 @@ class Record:
         self, rows: Calibration, problem: Problem, subject: Subject, epsilon: float, estimator: Estimator | None
     ) -> None:
         self.rows, self.problem, self.subject, self.estimator = rows, problem, subject, estimator
-        self.query = problem.ask(
-            subject.decisions, rows.y, rows.rounding, epsilon, assignment=subject.assignment, need="verdict"
+        self.query = problem.query(
+            subject.decisions,
+            rows.y,
+            rows.rounding,
+            tolerance=Tolerance(epsilon),
+            assignment=subject.assignment,
+            need="verdict",
         )
         self.unsolved = False
         self.facts: dict[Any, Any] = {}
@@ -119,7 +123,7 @@ class Record:
     def failed(self) -> Tensor:
         failed = self.query.y.new_ones(len(self.query.y), self.subject.width, dtype=torch.bool)
         route = self.problem.last_route
-        for pairs in self.problem.pairs(self.query):
+        for pairs, _ in self.problem.pairs(self.query):
             failed[pairs.row, pairs.decision if self.subject.assignment is None else 0] = pairs.lower < 0
             self.unsolved |= bool((pairs.lower < 0).any())
         self.problem.last_route = route or self.problem.last_route
@@ -138,7 +142,7 @@ class Record:
         return self.facts["failures", group]
 
     def regrets(self) -> Tensor:
-        return self.problem.route(self.query.y.device).regret(self.query)[0]
+        return self.problem.regrets(self.query).values
 
     @cached_property
     def scores(self) -> Tensor:

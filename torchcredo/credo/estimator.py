@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from ..conformal.checks import check_flat
 from ..conformal.estimates import Scores
 from ..core.diagnostics import warn
 from ..core.progress import track
+from ..core.tolerance import Tolerance
 from ..margins.query import Pairs
 from ..problems import Problem, RouteReport
 from .draws import Draws
@@ -96,20 +97,18 @@ class Estimator:
         for draws, rounding in self.draws.of(x, block):
             self.dtype, self.dim = draws.dtype, draws.shape[2]
             draws = draws.to(decisions.points.device, torch.float64)
-            query = self.problem.ask(decisions, draws.flatten(0, 1), rounding, self.epsilon)
-            query.assignment = None if assignment is None else assignment.repeat(len(draws))
+            query = self.problem.query(decisions, draws.flatten(0, 1), rounding, tolerance=Tolerance(self.epsilon))
+            query = replace(query, assignment=None if assignment is None else assignment.repeat(len(draws)))
             if methods:
-                query.grade = sums.grade
-                query.reach = math.inf if "e" in methods else 1.01 * max(float(s.sorted[-1]) for s in self.scores)
+                reach = math.inf if "e" in methods else 1.01 * max(float(s.sorted[-1]) for s in self.scores)
+                query = replace(query, grade=sums.grade, reach=reach)
             else:
-                query.need = "verdict"
-            for pairs in self.problem.pairs(query):
+                query = replace(query, need="verdict")
+            for pairs, report in self.problem.pairs(query):
                 sums.add(pairs)
-            self.findings.add_route(self.problem.last_route)
+                self.findings.add_route(report)
             if "objective" in wanted:
-                objective = objective + self.problem.mean_cost(decisions.points, draws, assignment) * (
-                    len(draws) / count
-                )
+                objective = objective + self.problem.costs(query).view(len(draws), contexts, -1).sum(0) / count
         columns = sums.risks(count)
         return columns | {"objective": objective} if isinstance(objective, Tensor) else columns
 

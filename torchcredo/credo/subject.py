@@ -19,20 +19,20 @@ class Subject:
 
     @classmethod
     def shared(cls, problem: Problem, z: ArrayLike, device: torch.device, name: str = "z") -> "Subject":
-        points, single = problem.decisions(z, device, name)
-        return cls(problem.prepare(points, rounding_of(z)), single=single)
+        points, single = problem.read_decisions(z, device, name)
+        return cls(problem.checked(points, rounding_of(z)), single=single)
 
     @classmethod
     def paired(cls, problem: Problem, z: ArrayLike, rows: int | None, device: torch.device, name: str) -> "Subject":
-        points = problem.decisions(z, device, name)[0].detach()
+        points = problem.read_decisions(z, device, name)[0].detach()
         if rows not in (None, len(points)):
             raise ValueError(f"{name} must give one decision for each of the {rows} rows, but gives {len(points)}.")
         distinct, assignment = distinct_rows(points)
         try:
-            return cls(problem.prepare(distinct, rounding_of(z)), assignment)
+            return cls(problem.checked(distinct, rounding_of(z)), assignment)
         except ValueError:
             # Checking them in the user's order makes the error name the right row.
-            problem.prepare(points, rounding_of(z))
+            problem.checked(points, rounding_of(z))
             raise
 
     @property

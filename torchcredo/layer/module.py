@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +12,8 @@ from ..conformal.estimates import METHODS, Scores, read_scores
 from ..conformal.smooth import default_temperature, smooth_credit, thinned, weighted_mean
 from ..core.arguments import check_choice, check_epsilon
 from ..core.conversion import ArrayLike, as_tensor, rounding_of
-from ..core.diagnostics import warn, warn_once
-from ..credo.subject import Subject
+from ..core.diagnostics import RoundingWarning, warn, warn_once
+from ..core.tolerance import Tolerance
 from ..problems import Problem
 from ..problems.base import HALF_PRECISION, SINGLE
 from .margins import TrainingMargins, uncompiled
@@ -111,7 +112,7 @@ class RiskLayer(nn.Module):
         # A compiled graph cannot branch on values, so there only the shapes are checked.
         eager = not torch.compiler.is_compiling()
         if eager:
-            samples = self.problem.scenarios(samples, "samples")
+            samples = self.problem.read_scenarios(samples, "samples")
             z = as_tensor(z, "z", columns=self.problem.names, device=samples.device)
         d, p = self.problem.dim, self.problem.scenario_dim
         if samples.ndim != 3 or z.shape != (samples.shape[1], d) or (p is not None and samples.shape[2] != p):
@@ -133,19 +134,23 @@ class RiskLayer(nn.Module):
         return z, samples, weights.double()
 
     def _exact(self, z: Tensor, y: Tensor, weights: Tensor | None, rounding: float) -> Tensor:
-        subject = Subject.paired(self.problem, z, None, y.device, "z")
-        query = self.problem.ask(subject.decisions, y.flatten(0, 1), rounding, self.epsilon, need="verdict")
-        query.assignment = subject.assignment.repeat(len(y))  # type: ignore[union-attr]
+        decisions, assignment = self.problem.checked_each(z.detach(), rounding_of(z))
+        asked = {"tolerance": Tolerance(self.epsilon), "assignment": assignment.repeat(len(y)), "need": "verdict"}
+        query = self.problem.query(decisions, y.flatten(0, 1), rounding, **asked)
         if self.scores is not None and self.method != "mc":
             scores = Scores(self.scores.to(y.device), strict=not self.problem.continuous)
-            query.need, query.grade = "margin", lambda margins: scores.earned(margins, self.method) / scores.whole
-            query.reach = 1.01 * float(scores.sorted[-1]) if self.method == "p" else math.inf
+            query = replace(
+                query,
+                need="margin",
+                grade=lambda margins: scores.earned(margins, self.method) / scores.whole,
+                reach=1.01 * float(scores.sorted[-1]) if self.method == "p" else math.inf,
+            )
             rounding = max(rounding, rounding_of(self.scores))
         credit, gaps = query.y.new_zeros(2, len(query.y))
         with warn_once():
             if rounding > SINGLE:
-                warn(HALF_PRECISION)
-            for pairs in self.problem.pairs(query):
+                warn(HALF_PRECISION, RoundingWarning)
+            for pairs, _ in self.problem.pairs(query):
                 credit[pairs.row] = (pairs.lower >= 0).double() if query.grade is None else query.grade(pairs.lower)
                 if pairs.open is not None and query.grade is not None:
                     # A failed solve has its own warning.

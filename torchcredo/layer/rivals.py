@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import warn_once
+from ..core.tolerance import Tolerance
 from ..margins.affine import AffineRoute
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
@@ -67,10 +68,17 @@ def among_listed(route: Listed, own: Tensor, y: Tensor, epsilon: float) -> Found
 
 def by_search(problem: Problem, z: Tensor, y: Tensor, epsilon: float, rounding: float) -> Found:
     distinct, assignment = z.unique(dim=0, return_inverse=True)
-    query = problem.ask(Decisions(distinct, rounding), y.flatten(0, 1), rounding, epsilon, need="witness")
-    query.assignment, query.for_training = assignment.repeat(len(y)), True
+    query = problem.query(
+        Decisions(distinct, rounding),
+        y.flatten(0, 1),
+        rounding,
+        tolerance=Tolerance(epsilon),
+        assignment=assignment.repeat(len(y)),
+        need="witness",
+        for_training=True,
+    )
     with warn_once():
-        lower, upper, witness = problem.brackets(query, tiny=1e-300)
+        (lower, upper, witness), _ = problem.ends(query, tiny=1e-300)
     lower, upper, witness = lower.view(y.shape[:2]), upper.view(y.shape[:2]), witness.view(*y.shape[:2], -1)  # type: ignore[union-attr]
     inside, lost = lower >= 0, lower.isinf()
     if isinstance(problem.route(y.device), AffineRoute):

@@ -9,16 +9,25 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.memo import Memo
 from .kernel import Terms, error_bound, exact_slack, lift
-from .query import Decisions, Query
+from .query import EPS, Decisions, Query, Regrets
+
+
+def _nothing_shared(y: Tensor) -> Tensor:
+    return y.new_zeros(len(y))
 
 
 @dataclass
 class AffineForm:
-    """`terms(z)` gives `[g(z), h(z)]`, differentiably; `noise(z, rounding)` bounds its errors, given z's rounding."""
+    """An objective `y . g(z) + h(z) + shared(y)`."""
 
     terms: Callable[[Tensor], Tensor]
+    """Gives `[g(z), h(z)]`, differentiably."""
     noise: Callable[[Tensor, float], Tensor]
+    """Bounds the errors of the terms, given the rounding in `z`."""
+    shared: Callable[[Tensor], Tensor] = _nothing_shared
+    """The part that is the same for every decision, kept apart so that it drowns no regret in its rounding."""
 
     def __call__(self, z: Tensor, rounding: float, *, ray: bool = False) -> Terms:
         return Terms.of(self.terms(z), self.noise(z, rounding), ray=ray)
@@ -27,26 +36,41 @@ class AffineForm:
 class AffineRoute(ABC):
     def __init__(self, form: AffineForm) -> None:
         self.form = form
-        self.used: set[str] = set()
+        self._terms: Memo[Terms] = Memo(8)
 
     @abstractmethod
     def optimum(self, y: Tensor, rounding: float) -> Terms:
         """Each scenario's best rival: a ray where it is unbounded. Where none is known, a ray of zeros."""
 
     def own(self, decisions: Decisions) -> Terms:
-        if "terms" not in decisions.cache:
-            decisions.cache["terms"] = self.form(decisions.points, decisions.rounding)
-        return decisions.cache["terms"]
+        return self._terms.get(decisions, lambda: self.form(decisions.points, decisions.rounding))
 
-    def regret(self, query: Query) -> tuple[Tensor, Tensor]:
+    def costs(self, query: Query) -> Tensor:
+        own = self.own(query.decisions).affine
+        lifted = lift(query.y)
+        shared = self.form.shared(query.y)[:, None]
+        if query.assignment is None:
+            return torch.addmm(shared, lifted, own.T)
+        return (lifted * own[query.assignment]).sum(1, keepdim=True) + shared
+
+    def regrets(self, query: Query) -> Regrets:
+        values = query.y.new_empty(len(query.y), query.width)
         if not len(query.y):
-            return query.y.new_empty(0, len(query.decisions) if query.assignment is None else 1), pad(query.y, (0, 2))
-        own, best = self.own(query.decisions), self.optimum(query.y, query.rounding)
-        regrets = query.y.new_empty(len(query.y), len(own) if query.assignment is None else 1)
-        for start, part in query.chunks(regrets.shape[1] * best.value.shape[1]):
+            return Regrets(values, query.y.new_empty(0), pad(query.y, (0, 2)))
+        own = self.own(query.decisions)
+        best = self.optimum(query.y, query.rounding)
+        for start, part in query.chunks(query.width * best.value.shape[1]):
             rows = slice(start, start + len(part.y))
-            regrets[rows] = regret_against(part, own, best[rows])
-        return regrets.clamp_min_(0).masked_fill_(best.value[:, -1:] == 0, math.inf), best.value
+            values[rows] = regret_against(part, own, best[rows])
+        no_optimum = best.value[:, -1] == 0
+        products = lift(query.y) * best.affine
+        optimum = products.sum(1) + self.form.shared(query.y)
+        return Regrets(
+            values=values.clamp_min_(0).masked_fill_(no_optimum[:, None], math.inf),
+            optimum=optimum.masked_fill_(no_optimum, -math.inf),
+            witness=best.value,
+            error=4 * EPS * products.abs().sum(1, keepdim=True),
+        )
 
     def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         weight = witness[..., -1:]

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.conversion import distinct_rows
-from ..core.diagnostics import UnboundedError
+from ..core.memo import Memo
+from ..solvers.answers import OPTIMAL, UNBOUNDED
 from .affine import AffineForm, AffineRoute, typical_length
 from .kernel import Lengths, Terms, error_bound, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
-from .query import CHUNK, Decisions, Pairs, Query
+from .query import CHUNK, Decisions, Optima, Pairs, Query
 from .walls import MOST_WALLS, Walls
 
 _LARGEST_TABLE = 2**22
@@ -25,32 +26,36 @@ class Listed(AffineRoute):
         super().__init__(form)
         self.points, self.rivals, self._edges = points, rivals, edges
         self.length = typical_length(rivals)
+        self._walls: Memo[Walls] = Memo(4)
+        self._measured: Memo[Lengths] = Memo(4)
+        self._matched: Memo[Tensor | None] = Memo(4)
 
-    def solve(self, y: Tensor, rounding: float) -> Tensor:
+    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
         index = self._best(y, rounding)
-        if (index >= len(self.points)).any():
-            raise UnboundedError.at(int((index >= len(self.points)).nonzero()[0, 0]))
-        return self.points[index]
+        status = torch.where(index < len(self.points), OPTIMAL, UNBOUNDED)
+        return Optima(self.points[index.clamp_max(len(self.points) - 1)], status)
 
     def optimum(self, y: Tensor, rounding: float) -> Terms:
-        self.used.add("vertices")
         return self.rivals[self._best(y, rounding)]
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
-        self.used.add("vertices")
+        for pairs in self._by_quickest_path(query):
+            yield pairs._replace(routes=("vertices",))
+
+    def _by_quickest_path(self, query: Query) -> Iterator[Pairs]:
         if query.assignment is not None or query.need == "witness":
             return self._by_all_rivals(query)
         if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
             return self._by_walls(query)
         if query.epsilon == 0 and len(query.y) * len(self.points) >= 4 * CHUNK and len(self.points) >= 32:
-            wanted = self._decision_at_each_point(query.decisions)
+            wanted = self._matched.get(query.decisions, lambda: self._decision_at_each_point(query.decisions))
             if wanted is not None and self._neighbours is not None:
                 return self._by_neighbours(query, wanted, self._neighbours)
         return self._by_all_rivals(query)
 
     def _by_all_rivals(self, query: Query) -> Iterator[Pairs]:
         own, lengths = self.own(query.decisions), self._lengths(query)
-        for start, part in query.chunks(max(len(self.rivals), len(own) if query.assignment is None else 1)):
+        for start, part in query.chunks(max(len(self.rivals), query.width)):
             row, decision, clear = screen(part, own, self.rivals)
             if query.need == "verdict":
                 margin = part.y.new_zeros(len(row))
@@ -78,11 +83,11 @@ class Listed(AffineRoute):
             yield from self._with_care(part, unsure, start)
 
     def _by_walls(self, query: Query) -> Iterator[Pairs]:
-        cache, settings = query.decisions.cache, (query.epsilon, query.rounding)
-        if cache.get("walls for") != settings:
-            cache["walls"], cache["walls for"] = Walls.of(self.own(query.decisions), self.rivals, *settings), settings
-        for start, part in query.chunks(max(cache["walls"].offsets.shape[0], query.y.shape[1])):
-            margin, sure = cache["walls"].margins(part.y)
+        settings = query.epsilon, query.rounding
+        own = self.own(query.decisions)
+        walls = self._walls.get((query.decisions, *settings), lambda: Walls.of(own, self.rivals, *settings))
+        for start, part in query.chunks(max(len(walls.offsets), query.y.shape[1])):
+            margin, sure = walls.margins(part.y)
             inside = margin >= 0
             if not sure.all():
                 unsure = ~sure.all(1)
@@ -107,25 +112,19 @@ class Listed(AffineRoute):
 
     def _decision_at_each_point(self, decisions: Decisions) -> Tensor | None:
         """For each point, the decision that is it, or -1. None unless the decisions are distinct listed points."""
-        if "wanted" not in decisions.cache:
-            code = distinct_rows(torch.cat([self.points, decisions.points]))[1]
-            listed, asked = code[: len(self.points)], code[len(self.points) :]
-            table = torch.full_like(code, -1).index_put_((asked,), torch.arange(len(asked), device=code.device))
-            wanted = table[listed]
-            one_to_one = (
-                len(asked.unique()) == len(asked) == int((wanted >= 0).sum()) and torch.isin(asked, listed).all()
-            )
-            decisions.cache["wanted"] = wanted if one_to_one else None
-        return decisions.cache["wanted"]
+        code = distinct_rows(torch.cat([self.points, decisions.points]))[1]
+        listed, asked = code.split([len(self.points), len(decisions)])
+        table = torch.full_like(code, -1).index_put_((asked,), torch.arange(len(asked), device=code.device))
+        wanted = table[listed]
+        distinct = len(asked.unique()) == len(asked) == int((wanted >= 0).sum())
+        return wanted if distinct and torch.isin(asked, listed).all() else None
 
     def _lengths(self, query: Query) -> Lengths | None:
-        own, cache = self.own(query.decisions), query.decisions.cache
+        own = self.own(query.decisions)
         if len(own) * len(self.rivals) > _LARGEST_TABLE:
             return None
-        if cache.get("lengths for") != (query.epsilon, query.rounding):
-            cache["lengths"] = measure(own, self.rivals, query.epsilon, query.rounding)
-            cache["lengths for"] = (query.epsilon, query.rounding)
-        return cache["lengths"]
+        settings = query.epsilon, query.rounding
+        return self._measured.get((query.decisions, *settings), lambda: measure(own, self.rivals, *settings))
 
     def _best(self, y: Tensor, rounding: float) -> Tensor:
         """The index of each scenario's best point, or of a ray along which it falls."""

@@ -7,15 +7,26 @@ the objective: a Lipschitz constant, or the thresholds between which it is const
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.diagnostics import SolverWarning, warn
+from ..core.memo import Memo
 from .cells import Cells
 from .failures import FailureSearch
-from .query import CHUNK, Decisions, Pairs, Query
+from .query import CHUNK, Decisions, Optima, Pairs, Query, Regrets
 from .rivals import Rivals
+
+
+class _Excess(NamedTuple):
+    excess: Tensor
+    """`[N, W]`: the regret less epsilon, zero at a tie."""
+    failed: Tensor
+    """`[N]`: whose solves failed."""
+    best: Tensor
+    least: Tensor
 
 
 @dataclass
@@ -28,29 +39,39 @@ class Nonlinear:
     """Extends decisions with the auxiliary variables that the objective takes."""
     optimum: Callable[[Tensor], Tensor] | None = None
     """A differentiable solve. An optimum on a kink, such as a newsvendor's, moves with y and cannot be held fixed."""
+    shared: Callable[[Tensor], Tensor] | None = None
+    """The part of the objective that is the same for every decision, which the rivals' objective leaves out."""
 
     def __post_init__(self) -> None:
-        self.used: set[str] = set()
+        self._completed: Memo[Tensor] = Memo(8)
 
-    def solve(self, y: Tensor, rounding: float) -> Tensor:
-        return self.rivals.solve(y)
+    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
+        return self.rivals.optima(y)
 
-    def regret(self, query: Query) -> tuple[Tensor, Tensor]:
-        regret, _, best = self._regret(query, 0.0)
-        return regret, torch.cat([query.y, best], 1)
+    def costs(self, query: Query) -> Tensor:
+        own = self._own(query.decisions)
+        parts = [self._values(part, own) for _, part in query.chunks(query.width * own.shape[1])]
+        return torch.cat(parts) + self._shared(query.y)[:, None]
+
+    def regrets(self, query: Query) -> Regrets:
+        excess, _, best, least = self._excess(query, 0.0)
+        error = self.rivals.accuracy * least.abs().nan_to_num(0.0, 0.0)[:, None]
+        return Regrets(excess, least + self._shared(query.y), torch.cat([query.y, best], 1), error)
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         own = self._own(query.decisions)
-        for start, part in query.chunks(16 * (len(own) if query.assignment is None else 1)):
-            excess, failed, best = self._regret(part, query.epsilon)
+        for start, part in query.chunks(16 * query.width):
+            excess, failed, best, _ = self._excess(part, query.epsilon)
             row, column = ((excess <= 0) | failed[:, None]).nonzero(as_tuple=True)
-            decision = column if part.assignment is None else part.assignment[row]
+            decision = part.decision_at(row, column)
             lower = upper = part.y.new_zeros(len(row))
             witness = None
+            route = "solver" if self.rivals.solver else "list"
             if query.need != "verdict":
                 lower, upper, witness = self._bracket(part, own, row, decision, excess, column, best)
+                route = "alternating" if self.cells is None else "cells"
             lower = lower.masked_fill(failed[row], -1.0)
-            yield Pairs(row + start, decision, lower, upper, witness, lower < upper * (1 - 1e-9))
+            yield Pairs(row + start, decision, lower, upper, witness, lower < upper * (1 - 1e-9), (route,))
 
     def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
         failure, rival = witness[..., : y.shape[-1]], witness[..., y.shape[-1] :]
@@ -70,21 +91,25 @@ class Nonlinear:
         return witness[:, : y.shape[1]]
 
     def _own(self, decisions: Decisions) -> Tensor:
-        if "complete" not in decisions.cache:
-            decisions.cache["complete"] = self.complete(decisions.points) if self.complete else decisions.points
-        return decisions.cache["complete"]
+        complete = self.complete
+        if complete is None:
+            return decisions.points
+        return self._completed.get(decisions, lambda: complete(decisions.points))
 
-    def _regret(self, query: Query, epsilon: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Regret less epsilon, zero at a tie; which solves failed; and the optima."""
-        self.used.add("solver" if self.rivals.solver else "list")
+    def _shared(self, y: Tensor) -> Tensor:
+        return y.new_zeros(len(y)) if self.shared is None else self.shared(y)
+
+    def _values(self, query: Query, own: Tensor) -> Tensor:
+        asked = own if query.assignment is None else own[query.assignment, None]
+        return self.rivals.objective(asked, query.y[:, None])
+
+    def _excess(self, query: Query, epsilon: float) -> "_Excess":
         own = self._own(query.decisions)
         best, least, failed = self.rivals.best(query.y)
-        excess = query.y.new_empty(len(query.y), len(own) if query.assignment is None else 1)
+        excess = query.y.new_empty(len(query.y), query.width)
         for start, part in query.chunks(excess.shape[1] * own.shape[1]):
             rows = slice(start, start + len(part.y))
-            values = self.rivals.objective(
-                own if part.assignment is None else own[part.assignment, None], part.y[:, None]
-            )
+            values = self._values(part, own)
             excess[rows] = self.rivals.excess(values, least[rows, None], epsilon, query.rounding)
             if self.rivals.solver is not None and not query.for_training:
                 size = values.abs() + least[rows, None].abs() + part.y.abs().sum(1, keepdim=True) * own.abs().max()
@@ -95,17 +120,15 @@ class Nonlinear:
                     )
                     excess[rows].masked_fill_(wrong, math.inf)
         # Where no decision has a finite cost, none is optimal.
-        return excess.nan_to_num(math.inf, math.inf, -math.inf).clamp_min(-epsilon), failed, best
+        return _Excess(excess.nan_to_num(math.inf, math.inf, -math.inf).clamp_min(-epsilon), failed, best, least)
 
     def _bracket(
         self, query: Query, own: Tensor, row: Tensor, decision: Tensor, excess: Tensor, column: Tensor, best: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         y, z, slack = query.y[row], own[decision], -excess[row, column]
         if self.cells is not None:
-            self.used.add("cells")
             margin, witness = self.cells.nearest_failure(query, self.rivals, y, own, decision)
             return margin, margin, witness
-        self.used.add("alternating")
         lower = torch.zeros_like(slack)
         if self.lipschitz is not None:
             lower = ((slack + self.rivals.lead(z, y)) / self.lipschitz).clamp_min(0)
@@ -115,5 +138,5 @@ class Nonlinear:
         upper, witness = (torch.cat(parts) for parts in zip(*found, strict=True))
         if (lower > upper * (1 + 1e-6) + 1e-9 * y.norm(dim=1)).any():
             warn("The objective changes faster than lipschitz allows, so it was ignored. Pass a larger value.")
-            self.lipschitz, lower = None, torch.zeros_like(lower)
+            lower = torch.zeros_like(lower)
         return torch.minimum(lower.nan_to_num(nan=0.0, posinf=math.inf), upper), upper, witness

@@ -1,7 +1,6 @@
 """The solver, behind a memory: every solution is kept as a rival, and no scenario is solved twice."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -28,10 +27,16 @@ class Solved(NamedTuple):
         return cls(answers, terms)
 
 
-class Pool:
-    """`solve` takes rows `[y, 1]`. It gets rows `[y, 0]`, which ask to ignore `h`, only through `extremes`."""
+class Solve(Protocol):
+    def __call__(self, lifted: Tensor, /, *, repeatable: bool = False) -> Solved:
+        """Solve at rows `[y, 1]`. Rows `[y, 0]` ask to ignore `h`, and come only from `Pool.extremes`.
 
-    def __init__(self, solve: Callable[[Tensor], Solved], dim: int) -> None:
+        Unless the answer must be `repeatable`, any of several tied optima will do.
+        """
+
+
+class Pool:
+    def __init__(self, solve: Solve, dim: int) -> None:
         self.solve = solve
         self.solves = 0
         empty = torch.empty(0, dim + 1, dtype=torch.float64, device="cpu")

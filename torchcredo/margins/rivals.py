@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..solvers.answers import FAILED, OPTIMAL, Answers
-from .query import CHUNK, EPS
+from .query import CHUNK, EPS, Optima
 
 _MOST_FOUND = 512
 
@@ -26,10 +26,10 @@ class Rivals:
         self.objective, self.points, self.solver, self.budget = objective, points, solver, budget
         self.accuracy = 2 * EPS if solver is None else 1e-8
 
-    def solve(self, y: Tensor) -> Tensor:
+    def optima(self, y: Tensor) -> Optima:
         if self.solver is None:
-            return self.best_known(y)[0]
-        return torch.from_numpy(self.solver(y).optimal_points()).to(y.device)
+            return Optima(self.best_known(y)[0], torch.full((len(y),), OPTIMAL, device=y.device))
+        return Optima.of(self.solver(y), y.device)
 
     def best(self, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each scenario's optimum, its value (minus infinity if there is none), and whether its solve failed."""

@@ -4,25 +4,28 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.diagnostics import SolverWarning, warn
+from ..core.memo import Memo
 from ..core.progress import track
 from . import floors
 from .affine import AffineForm, AffineRoute
 from .alternating import alternate, probe
 from .bracket import Bracket
 from .kernel import Terms, exact_slack, lift, screen
-from .pool import Pool, Solved
-from .query import CHUNK, Pairs, Query
+from .pool import Pool, Solve
+from .query import CHUNK, Optima, Pairs, Query, Regrets
 from .region import RegionMap, map_region
 
 BUDGET = 4000
 LARGEST_MAP = 6
 """The most scenario entries for which a region is mapped unless that is asked for."""
 _MANY_ROWS = 32
+_MOST_CONES = 1024
 
 
 @dataclass
@@ -44,53 +47,53 @@ class SearchOptions:
 class Searched(AffineRoute):
     """Solvers run on the host, so this route does too; its answers return to the scenarios' device."""
 
-    def __init__(self, form: AffineForm, solve: Callable[[Tensor], Solved], dim: int, options: SearchOptions) -> None:
+    def __init__(self, form: AffineForm, solve: Solve, dim: int, options: SearchOptions) -> None:
         super().__init__(form)
-        self.pool, self.options = Pool(solve, dim), options
-        self._maps: dict[tuple[bytes, float], list[RegionMap]] = defaultdict(list)
-        self._edges: dict[bytes, Terms | None] = {}
+        self.pool = Pool(solve, dim)
+        self.options = options
+        self._solve = solve
+        self._maps: dict[tuple[bytes, float, float], list[RegionMap]] = defaultdict(list)
+        self._edges: Memo[Terms | None] = Memo(_MOST_CONES)
 
-    def solve(self, y: Tensor, rounding: float) -> Tensor:
-        return torch.from_numpy(self.pool.solve(lift(y.cpu())).answers.optimal_points()).to(y.device)
+    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
+        return Optima.of(self._solve(lift(y.cpu()), repeatable=True).answers, y.device)
 
     def optimum(self, y: Tensor, rounding: float) -> Terms:
-        self.used.add("solver")
         return self.pool.best(y.cpu())[0].to(y.device)
 
-    def regret(self, query: Query) -> tuple[Tensor, Tensor]:
-        regret, witness = super().regret(query)
-        row, column = (regret == 0).nonzero(as_tuple=True)
-        own = self.own(query.decisions)[column if query.assignment is None else query.assignment[row]]
-        regret[row, column] += torch.where(
-            self._beats_solver(query, row, own, self.optimum(query.y[row], query.rounding)), math.inf, 0.0
-        )
-        return regret, witness
+    def regrets(self, query: Query) -> Regrets:
+        regrets = super().regrets(query)
+        row, column = (regrets.values == 0).nonzero(as_tuple=True)
+        own = self.own(query.decisions)[query.decision_at(row, column)]
+        wrong = self._beats_solver(query, row, own, self.optimum(query.y[row], query.rounding))
+        regrets.values[row[wrong], column[wrong]] = math.inf
+        return regrets
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
-        device, own = query.y.device, self.own(query.decisions).to("cpu")
+        device = query.y.device
+        own = self.own(query.decisions).to("cpu")
         query = replace(query, y=query.y.cpu(), assignment=None if query.assignment is None else query.assignment.cpu())
         # A few solves first let the pool rule out most pairs for free.
         self.pool.best(query.y[: 8 if len(self.pool.rivals) < 2 else 0])
-        size = max(1, 8 * CHUNK // (len(own) if query.assignment is None else 1))
+        search = self._verdicts if query.need == "verdict" else self._margins
+        size = max(1, 8 * CHUNK // query.width)
         for start in range(0, len(query.y), size):
-            part = query.rows(slice(start, start + size))
-            for pairs in (self._verdicts if query.need == "verdict" else self._margins)(part, own):
-                pairs = pairs._replace(row=pairs.row + start)
-                yield Pairs(*(None if field is None else field.to(device) for field in pairs))  # type: ignore[arg-type]
+            for pairs in search(query.rows(slice(start, start + size)), own):
+                yield pairs._replace(row=pairs.row + start).to(device)
+        yield Pairs.none(device, routes=("solver",))
 
     def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:
         """The pairs that no known rival beats."""
         rivals, found = self.pool.rivals, []
         if not len(rivals):
             rivals = Terms.of(*[query.y.new_zeros(1, query.y.shape[1] + 1)] * 2, ray=True)
-        for start, part in query.chunks(max(len(rivals), len(own) if query.assignment is None else 1)):
+        for start, part in query.chunks(max(len(rivals), query.width)):
             row, decision, _ = screen(part, own, rivals)
             found.append(torch.stack([row + start, decision]))
         row, decision = torch.cat(found, 1)
         return row, decision
 
     def _verdicts(self, query: Query, own: Terms) -> Iterator[Pairs]:
-        self.used.add("solver")
         row, decision = self._candidates(query, own)
         verdict = self._verdicts_without_solves(query, own, row, decision)
         zeros = query.y.new_zeros(int((verdict > 0).sum()))
@@ -112,7 +115,7 @@ class Searched(AffineRoute):
             pairs, z = (decision == index).nonzero()[:, 0], query.decisions.points[index].cpu()
             bracket, key = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0), z.numpy().tobytes()
             self._by_edges(bracket, z, key)
-            for region in self._maps.get((key, query.epsilon), ()):
+            for region in self._maps.get((key, query.epsilon, query.rounding), ()):
                 region.read(bracket)
             verdict[pairs] = (bracket.lower >= 0).long() - (bracket.upper < 0).long()
         return verdict
@@ -138,44 +141,46 @@ class Searched(AffineRoute):
         return better
 
     def _margins(self, query: Query, own: Terms) -> Iterator[Pairs]:
-        self.used.add("solver")
         row, decision = self._candidates(query, own)
         order = decision.argsort(stable=True)
         asked, counts = decision[order].unique_consecutive(return_counts=True)
         groups = list(zip(asked.tolist(), row[order].split(counts.tolist()), strict=False))
         for index, rows in track(groups, "Margins"):
             bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.options.budget + len(rows))
-            self._narrow(bracket, query.decisions.points[index].cpu())
+            routes = self._narrow(bracket, query.decisions.points[index].cpu())
             keep = bracket.upper >= 0
             lower, upper = torch.minimum(bracket.lower, bracket.upper)[keep], bracket.upper[keep]
             tight = (lower >= 0) & (upper - lower <= 1e-9 * bracket.y[keep].norm(dim=1))
             closed = bracket.closed[keep] | tight | (lower == upper)
             decisions = torch.full_like(rows[keep], index)
-            yield Pairs(rows[keep], decisions, lower, torch.where(tight, lower, upper), bracket.witness[keep], ~closed)
+            upper = torch.where(tight, lower, upper)
+            yield Pairs(rows[keep], decisions, lower, upper, bracket.witness[keep], ~closed, routes)
 
-    def _narrow(self, bracket: Bracket, z: Tensor) -> None:
+    def _narrow(self, bracket: Bracket, z: Tensor) -> tuple[str, ...]:
+        """Gives the names of the routes that it took."""
+        routes = []
         options, (_, dim), epsilon = self.options, bracket.y.shape, bracket.query.epsilon
         key = z.numpy().tobytes()
         if not options.checks_decisions:
             # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
             self._settle_verdicts(bracket, most=4)
         if epsilon == 0 and not bracket.query.for_training and self._by_edges(bracket, z, key):
-            return
+            return ("edges",)
         if bracket.query.for_training:
             bracket.tighten()
             self._settle_verdicts(bracket)
             probe(bracket)
             alternate(bracket, rounds=3, width=8, budget=bracket.budget)
-            return
+            return ()
         if options.search == "region" or (options.search == "auto" and dim <= LARGEST_MAP):
-            self._by_region(bracket, self._maps[key, epsilon])
+            routes.append("region")
+            self._by_region(bracket, self._maps[key, epsilon, bracket.query.rounding])
         self._settle_verdicts(bracket)
         bracket.tighten()
         if not len(bracket.undecided()):
-            return
-        self.used.add("alternating")
-        if epsilon:
-            self._by_edges(bracket, z, key)
+            return tuple(routes)
+        if epsilon and self._by_edges(bracket, z, key):
+            routes.append("edges")
         probe(bracket)
         alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
         if options.linear and options.budget >= 2 * dim:
@@ -183,16 +188,16 @@ class Searched(AffineRoute):
         if options.basis_cell is not None:
             floors.by_bases(bracket, options.basis_cell, bracket.budget // 2)
         floors.by_stars(bracket)
+        return (*routes, "alternating")
 
     def _by_edges(self, bracket: Bracket, z: Tensor, key: bytes) -> bool:
         """Exact at epsilon 0, where it says so; a lower bound for any larger epsilon."""
         if self.options.edges is None or self.options.search not in ("auto", "edges"):
             return False
-        if key not in self._edges:
-            self._edges[key] = self.options.edges(z, bracket.query.decisions.rounding)
-        if (edges := self._edges[key]) is None:
+        rounding = bracket.query.decisions.rounding
+        edges = self._edges.get((key, rounding), partial(self.options.edges, z, rounding))
+        if edges is None:
             return False
-        self.used.add("edges")
         rows = bracket.unclosed()
         margin, witness = bracket.distances(rows, edges)
         if bracket.query.epsilon:
@@ -202,7 +207,6 @@ class Searched(AffineRoute):
         return True
 
     def _by_region(self, bracket: Bracket, maps: list[RegionMap]) -> None:
-        self.used.add("region")
         for region in maps:
             region.read(bracket)
         if maps and len(bracket.unclosed()) <= 16:

@@ -1,6 +1,7 @@
 """What is decided: the feasible decisions, and their objective in each scenario."""
 
-from .base import Problem, RouteReport
+from ..margins.query import RouteReport
+from .base import Problem
 from .convex import ConvexProgram
 from .finite import FiniteProblem
 from .linear import LinearProgram

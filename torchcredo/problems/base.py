@@ -2,18 +2,30 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ..core.arguments import check_epsilon
-from ..core.conversion import ArrayLike, as_rows, as_tensor, rounding_of, to_numpy
-from ..core.diagnostics import NotListableError, warn, warn_once
-from ..margins.affine import AffineRoute
-from ..margins.query import CHUNK, EPS, Decisions, Pairs, Query, Route
+from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, distinct_rows, rounding_of, to_numpy
+from ..core.diagnostics import (
+    HeuristicWarning,
+    NoMarginsError,
+    NotListableError,
+    OpenBracketWarning,
+    RoundingWarning,
+    warn,
+    warn_once,
+)
+from ..core.memo import Memo
+from ..core.tolerance import Tolerance
+from ..margins.ends import Ends, both_ends
+from ..margins.query import EPS, NO_WORK, Decisions, MarginRoute, Optima, Pairs, Query, Regrets, Route, RouteReport
+from ..margins.verdicts import verdicts_by_regrets
+from ..solvers.batches import Solves
+from .call import Call, Rows
 from .names import describe
 
 SINGLE = torch.finfo(torch.float32).eps
@@ -21,252 +33,398 @@ HALF_PRECISION = (
     "Some input is in half precision, where near misses count as ties, so the risk can be too low. Work it out in "
     "float32, outside autocast."
 )
-
-
-@dataclass(frozen=True)
-class RouteReport:
-    """How the last margins were found."""
-
-    names: tuple[str, ...]
-    """Any of "vertices", "edges", "region", "alternating" and "cells"; "solver" or "list" for regrets alone."""
-    exact: bool
-    """Whether every bracket closed, to the route's tolerance."""
-    gap: float
-    """The width of the widest bracket."""
-    solves: int
-
-    def __add__(self, other: "RouteReport") -> "RouteReport":
-        names = tuple(sorted({*self.names, *other.names}))
-        return RouteReport(names, self.exact and other.exact, max(self.gap, other.gap), self.solves + other.solves)
-
-    def __str__(self) -> str:
-        return f"{' + '.join(self.names)}, {'exact' if self.exact else 'with open brackets'}, {self.solves} solves"
+HEURISTIC = (
+    "The solver is a heuristic, so regrets are measured against what it finds in hindsight, not against the optimum. "
+    "The risk of missing the true optimum may be higher."
+)
 
 
 class Problem(ABC):
-    """A decision `z` has `dim` entries and a scenario `y` has `scenario_dim`.
+    """What is decided: the feasible decisions `z`, and their objective `f(z; y)` in each scenario `y`.
 
     Every call takes `z` as `[D, d]` and `y` as `[..., p]`, and answers with the dtype and device of `y`. A `z` of
-    shape `[d]` drops the `D` axis. All but `nearest_failure` are differentiable in both.
+    shape `[d]` drops the `D` axis. `known`, `[..., r]`, broadcasts against the leading axes of `y`. Where a problem
+    has margins and no known inputs, all calls but `solve` and `nearest_failure` are differentiable in `z` and `y`.
+
+    Attributes:
+        dim: d, the entries of a decision.
+        scenario_dim: p, the entries of a scenario; None if the objective takes any number.
+        known_dim: r, the known inputs of a case; 0 if there are none.
+        names: the names of a decision's entries, if they have any. So are `scenario_names` and `known_names`.
+        maximize: whether a higher objective is better.
+        exact: False if the solver is a heuristic, against whose answers regrets are then measured.
+        has_margins: whether `margin`, and so the estimates `p` and `e`, can be had.
+        has_recourse: whether some variables are chosen again in each scenario, so that a cost takes a solve.
+        constraints_vary: whether a constraint holds an uncertain or a known value.
+        continuous: whether the objective is known to be continuous in y, which makes the region closed.
+        last_route: the `RouteReport` of the last call that found margins. The library never reads it.
     """
 
-    continuous = True
-    """Whether the objective is known to be continuous in y, which makes the region closed."""
+    known_dim = 0
     scenario_names: list[str] | None = None
+    known_names: list[str] | None = None
+    exact = True
+    has_margins = True
+    has_recourse = False
+    constraints_vary = False
+    continuous = True
     _rounding = EPS
 
     def __init__(self, dim: int, scenario_dim: int | None, maximize: bool, names: Sequence[str] | None) -> None:
-        self.dim, self.scenario_dim, self.maximize = dim, scenario_dim, bool(maximize)
+        self.dim = dim
+        self.scenario_dim = scenario_dim
+        self.maximize = bool(maximize)
         self.names = None if names is None else [str(name) for name in names]
         if self.names is not None and not len(self.names) == len(set(self.names)) == dim:
             raise ValueError(f"names must be {dim} different names, one for each entry of a decision.")
-        self.solves = 0
-        """How many scenarios have been handed to a solver."""
         self.last_route: RouteReport | None = None
-        self._routes: dict[torch.device, Route] = {}
-        self._prepared: dict[tuple[Any, ...], Decisions] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_routes": {}, "_prepared": {}}
+        self._solves = Solves()
+        self._routes: Memo[Route] = Memo(4)
+        self._checked: Memo[Decisions] = Memo(4)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, scenario_dim={self.scenario_dim}, maximize={self.maximize})"
 
     @abstractmethod
-    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
-        """`[D, d]` and `[N, p]` to `[N, D]`, in the user's sense."""
-
-    @abstractmethod
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
-        """`z` cleared of rounding where its exact value is known, or a ValueError that names what it breaks."""
+        """`z` cleared of rounding where its exact value is known, or an `InfeasibleDecisionError`."""
 
     @abstractmethod
     def _make_route(self, device: torch.device) -> Route: ...
 
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
+        """`[D, d]`, `[N, p]` and `[N, r]` to `[N, D]`, in the user's sense."""
+        costs = self.costs(self.query(Decisions(z.detach(), EPS), y, known=known))
+        return -costs if self.maximize else costs
+
+    def _settings(self) -> Hashable:
+        """Every attribute that a user may set and that the route or the feasibility check depends on."""
+        return ()
+
+    @property
+    def solves(self) -> int:
+        """How many scenarios have been handed to a solver."""
+        return self._solves.count
+
     @property
     def vertices(self) -> Tensor:
         """All the vertices, `[V, d]`, or a `NotListableError` that says why they cannot be listed."""
-        raise NotListableError(f"The vertices of a {type(self).__name__} cannot be listed. Pass candidate decisions.")
+        raise NotListableError(
+            f"The vertices of a {type(self).__name__} cannot be listed.", "Pass candidate decisions."
+        )
 
-    def solve(self, y: ArrayLike) -> Tensor:
-        """An optimal decision for each scenario, `[..., d]`. Raises if a scenario is unbounded or a solve fails."""
-        scenarios = self.scenarios(y)
-        flat = scenarios.detach().double().reshape(-1, scenarios.shape[-1])
-        points = self.route(flat.device).solve(flat, max(rounding_of(y), self._rounding))[:, : self.dim]
-        return points.to(scenarios.dtype).reshape(*scenarios.shape[:-1], self.dim)
+    def solve(self, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+        """An optimal decision for each scenario. Among tied optima, a scenario always gets the same one.
 
-    def objective(self, z: ArrayLike, y: ArrayLike) -> Tensor:
-        """`f(z; y)`, `[..., D]`, in the problem's own sense. `z` need not be feasible."""
-        call = _Call(self, z, y)
-        return call.shaped(self._objective(call.z, call.y))
+        Args:
+            y: the scenarios, `[..., p]`.
+            known: the known inputs, `[..., r]`, if the problem has any.
 
-    def regret(self, z: ArrayLike, y: ArrayLike) -> Tensor:
-        """How much worse than the optimum `z` is, `[..., D]`: zero at a tie, infinite in an unbounded scenario."""
-        call = _Call(self, z, y)
-        with warn_once():
-            regret, best = call.route.regret(call.query())
-        if call.needs_gradient:
-            nowhere = torch.zeros_like(regret, dtype=torch.bool)
-            regret = _with_gradient(
-                regret, -call.route.differentiable_margin(call.z, call.y[:, None], 0.0, best[:, None], nowhere)
-            )
-        return call.shaped(regret)
+        Returns:
+            The decisions, `[..., d]`.
 
-    def margin(self, z: ArrayLike, y: ArrayLike, epsilon: float = 0.0) -> Tensor:
-        """How far each scenario can move before `z` stops being epsilon-optimal, `[..., D]`.
-
-        Never above the true margin. Where `z` is not epsilon-optimal it is `epsilon - regret`, which is negative.
+        Raises:
+            SolverError: a solve failed, or a scenario has no optimum (`UnboundedError`, `InfeasibleScenarioError`).
         """
-        lower, _ = self.margin_bounds(z, y, epsilon)
-        if self.last_route is not None and not self.last_route.exact:
+        rows = self._read_rows(y, known)
+        points = self.optima(rows.y, rows.known, rows.rounding).checked()
+        return rows.shaped(points)
+
+    def objective(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+        """`f(z; y)` in the problem's own sense; with recourse, at the best recourse for each scenario.
+
+        Args:
+            z: the decisions, `[D, d]`. They need not meet the constraints that hold only them.
+            y: the scenarios, `[..., p]`.
+            known: the known inputs, `[..., r]`, if the problem has any.
+
+        Returns:
+            The objective, `[..., D]`.
+        """
+        call = self._read_call(z, y, known)
+        with warn_once():
+            return call.shaped(self._objective(call.z, call.rows.y, call.rows.known))
+
+    def regret(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+        """How much worse than the optimum each decision is: `f(z; y) - min f(z'; y)`, or its mirror when maximising.
+
+        Args:
+            z: the decisions, `[D, d]`.
+            y: the scenarios, `[..., p]`.
+            known: the known inputs, `[..., r]`, if the problem has any.
+
+        Returns:
+            The regrets, `[..., D]`: zero at a tie; infinite where the decision breaks a constraint that varies, and
+            where the scenario has no optimum.
+
+        Raises:
+            InfeasibleDecisionError: a decision breaks a constraint that is the same in every scenario.
+        """
+        call = self._read_call(z, y, known)
+        with warn_once():
+            regrets = self.regrets(self._ask(call, Tolerance(), "verdict"))
+        values = regrets.values
+        if call.needs_gradient and regrets.witness is not None:
+            nowhere = torch.zeros_like(values, dtype=torch.bool)
+            route = self.margin_route(values.device)
+            slack = route.differentiable_margin(call.z, call.rows.y[:, None], 0.0, regrets.witness[:, None], nowhere)
+            values = _with_gradient(values, -slack)
+        return call.shaped(values)
+
+    def margin(
+        self,
+        z: ArrayLike,
+        y: ArrayLike,
+        epsilon: float = 0.0,
+        *,
+        relative_epsilon: float = 0.0,
+        known: ArrayLike = None,
+    ) -> Tensor:
+        """How far each scenario can move before `z` stops being optimal to within the tolerance.
+
+        Args:
+            z: the decisions, `[D, d]`.
+            y: the scenarios, `[..., p]`.
+            epsilon: the regret that still counts as optimal.
+            relative_epsilon: adds this share of the optimal value's size to `epsilon`.
+            known: the known inputs, `[..., r]`, if the problem has any.
+
+        Returns:
+            Euclidean distances `[..., D]`, never above the true ones. Where `z` fails, the allowed regret less the
+            regret, which is negative.
+
+        Raises:
+            NoMarginsError: the problem has no margins.
+        """
+        lower, _, report = self._margins(self._read_call(z, y, known), Tolerance.of(epsilon, relative_epsilon))
+        if not report.exact:
             warn(
-                f"Some margins could only be bracketed, with ends up to {self.last_route.gap:.3g} apart. These are "
-                "the lower ends; margin_bounds gives both."
+                f"Some margins could only be bracketed, with ends up to {report.gap:.3g} apart. These are the lower "
+                "ends; margin_bounds gives both.",
+                OpenBracketWarning,
             )
         return lower
 
-    def margin_bounds(self, z: ArrayLike, y: ArrayLike, epsilon: float = 0.0) -> tuple[Tensor, Tensor]:
-        """`(lower, upper)` around the true margin, equal where the route is exact."""
-        call = _Call(self, z, y)
-        query = call.query(check_epsilon(epsilon), "witness" if call.needs_gradient else "margin")
-        with warn_once():
-            lower, upper, witness = self.brackets(query, tiny=torch.finfo(call.dtype).tiny)
-        if witness is not None:
-            smooth = call.route.differentiable_margin(call.z, call.y[:, None], query.epsilon, witness, lower >= 0)
-            lower, upper = _with_gradient(lower, smooth), _with_gradient(upper, smooth)
-        return call.shaped(lower), call.shaped(upper)
+    def margin_bounds(
+        self,
+        z: ArrayLike,
+        y: ArrayLike,
+        epsilon: float = 0.0,
+        *,
+        relative_epsilon: float = 0.0,
+        known: ArrayLike = None,
+    ) -> tuple[Tensor, Tensor]:
+        """`(lower, upper)` around the true margin, equal where the route is exact. All else is as for `margin`."""
+        lower, upper, _ = self._margins(self._read_call(z, y, known), Tolerance.of(epsilon, relative_epsilon))
+        return lower, upper
 
-    def nearest_failure(self, z: ArrayLike, y: ArrayLike, epsilon: float = 0.0) -> Tensor:
-        """The closest scenario found at which `z` stops being epsilon-optimal, `[..., D, p]`.
+    def nearest_failure(
+        self,
+        z: ArrayLike,
+        y: ArrayLike,
+        epsilon: float = 0.0,
+        *,
+        relative_epsilon: float = 0.0,
+        known: ArrayLike = None,
+    ) -> Tensor:
+        """The closest scenario found at which `z` fails. The arguments are as for `margin`.
 
-        It is `y` itself where `z` already fails, and infinite where no such scenario was found.
+        Returns:
+            Scenarios `[..., D, p]`: `y` itself where `z` already fails, and infinite where no such scenario was found.
         """
-        call = _Call(self, z, y)
-        query = call.query(check_epsilon(epsilon), "witness")
+        call = self._read_call(z, y, known)
+        query = self._ask(call, Tolerance.of(epsilon, relative_epsilon), "witness")
+        route = self.margin_route(query.y.device)
         failure = query.y[:, None].repeat(1, len(call.z), 1)
+        total = NO_WORK
         with warn_once():
-            for pairs in self.pairs(query):
-                y_inside, z_inside = query.y[pairs.row], query.decisions.points[pairs.decision]
-                point = call.route.failure(z_inside, y_inside, pairs.upper, pairs.witness)  # type: ignore[arg-type]
-                if call.dtype != torch.float64:
+            for pairs, report in self.pairs(query):
+                total += report
+                if not len(pairs.row):
+                    continue
+                y_inside = query.y[pairs.row]
+                z_inside = query.decisions.points[pairs.decision]
+                point = route.failure(z_inside, y_inside, pairs.upper, cast(Tensor, pairs.witness))
+                if call.rows.dtype != torch.float64:
                     away = torch.nn.functional.normalize(point - y_inside, dim=1)
                     point = point + away * 8 * query.rounding * point.norm(dim=1, keepdim=True)
                 failure[pairs.row, pairs.decision] = point.masked_fill(pairs.upper.isinf()[:, None], math.inf)
+        self.last_route = total
         return call.shaped(failure)
 
     def label(self, z: ArrayLike) -> str:
-        """A short name for one decision, such as "A + B"."""
+        """A short name for one decision `[d]`, such as "A + B"."""
         return describe(to_numpy(as_tensor(z, "z", columns=self.names)), self.names)
 
-    # What follows serves `Credo` and `RiskLayer`.
+    def labels_of(self, points: Tensor) -> list[str]:
+        """The `label` of each decision in `[D, d]`."""
+        return [self.label(point) for point in points]
+
+    def get_state(self) -> dict[str, Any]:
+        """The definition as JSON values and tensors. "own_code" says whether it leaves out code of the user's."""
+        return {
+            "kind": "Problem",
+            "own_code": True,
+            "dim": self.dim,
+            "scenario_dim": self.scenario_dim,
+            "maximize": self.maximize,
+            "names": self.names,
+            "scenario_names": self.scenario_names,
+            # A key that is None counts as absent, as it is in files that were saved before it existed.
+            "known_dim": self.known_dim or None,
+            "known_names": self.known_names,
+            "heuristic": not self.exact or None,
+        }
+
+    # What follows serves the rest of the library. Its tensors are float64, and it minimises.
 
     def route(self, device: torch.device) -> Route:
-        if device not in self._routes:
-            self._routes[device] = self._make_route(device)
-        return self._routes[device]
+        return self._routes.get((device, self._settings()), lambda: self._make_route(device))
 
-    def scenarios(self, y: ArrayLike, name: str = "y") -> Tensor:
+    def margin_route(self, device: torch.device) -> MarginRoute:
+        self.require_margins()
+        return cast(MarginRoute, self.route(device))
+
+    def require_margins(self) -> None:
+        if not self.has_margins:
+            raise NoMarginsError(
+                "This problem has regrets but no margins, which the methods 'p' and 'e' need. Use "
+                "method='calibrated', which needs only regrets."
+            )
+
+    @property
+    def needs_solver(self) -> bool:
+        """Whether a regret takes a solve, or only a look through a list."""
+        return True
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether every decision's cost is affine in the scenario, so that its mean is its cost at the mean."""
+        return False
+
+    def read_scenarios(self, y: ArrayLike, name: str = "y") -> Tensor:
         tensor = as_tensor(y, name, columns=self.scenario_names)
         if not tensor.ndim or self.scenario_dim not in (None, tensor.shape[-1]):
             raise ValueError(f"{name} must have shape [..., {self.scenario_dim}], but has shape {list(tensor.shape)}.")
         return tensor
 
-    def decisions(self, z: ArrayLike, device: torch.device | None, name: str = "z") -> tuple[Tensor, bool]:
-        """`z` as `[D, d]`, and whether it was a single decision."""
-        tensor = as_tensor(z, name, columns=self.names, device=device)
-        single = tensor.ndim == 1 and len(tensor) == self.dim
+    def read_decisions(
+        self, z: ArrayLike, device: torch.device | None, name: str = "z", scenario_names: list[str] | None = None
+    ) -> tuple[Tensor, bool]:
+        """`z` as `[D, d]`, and whether it was a single decision.
+
+        Where the problem has no names, entries that are labelled like the scenarios' follow `scenario_names`.
+        """
+        tensor = as_tensor(z, name, columns=self.names or self._borrowed_names(z, scenario_names), device=device)
         if tensor.ndim == 2 and tensor.shape[1] == self.dim and len(tensor):
             return tensor, False
+        single = tensor.ndim == 1 and len(tensor) == self.dim
         return as_rows(tensor, name, width=self.dim), single
 
-    def prepare(self, z: Tensor, rounding: float) -> Decisions:
-        """Check decisions `[D, d]`. The last few sets are remembered, with what the route worked out on them."""
-        key = (to_numpy(z).tobytes(), rounding, z.device)
-        if key not in self._prepared:
-            if len(self._prepared) >= 4:
-                del self._prepared[next(iter(self._prepared))]
+    def check_known(self, known: ArrayLike) -> None:
+        """Known inputs must be given if the problem has any, and only then."""
+        if known is None and self.known_dim:
+            which = f" ({', '.join(self.known_names[:8])})" if self.known_names else ""
+            raise ValueError(f"known is missing: the problem has {self.known_dim} known inputs{which}. Pass known=...")
+        if known is not None and not self.known_dim:
+            raise ValueError("known is given, but the problem has no known inputs. Name them when you build it.")
+
+    def checked(self, z: Tensor, rounding: float) -> Decisions:
+        """Decisions `[D, d]` that were passed with this relative rounding, if they are feasible."""
+
+        def check() -> Decisions:
             points = self._feasible(z.detach().to(torch.float64, copy=True), rounding)
             # Whole numbers lose nothing in a short dtype, so they must not widen the band of ties.
-            self._prepared[key] = Decisions(points, rounding if points.frac().any() else EPS)
-        return self._prepared[key]
+            return Decisions(points, rounding if points.frac().any() else EPS)
 
-    def ask(self, decisions: Decisions, y: Tensor, rounding: float, epsilon: float = 0.0, **options: Any) -> Query:
-        return Query(
-            decisions, y.detach().double(), epsilon, max(rounding, decisions.rounding, self._rounding), **options
-        )
+        return self._checked.get((to_numpy(z).tobytes(), rounding, z.device, self._settings()), check)
 
-    def mean_cost(self, z: Tensor, y: Tensor, assignment: Tensor | None) -> Tensor:
-        """The mean over draws `[K, B, p]` of the objective to minimise: `[B, D]`, or `[B, 1]` with an assignment."""
-        y = y.mean(0, keepdim=True) if isinstance(self.route(y.device), AffineRoute) else y
-        z, place = (
-            (z, None) if assignment is None else (z[assignment.unique()], assignment.unique(return_inverse=True)[1])
-        )
-        parts = y.split(max(1, CHUNK // (y.shape[1] * z.numel())))
-        total = sum(self._objective(z, part.flatten(0, 1)).view(*part.shape[:2], -1).sum(0) for part in parts)
-        mean = torch.as_tensor(total, device=y.device) / (-len(y) if self.maximize else len(y))
-        return mean if place is None else mean.gather(1, place[:, None])
+    def checked_each(self, z: Tensor, rounding: float) -> tuple[Decisions, Tensor]:
+        """The distinct decisions among `[B, d]`, checked, and each row's place among them."""
+        distinct, assignment = distinct_rows(z)
+        try:
+            return self.checked(distinct, rounding), assignment
+        except ValueError:
+            # Checking them in the user's order makes the error name the right row.
+            self.checked(z, rounding)
+            raise
 
-    def pairs(self, query: Query) -> Iterator[Pairs]:
-        """The route's answer. `last_route` is up to date once it has been read to the end."""
-        route, solves, exact, gap = self.route(query.y.device), self.solves, True, 0.0
-        route.used.clear()
-        if query.rounding > SINGLE and not query.for_training:
-            warn(HALF_PRECISION)
-        for pairs in route.pairs(query):
-            if pairs.upper is not pairs.lower and len(pairs.row):
-                gap = max(gap, float((pairs.upper - pairs.lower.clamp_min(0)).nan_to_num(0.0, math.inf).max()))
-                exact = exact and not (pairs.open is not None and bool(pairs.open.any()))
-            yield pairs
-        names = route.used - {"solver", "list"} or route.used
-        self.last_route = RouteReport(tuple(sorted(names)), exact, gap, self.solves - solves)
+    def query(self, decisions: Decisions, y: Tensor, rounding: float = EPS, **fields: Any) -> Query:
+        """A `Query` about scenarios `[N, p]` that were passed with this relative rounding."""
+        return Query(decisions, y.detach().double(), rounding=max(rounding, self._rounding), **fields)
 
-    def brackets(self, query: Query, *, tiny: float = 0.0) -> tuple[Tensor, Tensor, Tensor | None]:
-        """Both ends for every pair, `[N, D]`, and the witnesses if the query needs them: outside, the optimum."""
-        found, route = list(self.pairs(query)), self.route(query.y.device)
-        outside = query.y.new_ones(
-            len(query.y), len(query.decisions) if query.assignment is None else 1, dtype=torch.bool
-        )
-        for pairs in found:
-            outside[pairs.row, pairs.decision if query.assignment is None else 0] = pairs.lower < 0
+    def optima(self, y: Tensor, known: Tensor | None = None, rounding: float = EPS) -> Optima:
+        optima = self.route(y.device).optima(y.detach().double(), known, max(rounding, self._rounding))
+        return optima._replace(points=optima.points[:, : self.dim])
+
+    def costs(self, query: Query) -> Tensor:
+        return self.route(query.y.device).costs(query)
+
+    def regrets(self, query: Query) -> Regrets:
+        self._caution(query)
+        return self.route(query.y.device).regrets(query)
+
+    def pairs(self, query: Query) -> Iterator[tuple[Pairs, RouteReport]]:
+        """The pairs of a scenario and a decision that stands in it, in parts, each with its report."""
+        if query.need != "verdict":
+            self.require_margins()
+        self._caution(query)
+        route = self.route(query.y.device)
+        if query.need == "verdict" and query.tolerance.relative:
+            parts = verdicts_by_regrets(route, query, "solver" if self.needs_solver else "list")
+        else:
+            parts = route.pairs(query)
         solves = self.solves
-        rows = (outside.any(1) | (query.need == "witness")).nonzero()[:, 0]
-        regret, best = route.regret(query.rows(rows))
-        lower = query.y.new_zeros(outside.shape).index_copy_(0, rows, (query.epsilon - regret).clamp_max(-tiny))
-        upper = lower.clone()
-        witness = best[:, None].repeat(1, outside.shape[1], 1) if query.need == "witness" else None
-        for pairs in found:
-            place = pairs.row, pairs.decision if query.assignment is None else torch.zeros_like(pairs.row)
-            lower[place], upper[place] = torch.where(pairs.lower < 0, lower[place], pairs.lower), pairs.upper
-            if witness is not None and pairs.witness is not None:
-                witness[place] = pairs.witness
-        if self.last_route is not None:
-            self.last_route = replace(self.last_route, solves=self.last_route.solves + self.solves - solves)
-        return lower, upper, witness
+        for pairs in parts:
+            yield pairs, pairs.report(self.solves - solves)
+            solves = self.solves
 
+    def ends(self, query: Query, *, tiny: float = 0.0) -> tuple[Ends, RouteReport]:
+        """The margins of all pairs. Outside the region they are at most `-tiny`."""
+        solves = self.solves
+        found, reports = zip(*self.pairs(query), strict=True)
+        ends = both_ends(query, found, self.regrets, tiny)
+        return ends, replace(sum(reports, NO_WORK), solves=self.solves - solves)
 
-class _Call:
-    """One call's arguments, as float64 matrices, and the way back to the caller's shapes."""
+    def _caution(self, query: Query) -> None:
+        if query.for_training:
+            return
+        if max(query.rounding, query.decisions.rounding) > SINGLE:
+            warn(HALF_PRECISION, RoundingWarning)
+        if not self.exact:
+            warn(HEURISTIC, HeuristicWarning)
 
-    def __init__(self, problem: Problem, z: ArrayLike, y: ArrayLike) -> None:
-        scenarios = problem.scenarios(y)
-        decisions, self.single = problem.decisions(z, scenarios.device)
-        self.problem, self.dtype, self.batch = problem, scenarios.dtype, scenarios.shape[:-1]
-        self.z, self.y = decisions.double(), scenarios.double().reshape(-1, scenarios.shape[-1])
-        self.roundings = rounding_of(z), rounding_of(y)
-        self.needs_gradient = torch.is_grad_enabled() and (self.z.requires_grad or self.y.requires_grad)
+    def _borrowed_names(self, z: ArrayLike, scenario_names: list[str] | None) -> list[str] | None:
+        if scenario_names is None or len(scenario_names) != self.dim:
+            return None
+        first = z[0] if isinstance(z, list | tuple) and z else z
+        return None if set(scenario_names).isdisjoint(column_names(first) or ()) else scenario_names
 
-    @property
-    def route(self) -> Route:
-        return self.problem.route(self.y.device)
+    def _read_rows(self, y: ArrayLike, known: ArrayLike) -> Rows:
+        self.check_known(known)
+        return Rows.of(self.read_scenarios(y), y, known, self.known_dim, self.known_names)
 
-    def query(self, epsilon: float = 0.0, need: str = "margin") -> Query:
-        return self.problem.ask(
-            self.problem.prepare(self.z, self.roundings[0]), self.y, self.roundings[1], epsilon, need=need
-        )
+    def _read_call(self, z: ArrayLike, y: ArrayLike, known: ArrayLike) -> Call:
+        rows = self._read_rows(y, known)
+        decisions, single = self.read_decisions(z, rows.y.device, scenario_names=column_names(y))
+        return Call(rows, decisions.double(), rounding_of(z), single)
 
-    def shaped(self, result: Tensor) -> Tensor:
-        result = result[:, 0] if self.single else result
-        return result.to(self.dtype).reshape((*self.batch, *result.shape[1:]))
+    def _ask(self, call: Call, tolerance: Tolerance, need: str) -> Query:
+        decisions = self.checked(call.z, call.rounding)
+        rows = call.rows
+        return self.query(decisions, rows.y, rows.rounding, known=rows.known, tolerance=tolerance, need=need)
+
+    def _margins(self, call: Call, tolerance: Tolerance) -> tuple[Tensor, Tensor, RouteReport]:
+        with warn_once():
+            query = self._ask(call, tolerance, "witness" if call.needs_gradient else "margin")
+            (lower, upper, witness), report = self.ends(query, tiny=torch.finfo(call.rows.dtype).tiny)
+        if witness is not None:
+            route = self.margin_route(lower.device)
+            smooth = route.differentiable_margin(call.z, call.rows.y[:, None], query.epsilon, witness, lower >= 0)
+            lower = _with_gradient(lower, smooth)
+            upper = _with_gradient(upper, smooth)
+        self.last_route = report
+        return call.shaped(lower), call.shaped(upper), report
 
 
 def _with_gradient(value: Tensor, smooth: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Convex programs, written in cvxpy."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..margins.pool import Solved
 from ..margins.query import EPS, Route
 from ..margins.rivals import Rivals
 from ..margins.searched import BUDGET, Searched, SearchOptions
-from ..solvers.answers import FAILED, OPTIMAL, Answers, in_batches
+from ..solvers.answers import FAILED, OPTIMAL, Answers
 from .base import Problem
 from .costs import ProbedForm
 from .cvxpy_checks import (
@@ -28,6 +28,7 @@ from .cvxpy_checks import (
     constraints_of,
     deciding_part,
     is_affine_in,
+    shared_part,
     violation,
     without_needless_sign,
 )
@@ -89,19 +90,29 @@ class ConvexProgram(Problem):
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy of the solver has new cvxpy variables, which the cached expressions would not know.
-        return {name: value for name, value in super().__getstate__().items() if name != "_deciding"}
+        return {name: value for name, value in self.__dict__.items() if name != "_deciding"}
 
-    def solve(self, y: ArrayLike) -> Tensor:
-        scenarios = self.scenarios(y)
+    @property
+    def is_affine(self) -> bool:
+        return self._is_affine
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"kind": "ConvexProgram"}
+
+    def _settings(self) -> Hashable:
+        return self.search, self.budget
+
+    def solve(self, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+        scenarios = self.read_scenarios(y)
         if not (scenarios.requires_grad and torch.is_grad_enabled()):
-            return super().solve(y)
+            return super().solve(y, known)
         flat = scenarios.double().reshape(-1, scenarios.shape[-1])
-        self.solves += len(flat)
+        self._solves.count += len(flat)
         points, answers = self._solver.differentiable(flat)
         self._mark_wrong_signs(flat, answers).optimal_points()
         return points[:, : self.dim].to(scenarios.dtype).reshape(*scenarios.shape[:-1], self.dim)
 
-    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
         whole = self._solver.problem.objective.expr
         return self._cost(self._complete(z), y[:, None], whole) * (-1 if self.maximize else 1)
 
@@ -130,14 +141,27 @@ class ConvexProgram(Problem):
         if not self._is_affine:
             rivals = Rivals(self._cost, solver=self._answers, budget=self.budget)
             complete = self._complete if self._completer else None
-            return Nonlinear(rivals, self._lipschitz(), None, complete, lambda y: self._solver.differentiable(y)[0])
-        form = AffineForm(lambda z: self._terms(self._complete(z)), lambda z, u: self._noise(self._complete(z), u))
+            return Nonlinear(rivals, self._lipschitz(), None, complete, self._optimum, self._shared)
+        form = AffineForm(
+            terms=lambda z: self._terms(self._complete(z)),
+            noise=lambda z, rounding: self._noise(self._complete(z), rounding),
+            shared=self._shared,
+        )
         options = SearchOptions(self.search, self.budget, curved=True, linear=False)
         return Searched(form, self._solve, self.scenario_dim or 0, options)
 
+    def _optimum(self, y: Tensor) -> Tensor:
+        return self._solver.differentiable(y)[0]
+
+    def _shared(self, y: Tensor) -> Tensor:
+        """The terms of the objective to minimise that hold no variable."""
+        parameter = self._solver.parameter
+        values = {parameter.id: y.reshape(len(y), *parameter.shape)}
+        shared = evaluate(shared_part(self._solver.problem.objective.expr), values).reshape(-1).expand(len(y))
+        return -shared if self.maximize else shared
+
     def _answers(self, y: Tensor) -> Answers:
-        self.solves += len(y)
-        return self._mark_wrong_signs(y, in_batches(self._solver, to_numpy(y), self.n_jobs))
+        return self._mark_wrong_signs(y, self._solves.run(self._solver, to_numpy(y), self.n_jobs))
 
     def _mark_wrong_signs(self, y: Tensor, answers: Answers) -> Answers:
         values, parameter = to_numpy(y), self._solver.parameter
@@ -147,7 +171,7 @@ class ConvexProgram(Problem):
             answers.reason = "The problem is convex only for scenarios of the parameter's declared sign."
         return answers
 
-    def _solve(self, lifted: Tensor) -> Solved:
+    def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
         answers = self._answers(lifted[:, :-1])
         points = torch.from_numpy(answers.points)
         return Solved.of(answers, Terms.of(self._terms(points), self._noise(points, _ACCURACY)))

@@ -45,7 +45,7 @@ class LinearCosts:
 
     @property
     def form(self) -> AffineForm:
-        return AffineForm(self._terms, self._noise)
+        return AffineForm(self._terms, self._noise, self._shared)
 
     def objective(self, z: Tensor, y: Tensor) -> Tensor:
         return y @ self._uncertain(z).T + z @ self.cost.to(z.device) + self.offset
@@ -71,6 +71,10 @@ class LinearCosts:
         if self.origin is None:
             return terms
         return torch.cat([terms[..., :-1], self._signed(z - self.origin.to(z.device))[..., -1:]], -1)
+
+    def _shared(self, y: Tensor) -> Tensor:
+        constant = self.offset if self.origin is None else self.offset + float(self.origin @ self.cost)
+        return y.new_full((len(y),), -constant if self.maximize else constant)
 
     def _noise(self, z: Tensor, rounding: float) -> Tensor:
         return self._spread(z, entry_noise(z, rounding), self.origin)

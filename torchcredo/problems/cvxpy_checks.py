@@ -93,6 +93,17 @@ def deciding_part(expression: Any) -> Any:
     return expression
 
 
+def shared_part(expression: Any) -> Any:
+    """What `deciding_part` leaves out."""
+    import cvxpy as cp
+
+    if not expression.variables():
+        return expression
+    if type(expression).__name__ in ("AddExpression", "NegExpression", "Sum"):
+        return expression.copy([shared_part(argument) for argument in expression.args])
+    return cp.Constant(np.zeros(expression.shape))
+
+
 def constraints_of(problem: Any) -> Iterator[tuple[str, Any]]:
     """The written constraints, then those implied by the variables' attributes and by the atoms' domains."""
     for index, constraint in enumerate(problem.constraints):

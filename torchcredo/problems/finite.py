@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of
+from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of, to_numpy
 from ..core.diagnostics import InfeasibleDecisionError
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
@@ -20,6 +20,7 @@ from ..margins.rivals import Rivals
 from .base import Problem
 from .costs import LinearCosts, ProbedForm
 from .matching import match
+from .names import describe
 
 
 class FiniteProblem(Problem):
@@ -86,15 +87,56 @@ class FiniteProblem(Problem):
         """The decisions, in the order given."""
         return self._listed.clone()
 
-    def label(self, z: ArrayLike) -> str:
-        if self.labels is not None:
-            decision = self.decisions(z, self._listed.device)[0].double()
-            index, same = match(decision, self._listed.double(), rounding_of(z), self._listed_rounding)
-            if same[0]:
-                return self.labels[int(index[0])]
-        return super().label(z)
+    @property
+    def needs_solver(self) -> bool:
+        return False
 
-    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
+    @property
+    def is_affine(self) -> bool:
+        return self._function is None or self._affine
+
+    def label(self, z: ArrayLike) -> str:
+        point = as_tensor(z, "z", columns=self.names)
+        return self._labels_of(point.reshape(1, -1), rounding_of(z))[0]
+
+    def labels_of(self, points: Tensor) -> list[str]:
+        return self._labels_of(points, rounding_of(points))
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {
+            "kind": "FiniteProblem",
+            "own_code": type(self) is not FiniteProblem or self._function is not None,
+            "listed": {
+                "decisions": self._listed.cpu(),
+                "unit": self._listed_rounding,
+                "labels": self.labels,
+                "has_objective": self._function is not None,
+                "affine": bool(self._affine),
+                "lipschitz": None if self._lipschitz is None else float(self._lipschitz),
+                "thresholds": None if self._thresholds is None else [part.tolist() for part in self._thresholds],
+            },
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "FiniteProblem":
+        """The problem that gave this `get_state()`, unless it has an objective of the user's own."""
+        listed = state["listed"]
+        problem = cls(listed["decisions"], maximize=state["maximize"], names=state["names"], labels=listed["labels"])
+        problem._listed_rounding = listed["unit"]
+        return problem
+
+    def _labels_of(self, points: Tensor, rounding: float) -> list[str]:
+        rows = to_numpy(points)
+        if self.labels is None:
+            return [describe(row, self.names) for row in rows]
+        given = self.read_decisions(points, self._listed.device)[0].double()
+        index, same = match(given, self._listed.double(), rounding, self._listed_rounding)
+        return [
+            self.labels[place] if listed else describe(row, self.names)
+            for row, place, listed in zip(rows, index.tolist(), same.tolist(), strict=True)
+        ]
+
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
         return y @ z.T if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:

@@ -1,7 +1,8 @@
 """Linear and mixed-integer programs."""
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,13 @@ from torch import Tensor
 from ..core.arguments import check_choice, check_count, check_jobs
 from ..core.conversion import ArrayLike, as_tensor, column_names, rounding_of, to_numpy
 from ..core.diagnostics import NotListableError, SenseWarning, warn
+from ..core.memo import Memo
 from ..margins.kernel import Terms
 from ..margins.listed import Listed
 from ..margins.pool import Solved
 from ..margins.query import Route
 from ..margins.searched import BUDGET, LARGEST_MAP, Searched, SearchOptions
 from ..solvers import highs
-from ..solvers.answers import in_batches
 from ..solvers.model_file import read_model
 from ..solvers.polyhedron import Polyhedron
 from .base import Problem
@@ -27,6 +28,8 @@ from .costs import LinearCosts, is_exact
 from .integers import list_integer_points
 from .matching import match
 from .vertices import ACCURACY, Listing, edges_at, list_vertices
+
+_SIDES = ("row_lower", "row_upper", "lower", "upper", "integer")
 
 
 class LinearProgram(Problem):
@@ -162,7 +165,7 @@ class LinearProgram(Problem):
         self.scenario_names, self.n_jobs = scenario_names, check_jobs(n_jobs)
         self.file_costs: Tensor | None = None
         self._set, self._costs, self._solver = set_, costs, highs.Highs(set_, time_limit)
-        self._listing: Listing | str | None = None
+        self._listings: Memo[Listing | str] = Memo(1)
         if self._solver.is_empty():
             raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen or correct one.")
 
@@ -178,18 +181,75 @@ class LinearProgram(Problem):
             )
         return torch.from_numpy(listing.points.copy())
 
+    @property
+    def needs_solver(self) -> bool:
+        return self._listing_in_use() is None
+
+    @property
+    def is_affine(self) -> bool:
+        return True
+
+    def get_state(self) -> dict[str, Any]:
+        arrays = {name: getattr(self._set.matrix, name) for name in ("data", "indices", "indptr")}
+        arrays |= {name: getattr(self._set, name) for name in _SIDES}
+        constraints = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
+        limit = self._solver.time_limit
+        return super().get_state() | {
+            "kind": "LinearProgram",
+            "own_code": type(self) is not LinearProgram,
+            "constraints": constraints | {"row_names": list(self._set.row_names), "unit": float(self._set.rounding)},
+            "costs": {
+                "cost": self._costs.cost,
+                "loading": self._costs.loading,
+                "offset": float(self._costs.offset),
+                "unit": self._rounding,
+                "file_costs": self.file_costs,
+            },
+            "options": {
+                "search": self.search,
+                "max_vertices": self.max_vertices,
+                "budget": self.budget,
+                "time_limit": None if limit in (None, math.inf) else float(limit),
+            },
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "LinearProgram":
+        """The problem that gave this `get_state()`."""
+        from scipy import sparse
+
+        saved = state["constraints"]
+        costs = state["costs"]
+        parts = tuple(saved[name].numpy() for name in ("data", "indices", "indptr"))
+        matrix = sparse.csr_array(parts, shape=(len(saved["row_lower"]), state["dim"]))
+        matrix.check_format()
+        sides = {name: saved[name].numpy() for name in _SIDES}
+        problem = cls.__new__(cls)
+        problem._set_up(
+            Polyhedron(matrix, **sides, row_names=saved["row_names"], rounding=saved["unit"]),
+            LinearCosts(costs["cost"], costs["loading"], costs["offset"], state["maximize"]),
+            state["names"],
+            state["scenario_names"],
+            **state["options"],
+        )
+        problem._rounding = costs["unit"]
+        problem.file_costs = costs["file_costs"]
+        return problem
+
+    def _settings(self) -> Hashable:
+        return self.search, self.budget, self.max_vertices
+
     def _list(self) -> Listing | str:
-        if self._listing is None:
-            try:
-                if self._set.integer.any():
-                    self._listing = Listing(
-                        list_integer_points(self._set, 10 * self.max_vertices), np.zeros((0, self.dim))
-                    )
-                else:
-                    self._listing = list_vertices(self._set, self._solver, self.max_vertices)
-            except NotListableError as error:
-                self._listing = str(error)
-        return self._listing
+        """The listing, or the reason that there is none."""
+        return self._listings.get(self.max_vertices, self._try_to_list)
+
+    def _try_to_list(self) -> Listing | str:
+        try:
+            if self._set.integer.any():
+                return Listing(list_integer_points(self._set, 10 * self.max_vertices), np.zeros((0, self.dim)))
+            return list_vertices(self._set, self._solver, self.max_vertices)
+        except NotListableError as error:
+            return str(error)
 
     def _listing_in_use(self) -> Listing | None:
         # With few uncertain costs among many variables, a map is far cheaper than a list.
@@ -203,7 +263,7 @@ class LinearProgram(Problem):
     def _vertex_rounding(self) -> float:
         return max(ACCURACY, 2 * self._set.rounding)
 
-    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
         return self._costs.objective(z, y)
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
@@ -228,9 +288,9 @@ class LinearProgram(Problem):
             options.edges, options.basis_cell = self._edges, self._basis_cell
         return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
 
-    def _solve(self, lifted: Tensor) -> Solved:
-        self.solves += len(lifted)
-        answers = in_batches(self._solver, self._costs.to_minimize(lifted).numpy(), self.n_jobs)
+    def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
+        costs = self._costs.to_minimize(lifted).numpy()
+        answers = self._solves.run(self._solver, costs, self.n_jobs, quicker=None if repeatable else self._solver)
         answers.rounding = max(answers.rounding, self._set.rounding)
         return self._costs.solved(answers)
 
@@ -244,7 +304,7 @@ class LinearProgram(Problem):
         return self._costs.rays(directions, 4 * rounding * (directions.abs() + 0.01 * (directions != 0)))
 
     def _basis_cell(self, y: Tensor) -> tuple[Terms, Tensor] | None:
-        self.solves += 1
+        self._solves.count += 1
         parts = self._costs.to_minimize(torch.eye(len(y) + 1, dtype=y.dtype, device=y.device)).T.numpy()
         found = self._solver.reduced_costs(parts @ np.append(y.numpy(), 1.0), parts)
         if found is None:

@@ -1,6 +1,6 @@
 """Problems known only through a solver of the user's own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..core.conversion import rounding_of, to_numpy
 from ..margins.pool import Solved
 from ..margins.query import Route
 from ..margins.searched import BUDGET, Searched, SearchOptions
-from ..solvers.answers import FAILED, OPTIMAL, Answers, in_batches
+from ..solvers.answers import FAILED, OPTIMAL, Answers
 from .base import Problem
 from .costs import LinearCosts
 
@@ -67,7 +67,17 @@ class OracleProblem(Problem):
             problem.scenario_dim, problem.scenario_names = len(predicted), None
         return problem
 
-    def _objective(self, z: Tensor, y: Tensor) -> Tensor:
+    @property
+    def is_affine(self) -> bool:
+        return True
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {"kind": "OracleProblem"}
+
+    def _settings(self) -> Hashable:
+        return self.search, self.budget
+
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
         return self._costs.objective(z, y)
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
@@ -77,13 +87,12 @@ class OracleProblem(Problem):
         options = SearchOptions(self.search, self.budget, checks_decisions=False)
         return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
 
-    def _solve(self, lifted: Tensor) -> Solved:
-        self.solves += len(lifted)
+    def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
         costs = to_numpy(self._costs.to_minimize(lifted)) * (-1 if self.maximize else 1) + 0.0
-        return self._costs.solved(in_batches(self._oracle, costs, self.n_jobs))
+        return self._costs.solved(self._solves.run(self._oracle, costs, self.n_jobs))
 
 
-@dataclass
+@dataclass(eq=False)
 class _Oracle:
     solve: Callable[[np.ndarray], Any]
 

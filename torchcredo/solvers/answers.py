@@ -1,18 +1,31 @@
-"""A batch of solves: their answers, and how they are shared out among processes."""
+"""The one protocol behind which every solver stands, and its answers."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from ..core.diagnostics import SolverError, SolverWarning, UnboundedError, warn
-from ..core.progress import jobs, track
+from ..core.diagnostics import (
+    InfeasibleScenarioError,
+    InfeasibleScenarioWarning,
+    SolverError,
+    SolverWarning,
+    UnboundedError,
+    warn,
+)
 
-OPTIMAL, UNBOUNDED, FAILED = 0, 1, 2
+OPTIMAL, UNBOUNDED, FAILED, INFEASIBLE = 0, 1, 2, 3
+
+
+def _not_given() -> np.ndarray:
+    return np.zeros(0)
 
 
 @dataclass
 class Answers:
+    """One answer for each of N rows. A solver that gives no `values`, `errors` or `bounds` leaves them empty."""
+
     points: np.ndarray
     """`[N, d]`: the optimum; a ray, if known, where the scenario is unbounded; otherwise zeros."""
     status: np.ndarray
@@ -20,16 +33,49 @@ class Answers:
     """Why a solve failed, as a sentence."""
     rounding: float = 0.0
     """The relative accuracy of `points`."""
+    values: np.ndarray = field(default_factory=_not_given)
+    """`[N]`: the objective to minimise, at `points`."""
+    errors: np.ndarray = field(default_factory=_not_given)
+    """`[N]`: how far each value may be off."""
+    bounds: np.ndarray = field(default_factory=_not_given)
+    """`[N]`: proven lower bounds on the optimal values, from a solver that may stop early."""
+
+    @classmethod
+    def join(cls, parts: Sequence["Answers"]) -> "Answers":
+        return cls(
+            points=np.concatenate([part.points for part in parts]),
+            status=np.concatenate([part.status for part in parts]),
+            reason=next((part.reason for part in parts if part.reason), ""),
+            rounding=max(part.rounding for part in parts),
+            values=np.concatenate([part.values for part in parts]),
+            errors=np.concatenate([part.errors for part in parts]),
+            bounds=np.concatenate([part.bounds for part in parts]),
+        )
+
+    def __getitem__(self, rows: np.ndarray) -> "Answers":
+        values, errors, bounds = (part[rows] if len(part) else part for part in (self.values, self.errors, self.bounds))
+        return Answers(self.points[rows], self.status[rows], self.reason, self.rounding, values, errors, bounds)
+
+    @property
+    def proven(self) -> np.ndarray:
+        """`[N]`: no decision does better than this."""
+        return self.bounds if len(self.bounds) else self.values
 
     def optimal_points(self) -> np.ndarray:
-        if (self.status == FAILED).any():
-            row = int((self.status == FAILED).argmax())
-            raise SolverError(f"Scenario {row} (counting from 0) could not be solved. {self.reason}")
-        if (self.status == UNBOUNDED).any():
-            raise UnboundedError.at(int((self.status == UNBOUNDED).argmax()))
+        check_solved(self.status, self.reason)
         return self.points
 
     def warn_of_failures(self) -> None:
+        """Of every scenario that counts against a decision through no fault of its own."""
+        self.warn_of_failed_solves()
+        if (self.status == INFEASIBLE).any():
+            warn(
+                "No decision is feasible in some scenarios, so every decision fails there.",
+                InfeasibleScenarioWarning,
+                remedy="Check their values and known inputs, or let the model pay for a shortfall.",
+            )
+
+    def warn_of_failed_solves(self) -> None:
         if (self.status == FAILED).any():
             warn(
                 f"A solve failed. {self.reason} A scenario without a verified optimum counts as not optimal, so "
@@ -38,20 +84,18 @@ class Answers:
             )
 
 
-def in_batches(solve: Callable[[np.ndarray], Answers], costs: np.ndarray, n_jobs: int) -> Answers:
-    """Solve each row of `costs`, through joblib if several jobs are asked for and there is enough to share."""
-    n_jobs = jobs(n_jobs)
-    if n_jobs == 1 or len(costs) < 32:
-        parts = [solve(costs[start : start + 64]) for start in track(range(0, max(1, len(costs)), 64), "Solving")]
-    else:
-        from joblib import Parallel, delayed, effective_n_jobs
+class Solver(Protocol):
+    """Solves one problem for each row of `inputs`. It never raises for a row that it cannot solve, and it pickles."""
 
-        workers = effective_n_jobs(n_jobs)
-        pieces = np.array_split(costs, min(len(costs) // 16, workers * (1 + len(costs) // (512 * workers))))
-        parts = Parallel(n_jobs)(delayed(solve)(piece) for piece in track(pieces, "Solving"))
-    return Answers(
-        np.concatenate([part.points for part in parts]),
-        np.concatenate([part.status for part in parts]),
-        next((part.reason for part in parts if part.reason), ""),
-        max(part.rounding for part in parts),
-    )
+    def __call__(self, inputs: np.ndarray, /) -> Answers: ...
+
+
+def check_solved(status: np.ndarray, reason: str) -> None:
+    """Raise for the first scenario that has no optimum."""
+    if (status == FAILED).any():
+        row = int((status == FAILED).argmax())
+        raise SolverError(f"Scenario {row} (counting from 0) could not be solved. {reason}")
+    if (status == INFEASIBLE).any():
+        raise InfeasibleScenarioError.at(int((status == INFEASIBLE).argmax()))
+    if (status == UNBOUNDED).any():
+        raise UnboundedError.at(int((status == UNBOUNDED).argmax()))

@@ -7,24 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem
-from ..problems.costs import LinearCosts
-from ..solvers.polyhedron import Polyhedron
+from ..problems import FiniteProblem, LinearProgram, Problem
 
 State = dict[str, Any]
 
-_SIDES = ("row_lower", "row_upper", "lower", "upper", "integer")
 _PROBE_ROWS, _FAR_PROBES = 24, 16
 _TOLERANCE = 1e-6
 
 
 def problem_state(problem: Problem, rows: Tensor | None) -> State:
     """`rows` are the scenarios at hand, if any."""
-    state = _definition(problem)
-    if type(problem) is LinearProgram:
-        limit = problem._solver.time_limit
-        state["options"] = {"search": problem.search, "max_vertices": problem.max_vertices, "budget": problem.budget}
-        state["options"]["time_limit"] = None if limit in (None, math.inf) else float(limit)
+    state = problem.get_state()
     if state["own_code"]:
         scenarios = _probe_scenarios(problem, rows)
         state["probe"] = None if scenarios is None else _probe(problem, scenarios)
@@ -33,35 +26,14 @@ def problem_state(problem: Problem, rows: Tensor | None) -> State:
 
 def problem_from_state(state: State) -> Problem:
     if state["kind"] == "FiniteProblem":
-        listed = state["listed"]
-        finite = FiniteProblem(
-            listed["decisions"], maximize=state["maximize"], names=state["names"], labels=listed["labels"]
-        )
-        finite._listed_rounding = listed["unit"]
-        return finite
-    from scipy import sparse
-
-    saved, costs = state["constraints"], state["costs"]
-    parts = tuple(saved[name].numpy() for name in ("data", "indices", "indptr"))
-    matrix = sparse.csr_array(parts, shape=(len(saved["row_lower"]), state["dim"]))
-    matrix.check_format()
-    sides = {name: saved[name].numpy() for name in _SIDES}
-    problem = LinearProgram.__new__(LinearProgram)
-    problem._set_up(
-        Polyhedron(matrix, **sides, row_names=saved["row_names"], rounding=saved["unit"]),
-        LinearCosts(costs["cost"], costs["loading"], costs["offset"], state["maximize"]),
-        state["names"],
-        state["scenario_names"],
-        **state["options"],
-    )
-    problem._rounding, problem.file_costs = costs["unit"], costs["file_costs"]
-    return problem
+        return FiniteProblem.from_state(state)
+    return LinearProgram.from_state(state)
 
 
 def problem_difference(problem: Problem, state: State) -> str | None:
     """How `problem` differs from the one that was saved, if it does."""
-    for name, value in _definition(problem).items():
-        if name != "own_code" and (found := _difference(name, value, state.get(name))):
+    for name, value in problem.get_state().items():
+        if name not in ("own_code", "options") and (found := _difference(name, value, state.get(name))):
             return found
     if (probe := state.get("probe")) is None:
         return None
@@ -72,33 +44,6 @@ def problem_difference(problem: Problem, state: State) -> str | None:
     if not _close(_optima(problem, probe["scenarios"])[1], probe["optima"], size):
         return "it has other optimal values, so its constraints, its objective or its solver differ"
     return None
-
-
-def _definition(problem: Problem) -> State:
-    classes = (LinearProgram, FiniteProblem, ConvexProgram, OracleProblem, Problem)
-    base = next(cls for cls in classes if isinstance(problem, cls))
-    is_data = type(problem) is LinearProgram or (type(problem) is FiniteProblem and problem._function is None)
-    state: State = {"kind": base.__name__, "own_code": not is_data}
-    state |= {name: getattr(problem, name) for name in ("dim", "scenario_dim", "maximize", "names", "scenario_names")}
-    if isinstance(problem, FiniteProblem):
-        state["listed"] = {
-            "decisions": problem._listed.cpu(),
-            "unit": problem._listed_rounding,
-            "labels": problem.labels,
-            "has_objective": problem._function is not None,
-            "affine": bool(problem._affine),
-            "lipschitz": None if problem._lipschitz is None else float(problem._lipschitz),
-            "thresholds": None if problem._thresholds is None else [part.tolist() for part in problem._thresholds],
-        }
-    if isinstance(problem, LinearProgram):
-        set_, costs = problem._set, problem._costs
-        arrays = {name: getattr(set_.matrix, name) for name in ("data", "indices", "indptr")}
-        arrays |= {name: getattr(set_, name) for name in _SIDES}
-        state["constraints"] = {name: torch.from_numpy(np.array(array)) for name, array in arrays.items()}
-        state["constraints"] |= {"row_names": list(set_.row_names), "unit": float(set_.rounding)}
-        state["costs"] = {"cost": costs.cost, "loading": costs.loading, "offset": float(costs.offset)}
-        state["costs"] |= {"unit": problem._rounding, "file_costs": problem.file_costs}
-    return state
 
 
 def _difference(name: str, given: Any, saved: Any) -> str | None:

@@ -110,7 +110,7 @@ def _restore(credo: Credo, state: State) -> None:
     by_row = [saved["x"], saved["scores"], saved["groups"], log and log["owner"]]
     if any(values is not None and len(as_tensor(values, "A column")) != len(y) for values in by_row):
         raise ValueError("the calibration's arrays differ in length")
-    logged = log and Subject(credo.problem.prepare(log["points"], log["unit"]), log["owner"])
+    logged = log and Subject(credo.problem.checked(log["points"], log["unit"]), log["owner"])
     labels = [label_from_state(label) for label in saved["labels"]]
     credo._calibration = Calibration(y, saved["unit"], saved["x"], logged, saved["groups"], labels)
     credo.scores, credo._cautions = saved["scores"], list(saved["warnings"])

@@ -9,6 +9,7 @@ from torch import Tensor
 from ...core.arguments import check_count, check_epsilon
 from ...core.conversion import ArrayLike, as_rows, rounding_of, to_numpy
 from ...core.diagnostics import warn_once
+from ...core.tolerance import Tolerance
 from ...problems import Problem
 from .style import COLORS, GREY, VERBATIM, axes, legend
 
@@ -45,8 +46,8 @@ def regions(
         raise ValueError(f"problem must be one of torchcredo's problems, not a {type(problem).__name__}.")
     if problem.scenario_dim not in (None, 2):
         raise ValueError(f"Regions can be drawn for 2 uncertain values, but this problem has {problem.scenario_dim}.")
-    scenarios = as_rows(problem.scenarios(draws, "draws"), "draws", width=2).detach()
-    points = problem.decisions(decisions, scenarios.device, "decisions")[0].detach()
+    scenarios = as_rows(problem.read_scenarios(draws, "draws"), "draws", width=2).detach()
+    points = problem.read_decisions(decisions, scenarios.device, "decisions")[0].detach()
     epsilon, balls, box = check_epsilon(epsilon), check_count(balls, "balls", least=0), _box(scenarios, limits)
     side = None if grid is None else check_count(grid, "grid", least=2)
     with warn_once():
@@ -92,13 +93,14 @@ def _trace(
     problem: Problem, points: Tensor, rounding: float, epsilon: float, box: np.ndarray, side: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
-    decisions, route = problem.prepare(points, rounding), problem.last_route
+    decisions, route = problem.checked(points, rounding), problem.last_route
 
     def on_grid(count: int, need: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         across, up = (np.linspace(low, high, count) for low, high in box)
         grid = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2)).to(points.device)
         inside = grid.new_zeros(len(grid), len(points), dtype=torch.bool)
-        for pairs in problem.pairs(problem.ask(decisions, grid, rounding_of(grid), epsilon, need=need)):
+        query = problem.query(decisions, grid, rounding_of(grid), tolerance=Tolerance(epsilon), need=need)
+        for pairs, _ in problem.pairs(query):
             inside[pairs.row, pairs.decision] = pairs.lower >= 0
         return across, up, inside.cpu().numpy().reshape(count, count, -1)
 
