@@ -29,6 +29,7 @@ plugins:
 nav:
   - index.md
   - problems.md
+  - cvxpy.md
   - models.md
   - guarantees.md
   - layer.md
