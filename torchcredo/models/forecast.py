@@ -3,51 +3,29 @@
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike
+from .base import FittedModel, moved
 from .predictors import LeastSquares, check_predictor, needs_training, predict, train
-from .randomness import uniform
+from .randomness import Noise
 from .scaling import Scaling
-from .schema import Schema, fitted, read_training_rows
+from .schema import Schema, TrainingRows, fitted
 
 _PROBE_ROWS = 8
 _PROBE_TOLERANCE = 1e-4  # A float32 network rounds differently on another machine.
 
 
-class _ForecastModel:
+class ForecastModel(FittedModel):
     """Draws are `forecast(x)` plus a random row of `offsets`. Without `x` the forecast is zero."""
 
     def __init__(self, predictor: Any = None, *, seed: int = 0) -> None:
         self.predictor = check_predictor(predictor)
         self.seed = check_count(seed, "seed", least=0)
         self.fitted_predictor: Any = None
-        self.fitted_schema: Schema | None = None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.predictor is None else repr(self.predictor)})"
-
-    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
-        """Fit to scenarios `[n, p]` and, optionally, their contexts `[n, q]`."""
-        schema, y, x = read_training_rows(y, x)
-        offsets = self._find_offsets(y, x, schema).to(y.dtype, copy=True)
-        predictor, probe = None, None
-        if x is not None:
-            predictor = train(self.predictor, x, y, schema, self.seed)
-            probe = {"x": x[:_PROBE_ROWS].clone(), "forecast": predict(predictor, x[:_PROBE_ROWS], schema).clone()}
-        self.fitted_schema, self._offsets, self.fitted_predictor, self._probe = schema, offsets, predictor, probe
-        return self
-
-    def sample(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Independent draws: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self.fitted_schema, self)
-        x = schema.read_contexts(x, self._offsets.device)
-        shape = [check_count(num_samples, "num_samples")] + ([] if x is None else [len(x)])
-        draws = self._offsets[(uniform(shape, self._offsets.device, generator) * len(self._offsets)).long()]
-        return draws if x is None else draws.add_(predict(self.fitted_predictor, x, schema).to(draws.dtype))
 
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors, without a predictor of your own.
@@ -74,14 +52,53 @@ class _ForecastModel:
         saved forecasts.
         """
         model = cls(predictor, **state["settings"])
+        cls._restore(model, state)
+        return model
+
+    def _restore(self, state: dict[str, Any]) -> None:
         schema = Schema.from_state(state["schema"])
         if state["needs_predictor"]:
-            _check_same_forecasts(predictor, state["probe"], schema)
-            model.fitted_predictor = predictor
+            _check_same_forecasts(self.predictor, state["probe"], schema)
+            self.fitted_predictor = self.predictor
         elif state["least_squares"] is not None:
-            model.fitted_predictor = LeastSquares(**state["least_squares"])
-        model.fitted_schema, model._offsets, model._probe = schema, state["offsets"], state["probe"]
-        return model
+            self.fitted_predictor = LeastSquares(**state["least_squares"])
+        self.fitted_schema = schema
+        self._offsets = state["offsets"]
+        self._probe = state["probe"]
+        self._device = self._offsets.device
+
+    def _fit(self, rows: TrainingRows) -> None:
+        schema, y, x = rows
+        offsets = self._find_offsets(y, x, schema).to(y.dtype, copy=True)
+        predictor = None
+        probe = None
+        if x is not None:
+            predictor = train(self.predictor, x, y, schema, self.seed)
+            contexts = x[:_PROBE_ROWS].clone()
+            probe = {"x": contexts, "forecast": predict(predictor, contexts, schema).clone()}
+        self.fitted_predictor = predictor
+        self._offsets = offsets
+        self._probe = probe
+
+    def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
+        offsets = self._offsets[noise.index(len(self._offsets))]
+        if x is None:
+            return offsets
+        if noise.common and isinstance(self.fitted_predictor, LeastSquares):
+            forecasts = self.fitted_predictor.by_rows(x)
+        else:
+            forecasts = predict(self.fitted_predictor, x, schema)
+        forecasts = forecasts.to(offsets.dtype)
+        return offsets + forecasts if noise.common else offsets.add_(forecasts)
+
+    def _move(self, device: torch.device) -> None:
+        self._offsets = self._offsets.to(device)
+        if self._probe is not None:
+            self._probe = {name: part.to(device) for name, part in self._probe.items()}
+        if isinstance(self.fitted_predictor, LeastSquares):
+            self.fitted_predictor = moved(self.fitted_predictor, device)
+        elif isinstance(self.fitted_predictor, nn.Module):
+            self.fitted_predictor.to(device)
 
     def _settings(self) -> dict[str, Any]:
         return {"seed": self.seed}
@@ -90,7 +107,7 @@ class _ForecastModel:
         raise NotImplementedError
 
 
-class PointModel(_ForecastModel):
+class PointModel(ForecastModel):
     """The forecast alone: every draw is the same, so the `mc` risk is 0 or 1. It is a baseline to compare with.
 
     `predictor` is as for `ResidualModel`. Without `x` it is not used, and the forecast is the mean of `y`.
@@ -103,7 +120,7 @@ class PointModel(_ForecastModel):
         return Scaling.of(y).center[None] if x is None else torch.zeros_like(y[:1])
 
 
-class ResidualModel(_ForecastModel):
+class ResidualModel(ForecastModel):
     """A forecast plus one of its past errors: `f(x) + (y_i - f_-i(x_i))`, for a random training row i.
 
     `f_-i` is fitted without the fold that holds row i. Errors are drawn as whole rows, so they keep their

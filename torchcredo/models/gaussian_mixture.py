@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, to_numpy
-from .randomness import normal, uniform
+from ..core.conversion import to_numpy
+from .base import FittedModel, moved
+from .blocks import in_equal_blocks, product_by_rows
+from .randomness import Noise
 from .scaling import Scaling
-from .schema import Schema, fitted, read_training_rows
+from .schema import Schema, TrainingRows, fitted
 
 
 class _Components(NamedTuple):
@@ -25,12 +27,16 @@ class _Components(NamedTuple):
     factors: Tensor  # [C, p, p]: standard normal noise @ factor has the conditional covariance
 
 
-class GaussianMixture:
+class GaussianMixture(FittedModel):
     """A mixture of Gaussians with full covariances, fitted to the rows `(x, y)` by scikit-learn's EM.
 
     Given `x`, component c has weight proportional to `w_c N(x; m_x, S_xx)` and the law
     `N(m_y + S_yx S_xx^-1 (x - m_x), S_yy - S_yx S_xx^-1 S_xy)`. Fewer components are used if there are fewer distinct
     rows, and a constant column stays exactly constant.
+
+    Args:
+        components: The most components.
+        seed: Decides where EM starts.
 
     >>> model = GaussianMixture(components=2).fit([[0.0, 1.0], [0.2, 0.9], [3.0, 4.0], [3.1, 4.2]])
     >>> model.sample(100).shape
@@ -40,48 +46,9 @@ class GaussianMixture:
     def __init__(self, components: int = 3, *, seed: int = 0) -> None:
         self.components = check_count(components, "components")
         self.seed = check_count(seed, "seed", least=0)
-        self.fitted_schema: Schema | None = None
 
     def __repr__(self) -> str:
         return f"GaussianMixture(components={self.components}, seed={self.seed})"
-
-    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
-        """Fit to scenarios `[n, p]` and, optionally, their contexts `[n, q]`."""
-        schema, y, x = read_training_rows(y, x)
-        x = y[:, :0] if x is None else x
-        x_scaling, y_scaling = Scaling.of(x), Scaling.of(y)
-        rows = to_numpy(torch.cat([x_scaling.standardize(x), y_scaling.standardize(y)], dim=1))
-        weights, means, covariances = (
-            torch.from_numpy(part).to(y.device) for part in _expectation_maximization(rows, self.components, self.seed)
-        )
-        # With x first, one triangular factor of the joint covariance holds the marginal and the conditional law.
-        upper, q = torch.linalg.cholesky(covariances).mT, schema.q
-        components = _Components(
-            log_weights=weights.log() - upper.diagonal(dim1=1, dim2=2)[:, :q].log().sum(1),
-            x_means=means[:, :q],
-            whiteners=torch.linalg.inv(upper[:, :q, :q]),
-            y_means=y_scaling.restore(means[:, q:]),
-            slopes=upper[:, :q, q:] * y_scaling.spread,
-            factors=upper[:, q:, q:] * y_scaling.spread,
-        )
-        return self._adopt(schema, x_scaling, components)
-
-    def sample(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Independent draws: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self.fitted_schema, self)
-        device = self._factors[0].device
-        x = schema.read_contexts(x, device)
-        shape = [check_count(num_samples, "num_samples")] + ([] if x is None else [len(x)])
-        thresholds, means = self._without_x if x is None else self._given(x, schema.dtype)
-        pick = uniform([*shape, 1], device, generator)
-        noise = normal([*shape, schema.p], means[0], generator)
-        # One pass for each component, so that no draw needs its own copy of a [p, p] factor.
-        draws = (noise @ self._factors[0]).add_(means[0])
-        for threshold, mean, factor in zip(thresholds, means[1:], self._factors[1:], strict=False):
-            torch.where(pick >= threshold, (noise @ factor).add_(mean), draws, out=draws)
-        return draws
 
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors."""
@@ -95,28 +62,84 @@ class GaussianMixture:
     @classmethod
     def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
         """The model that `get_state` described, with identical draws. It has no predictor."""
-        return cls(**state["settings"])._adopt(
-            Schema.from_state(state["schema"]), Scaling(**state["x_scaling"]), _Components(**state["components"])
+        model = cls(**state["settings"])
+        cls._adopt(
+            model, Schema.from_state(state["schema"]), Scaling(**state["x_scaling"]), _Components(**state["components"])
         )
+        return model
 
-    def _adopt(self, schema: Schema, x_scaling: Scaling, components: _Components) -> Self:
-        self.fitted_schema, self._x_scaling = schema, x_scaling
+    def _fit(self, rows: TrainingRows) -> None:
+        y = rows.y
+        x = y[:, :0] if rows.x is None else rows.x
+        x_scaling = Scaling.of(x)
+        y_scaling = Scaling.of(y)
+        joint = to_numpy(torch.cat([x_scaling.standardize(x), y_scaling.standardize(y)], dim=1))
+        estimates = _expectation_maximization(joint, self.components, self.seed)
+        weights, means, covariances = (torch.from_numpy(part).to(y.device) for part in estimates)
+        # With x first, one triangular factor of the joint covariance holds the marginal and the conditional law.
+        upper = torch.linalg.cholesky(covariances).mT
+        q = rows.schema.q
+        components = _Components(
+            log_weights=weights.log() - upper.diagonal(dim1=1, dim2=2)[:, :q].log().sum(1),
+            x_means=means[:, :q],
+            whiteners=torch.linalg.inv(upper[:, :q, :q]),
+            y_means=y_scaling.restore(means[:, q:]),
+            slopes=upper[:, :q, q:] * y_scaling.spread,
+            factors=upper[:, q:, q:] * y_scaling.spread,
+        )
+        self._adopt(rows.schema, x_scaling, components)
+
+    def _adopt(self, schema: Schema, x_scaling: Scaling, components: _Components) -> None:
+        self.fitted_schema = schema
+        self._x_scaling = x_scaling
         # A saved copy comes back contiguous, and products round differently in another memory order.
         self._components = _Components(*(part.contiguous() for part in components))
-        self._factors = self._components.factors.to(schema.dtype).unbind()
-        self._without_x = (
-            components.log_weights.softmax(0).cumsum(0).unbind(),
-            components.y_means.to(schema.dtype).unbind(),
-        )
-        return self
+        self._device = components.factors.device
 
-    def _given(self, x: Tensor, dtype: torch.dtype) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        """Each component's cumulative weight `[B, 1]` and mean `[B, p]`."""
+    def _move(self, device: torch.device) -> None:
+        self._x_scaling = moved(self._x_scaling, device)
+        self._components = moved(self._components, device)
+
+    def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
+        if x is None:
+            thresholds = self._components.log_weights.softmax(0).cumsum(0)
+            means = self._components.y_means
+        elif noise.common:
+            thresholds, means = self._given_by_rows(x)
+        else:
+            thresholds, means = self._given(x)
+        means = means.to(schema.dtype)
+        factors = self._components.factors.to(schema.dtype)
+        pick = noise.uniform()[..., None]
+        normal = noise.normal(schema.p, schema.dtype)
+
+        def from_component(index: int) -> Tensor:
+            deviations = normal @ factors[index]
+            return deviations + means[index] if noise.common else deviations.add_(means[index])
+
+        # One pass for each component, so that no draw needs its own copy of a [p, p] factor.
+        draws = from_component(0)
+        for index in range(1, len(factors)):
+            torch.where(pick >= thresholds[index - 1], from_component(index), draws, out=draws)
+        return draws
+
+    def _given(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Each component's cumulative weight `[C, B, 1]` and mean `[C, B, p]`."""
         parts = self._components
         whitened = (self._x_scaling.standardize(x) - parts.x_means[:, None]) @ parts.whiteners
         log_weights = parts.log_weights[:, None, None] - whitened.square().sum(2, keepdim=True) / 2
         means = torch.baddbmm(parts.y_means[:, None], whitened, parts.slopes)
-        return log_weights.softmax(0).cumsum(0).unbind(), means.to(dtype).unbind()
+        return log_weights.softmax(0).cumsum(0), means
+
+    def _given_by_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`_given`, rounded in a way that does not depend on the batch."""
+        parts = self._components
+        whitened = product_by_rows(self._x_scaling.standardize(x) - parts.x_means[:, None], parts.whiteners)
+        distances = product_by_rows(whitened.square(), whitened.new_ones(x.shape[1], 1))
+        log_weights = parts.log_weights - distances[..., 0].T / 2
+        thresholds = in_equal_blocks(lambda block: block.softmax(1).cumsum(1), log_weights)
+        means = parts.y_means[:, None] + product_by_rows(whitened, parts.slopes)
+        return thresholds.T[..., None], means
 
 
 def _expectation_maximization(rows: np.ndarray, components: int, seed: int) -> tuple[np.ndarray, ...]:

@@ -1,44 +1,67 @@
 """Random numbers that come from a generator and leave the global state alone."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-
-def normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Standard normal noise in the dtype and on the device of `like`."""
-    return _draw(torch.randn, shape, like.dtype, like.device, generator)
+_HOST = torch.device("cpu")
 
 
-def uniform(shape: Sequence[int], device: torch.device, generator: torch.Generator | None) -> Tensor:
-    """Uniform on [0, 1), in float64 so that rare events keep their probability."""
-    return _draw(torch.rand, shape, torch.float64, device, generator)
+class Noise(NamedTuple):
+    """The base noise of one call. Its `shape` is `[K]` without contexts, `[K, 1]` if `common`, and else `[K, B]`."""
+
+    shape: tuple[int, ...]
+    device: torch.device
+    generator: torch.Generator | None
+    common: bool
+
+    def normal(self, width: int, dtype: torch.dtype) -> Tensor:
+        """Standard normal noise `[*shape, width]`."""
+        return self._draw(torch.randn, (*self.shape, width), dtype)
+
+    def uniform(self) -> Tensor:
+        """Uniform noise on [0, 1), in float64 so that rare events keep their probability."""
+        return self._draw(torch.rand, self.shape, torch.float64)
+
+    def index(self, count: int) -> Tensor:
+        """Whole numbers from 0 to `count - 1`, all equally likely."""
+        return (self.uniform() * count).long()
+
+    def _draw(self, draw: Callable[..., Tensor], shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+        source = self.device if self.generator is None else self.generator.device
+        return draw(shape, dtype=dtype, device=source, generator=self.generator).to(self.device)
 
 
-def next_seed(generator: torch.Generator) -> int:
-    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+def next_seed(generator: torch.Generator | None) -> int:
+    """A seed drawn from `generator`, or from the global one."""
+    device = _HOST if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed torch's global generators for code that takes no generator, and put them back afterwards."""
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.random.fork_rng(devices=gpus, device_type="cuda"):
-        # torch.manual_seed would also reach devices that were not forked.
-        torch.default_generator.manual_seed(seed)
-        for gpu in gpus:
-            torch.cuda.default_generators[gpu].manual_seed(seed)
+def seeded(seed: int, device: torch.device = _HOST) -> Iterator[None]:
+    """Seed torch's global generators for code that takes no generator, and put them back afterwards.
+
+    They are the host's, those of `device`'s kind, and CUDA's if it is in use.
+    """
+    generators = _global_generators(device)
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
         yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
 
 
-def _draw(
-    draw: Callable[..., Tensor],
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    device: torch.device,
-    generator: torch.Generator | None,
-) -> Tensor:
-    source = device if generator is None else generator.device
-    return draw(shape, dtype=dtype, device=source, generator=generator).to(device)
+def _global_generators(device: torch.device) -> list[torch.Generator]:
+    generators = [torch.default_generator]
+    if torch.cuda.is_initialized():
+        generators += torch.cuda.default_generators
+    if device.type not in ("cpu", "cuda", "meta"):
+        generators += getattr(torch.get_device_module(device), "default_generators", ())
+    return generators

@@ -1,7 +1,7 @@
 """What a model learns of its data's form when it is fitted, and the checks that follow from it."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -37,17 +37,25 @@ class Schema:
         return cls(**state | {"dtype": getattr(torch, state["dtype"])})
 
 
-def read_training_rows(y: ArrayLike, x: ArrayLike | None) -> tuple[Schema, Tensor, Tensor | None]:
-    """The schema, `y` as `[n, p]`, and `x` as `[n, q]` on the same device."""
+class TrainingRows(NamedTuple):
+    """Scenarios `[n, p]`, and their contexts `[n, q]` on the same device if there are any."""
+
+    schema: Schema
+    y: Tensor
+    x: Tensor | None
+
+
+def read_training_rows(y: ArrayLike, x: ArrayLike | None, device: torch.device) -> TrainingRows:
+    """Check and convert the arguments of `fit`. Unless `y` is a tensor, the rows go to `device`."""
     check_same_rows(y, x)
-    scenarios = as_rows(y, "y").detach()
+    scenarios = as_rows(y, "y", device=None if isinstance(y, Tensor) else device).detach()
+    schema = Schema(p=scenarios.shape[1], q=0, x_names=None, dtype=scenarios.dtype, y_names=table_columns(y))
     if x is None:
-        return Schema(scenarios.shape[1], 0, None, scenarios.dtype, table_columns(y)), scenarios, None
+        return TrainingRows(schema, scenarios, None)
     contexts = as_rows(x, "x", device=scenarios.device).detach()
     if len(contexts) != len(scenarios):
         raise ValueError(f"y has {len(scenarios)} rows but x has {len(contexts)}; give one context for each scenario.")
-    schema = Schema(scenarios.shape[1], contexts.shape[1], table_columns(x), scenarios.dtype, table_columns(y))
-    return schema, scenarios, contexts
+    return TrainingRows(replace(schema, q=contexts.shape[1], x_names=table_columns(x)), scenarios, contexts)
 
 
 def columns_of(model: Any) -> dict[str, list[str] | None]:

@@ -17,7 +17,7 @@ from ..models import as_model
 from ..problems import Problem
 from .archive import damaged, on_device, read_archive, write_archive
 from .labels import label_from_state, label_state
-from .models import model_from_state, model_state, repeats_draws, repeats_scores
+from .models import describe_model, model_from_state, repeats_probe, same_scores
 from .problems import problem_difference, problem_from_state, problem_state
 
 State = dict[str, Any]
@@ -31,7 +31,9 @@ def save(credo: Credo, path: FilePath) -> None:
     with warn_once():
         rows, training, fingerprint = credo._calibration, credo._training, credo._fingerprint
         void = rows is not None and fingerprint is not None and not fingerprint.matches(credo.model)
-        model = model_state(credo, None if void else rows)
+        calibrated = rows is not None and not void
+        x = rows.x if rows is not None and calibrated else training and training[1]
+        model = describe_model(credo.model, x, credo.problem.scenario_dim, credo._device(), calibrated=calibrated)
         void = void or (rows is not None and _own_model_changed(credo, model))
         scenarios = rows.y if rows is not None else None if training is None else training[0]
         settings = {"epsilon": float(credo.epsilon), "num_samples": int(credo.num_samples), "seed": int(credo.seed)}
@@ -151,7 +153,8 @@ def _check_model(path: FilePath, credo: Credo, saved: State) -> None:
     remedy = f"Pass the {saved['kind']} as it was fitted then, or calibrate a new Credo with this one."
     try:
         if exact:
-            same = repeats_draws(credo, probe) and (not saved["own_code"] or repeats_scores(credo))
+            same = repeats_probe(credo.model, probe, credo.problem.scenario_dim, credo._device())
+            same = same and (not saved["own_code"] or repeats_scores(credo))
         elif rows is not None:
             same = _scores_are_alike(credo)
         else:
@@ -168,6 +171,14 @@ def _check_model(path: FilePath, credo: Credo, saved: State) -> None:
             "again. If it has been fitted on them since, risks may be too low."
         )
         credo._cautions = list(dict.fromkeys([*credo._cautions, caution]))
+
+
+def repeats_scores(credo: Credo) -> bool:
+    rows, saved = credo._calibration, credo.scores
+    if rows is None or saved is None:
+        return rows is None
+    scores = credo._score(rows.y, rows.x)
+    return scores is not None and same_scores(scores, saved, rows.y)
 
 
 def _scores_are_alike(credo: Credo) -> bool:

@@ -104,16 +104,17 @@ class LightningModel(ScenarioNetwork):
 
         If training fails or is interrupted, the model is left unfitted.
         """
-        schema, y, x = read_training_rows(y, x)
+        training_rows = read_training_rows(y, x, self.device)
+        _, y, x = training_rows
         if len(y) < 2:
             raise ValueError("y has one row, but training and validation need one each. Give more rows.")
         rows = {"y": y} if x is None else {"y": y, "x": x}
         held = min(max(round(self.validation_fraction * len(y)), 1), len(y) - 1)
         try:
-            with seeded(self.seed):
+            with seeded(self.seed, y.device):
                 if self._uses_risk:
                     rows["z"] = self.risk.solve(y)
-                self._prepare(schema, y, x).train()
+                self._prepare(training_rows).train()
                 order = torch.randperm(len(y), device="cpu")
                 self.validation_losses = train(
                     self,
@@ -163,7 +164,7 @@ class LightningModel(ScenarioNetwork):
     def validation_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         rows = read_batch(batch)
         # The same noise every epoch, so that only the weights move the validation loss.
-        with seeded(self.seed + batch_idx):
+        with seeded(self.seed + batch_idx, self.device):
             objective = self._objective(rows)
         if self._trainer is not None:
             self.log("val_loss", objective, batch_size=len(rows["y"]), sync_dist=True)

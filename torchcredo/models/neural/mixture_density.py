@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ...core.arguments import check_count
 from ...core.conversion import ArrayLike, as_rows
-from ..randomness import uniform
+from ..randomness import Noise
 from ..schema import fitted
 from .base import LightningModel
 from .layers import LOG_SQRT_2PI, as_scale, perceptron
@@ -79,21 +79,29 @@ class MixtureDensityNetwork(LightningModel):
         return -(log_weights - distances / 2 - log_volumes).logsumexp(1).to(y.dtype)
 
     def draw(self, num_samples: int, x: Tensor) -> Tensor:
-        mixture = self._mixture(x)
-        thresholds = mixture.log_weights.double().softmax(1).cumsum(1)
-        pick = uniform([num_samples, len(x), 1], x.device, None)
-        noise = _noise(num_samples, mixture)
-        draws = _from_component(mixture, 0, *noise)
-        for component in range(1, self.components):
-            chosen = pick >= thresholds[:, component - 1, None]
-            draws = torch.where(chosen, _from_component(mixture, component, *noise), draws)
-        return draws
+        return self._draw(x, Noise((num_samples, len(x)), x.device, None, common=False))
+
+    def draw_common(self, num_samples: int, x: Tensor) -> Tensor:
+        return self._draw(x, Noise((num_samples, 1), x.device, None, common=True))
 
     def weighted_draws(self, num_samples: int, x: Tensor) -> tuple[Tensor, Tensor]:
         """Choosing a component has no gradient, so draw from every one and weight the draws by the mixture."""
         mixture = self._mixture(x)
-        draws = [_from_component(mixture, index, *_noise(num_samples, mixture)) for index in range(self.components)]
-        return torch.cat(draws), mixture.log_weights.exp().T.repeat_interleave(num_samples, dim=0) / num_samples
+        noise = Noise((num_samples, len(x)), x.device, None, common=False)
+        draws = [_from_component(mixture, index, *_normals(noise, mixture)) for index in range(self.components)]
+        weights = mixture.log_weights.exp().T.repeat_interleave(num_samples, dim=0) / num_samples
+        return torch.cat(draws), weights
+
+    def _draw(self, x: Tensor, noise: Noise) -> Tensor:
+        mixture = self._mixture(x)
+        thresholds = mixture.log_weights.double().softmax(1).cumsum(1)
+        pick = noise.uniform()[..., None]
+        own, shared = _normals(noise, mixture)
+        draws = _from_component(mixture, 0, own, shared)
+        for component in range(1, self.components):
+            chosen = pick >= thresholds[:, component - 1, None]
+            draws = torch.where(chosen, _from_component(mixture, component, own, shared), draws)
+        return draws
 
     def _mixture(self, x: Tensor) -> _Mixture:
         logits, shifts, scales, factors = self.network(x).unflatten(1, (self.components, -1)).split(self._sizes, 2)
@@ -106,11 +114,10 @@ class MixtureDensityNetwork(LightningModel):
         )
 
 
-def _noise(num_samples: int, mixture: _Mixture) -> tuple[Tensor, ...]:
+def _normals(noise: Noise, mixture: _Mixture) -> tuple[Tensor, ...]:
     """Each column's own noise `[K, B, p]` and the noise `[K, B, r]` that columns share."""
     contexts, _, p, rank = mixture.factors.shape
-    like = mixture.means
-    return torch.randn(num_samples, contexts, p + rank, dtype=like.dtype, device=like.device).split([p, rank], 2)
+    return noise.normal(p + rank, mixture.means.dtype).expand(-1, contexts, -1).split([p, rank], 2)
 
 
 def _from_component(mixture: _Mixture, index: int, own: Tensor, shared: Tensor) -> Tensor:

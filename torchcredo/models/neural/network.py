@@ -10,16 +10,20 @@ from torch import Tensor
 
 from ...core.arguments import check_count
 from ...core.conversion import ArrayLike
+from ..base import BuiltInModel
+from ..blocks import BLOCK_ROWS, padded
 from ..inference import evaluating
 from ..randomness import next_seed, seeded
-from ..schema import Schema, fitted, read_training_rows
+from ..schema import Schema, TrainingRows, fitted, read_training_rows
 from .layers import Units
 
 _DRAWS_PER_BLOCK = 2**14
 
 
-class ScenarioNetwork(LightningModule):
+class ScenarioNetwork(LightningModule, BuiltInModel):
     """The half of `LightningModel` that does not train."""
+
+    sampling_methods = ("sample", "draw")
 
     def __init__(self, seed: int) -> None:
         super().__init__()
@@ -34,12 +38,16 @@ class ScenarioNetwork(LightningModule):
         """Draws `[K, B, p]` for contexts `[B, q]`, both in standard units, from torch's global generator."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(num_samples, x).")
 
+    def draw_common(self, num_samples: int, x: Tensor) -> Tensor:
+        """Like `draw`, but from one base noise `[K, 1, ...]` that all contexts share."""
+        raise NotImplementedError(f"{type(self).__name__} has no draws from common noise. Use sample.")
+
     def prepare(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
         """Take sizes, units, dtype and device from these rows and reset the weights, without training.
 
         `fit` and a `Trainer` do this themselves. Call it before training on a stream, or in a loop of your own.
         """
-        return self._prepare(*read_training_rows(y, x))
+        return self._prepare(read_training_rows(y, x, self.device))
 
     def sample(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
@@ -51,7 +59,8 @@ class ScenarioNetwork(LightningModule):
         draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
         # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
         step = max(1, _DRAWS_PER_BLOCK // num_samples)
-        with evaluating(self), nullcontext() if generator is None else seeded(next_seed(generator)):
+        randomness = nullcontext() if generator is None else seeded(next_seed(generator), self.device)
+        with evaluating(self), randomness:
             for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
                 for block in columns.split(_DRAWS_PER_BLOCK):
                     standard = self.draw(len(block), some_contexts)
@@ -61,6 +70,25 @@ class ScenarioNetwork(LightningModule):
                         )
                     block.copy_(self.y_units.scaling.restore(standard))
         return draws[:, 0] if x is None else draws
+
+    def sample_common(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
+        if x is None:
+            return self.sample(num_samples, generator=generator)
+        schema = fitted(self.fitted_schema, self)
+        num_samples = check_count(num_samples, "num_samples")
+        contexts = self._standard_x(x, 1)
+        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
+        seed = next_seed(generator)
+        with evaluating(self):
+            for columns, some_contexts in zip(draws.split(BLOCK_ROWS, dim=1), contexts.split(BLOCK_ROWS), strict=True):
+                with seeded(seed, self.device):
+                    for block in columns.split(_DRAWS_PER_BLOCK // BLOCK_ROWS):
+                        standard = self.draw_common(len(block), padded(some_contexts))
+                        block.copy_(self.y_units.scaling.restore(standard[:, : len(some_contexts)]))
+        return draws
 
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors. A risk layer is not part of it."""
@@ -79,7 +107,7 @@ class ScenarioNetwork(LightningModule):
         """The model that `get_state` described, with identical draws. It has no predictor."""
         with seeded(0):
             model = cls(**state["settings"])
-        model._take_form(state)
+        cls._take_form(model, state)
         model.to(state["weights"]["y_units.center"].device).load_state_dict(state["weights"])
         return model
 
@@ -96,12 +124,12 @@ class ScenarioNetwork(LightningModule):
         """Which of the `p` columns varied in training. The others are 0 in standard units, and a loss may skip them."""
         return self.y_units.spread > 0
 
-    def _prepare(self, schema: Schema, y: Tensor, x: Tensor | None) -> Self:
-        self._reset(schema, torch.promote_types(schema.dtype, torch.float32))
-        self.y_units.measure(y)
-        if x is not None:
-            self.x_units.measure(x)
-        return self.to(y.device)
+    def _prepare(self, rows: TrainingRows) -> Self:
+        self._reset(rows.schema, torch.promote_types(rows.schema.dtype, torch.float32))
+        self.y_units.measure(rows.y)
+        if rows.x is not None:
+            self.x_units.measure(rows.x)
+        return self.to(rows.y.device)
 
     def _reset(self, schema: Schema, dtype: torch.dtype) -> None:
         self.fitted_schema = None
@@ -112,7 +140,8 @@ class ScenarioNetwork(LightningModule):
             if not any(True for _ in self.parameters()):
                 raise ValueError(f"{type(self).__name__} has no weights. Make its layers in build(self, p, q).")
             self.to(dtype)
-            self.y_units, self.x_units = Units(schema.p), Units(schema.q)
+            self.y_units = Units(schema.p)
+            self.x_units = Units(schema.q)
         # Layers made in __init__ must forget an earlier fit too: its rows may be the next calibration rows.
         self.load_state_dict(self._initial_weights, strict=False)
         self.fitted_schema = schema
@@ -122,6 +151,8 @@ class ScenarioNetwork(LightningModule):
 
     def _take_form(self, form: dict[str, Any]) -> None:
         self._reset(Schema.from_state(form["schema"]), getattr(torch, form["dtype"]))
+        # The new layers were made on the host.
+        self.to(self.device)
 
     def _standard_x(self, x: ArrayLike | None, rows: int) -> Tensor:
         """Contexts as the network sees them; without any, a column of `rows` zeros."""

@@ -49,6 +49,11 @@ class VAE(LightningModel):
         mean, scale = self._decode(self._codes(num_samples, x), x)
         return mean + scale * torch.randn_like(mean)
 
+    def draw_common(self, num_samples: int, x: Tensor) -> Tensor:
+        codes = self._codes(num_samples, x[:1]).expand(-1, len(x), -1)
+        mean, scale = self._decode(codes, x)
+        return mean + scale * torch.randn_like(mean[:, :1])
+
     def _codes(self, count: int, x: Tensor) -> Tensor:
         return torch.randn(count, len(x), self.latent, dtype=x.dtype, device=x.device)
 

@@ -1,0 +1,113 @@
+"""What the built-in models have in common."""
+
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..core.arguments import check_count
+from ..core.conversion import ArrayLike
+from .randomness import Noise
+from .schema import Schema, TrainingRows, fitted, read_training_rows
+
+
+class BuiltInModel:
+    """A model that knows its columns and its device, and can give every context the same noise."""
+
+    sampling_methods: ClassVar[tuple[str, ...]] = ("sample",)
+    """A subclass that overrides one of these has its own law, which `sample_common` would not follow."""
+
+    fitted_schema: Schema | None = None
+
+    def sample_common(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
+        raise NotImplementedError
+
+
+class FittedModel(BuiltInModel):
+    """A built-in model that is no torch module. Each fit replaces its tensors; none is changed in place."""
+
+    _device = torch.device("cpu")
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model keeps its tensors and makes its draws."""
+        return self._device
+
+    def to(self, device: torch.device | str) -> Self:
+        """Move the model, in place, and return it. It stays there when it is fitted on arrays or tables."""
+        self._device = torch.empty(0, device=device).device
+        if self.fitted_schema is not None:
+            self._move(self._device)
+        return self
+
+    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
+        """Fit the model afresh.
+
+        Args:
+            y: Scenarios `[n, p]`. A tensor sets the dtype and the device of the draws.
+            x: Their contexts `[n, q]`, if there are any.
+
+        Returns:
+            The model itself.
+
+        Raises:
+            ValueError: If the rows are not finite numbers, or `x` and `y` do not hold the same rows in one order.
+        """
+        return self.fit_rows(read_training_rows(y, x, self._device))
+
+    def fit_rows(self, rows: TrainingRows) -> Self:
+        """`fit`, for rows that have been read and checked."""
+        self._fit(rows)
+        self.fitted_schema = rows.schema
+        self._device = rows.y.device
+        return self
+
+    def sample(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw scenarios, independently for each context.
+
+        Args:
+            num_samples: K, the number of draws.
+            x: Contexts `[B, q]`, if the model was fitted with them. Named columns are matched by name.
+            generator: The source of all randomness; by default, torch's global generator.
+
+        Returns:
+            `[K, p]`, or `[K, B, p]` with `x`.
+
+        Raises:
+            ValueError: If the model is not fitted, or `x` is unlike the contexts that it was fitted on.
+        """
+        return self._sample(num_samples, x, generator, common=False)
+
+    def sample_common(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
+        return self._sample(num_samples, x, generator, common=True)
+
+    def _sample(self, num_samples: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
+        schema = fitted(self.fitted_schema, self)
+        contexts = schema.read_contexts(x, self._device)
+        count = check_count(num_samples, "num_samples")
+        if contexts is None:
+            return self._draw(schema, None, Noise((count,), self._device, generator, common=False))
+        shape = (count, 1 if common else len(contexts))
+        return self._draw(schema, contexts, Noise(shape, self._device, generator, common))
+
+    def _fit(self, rows: TrainingRows) -> None:
+        raise NotImplementedError
+
+    def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
+        raise NotImplementedError
+
+    def _move(self, device: torch.device) -> None:
+        raise NotImplementedError
+
+
+def moved(parts: Any, device: torch.device) -> Any:
+    """A copy on `device` of a named tuple of tensors."""
+    return type(parts)(*(part.to(device) for part in parts))

@@ -1,0 +1,242 @@
+"""How the rest of the library uses a scenario model, whether it is built in or the user's own."""
+
+import copy
+import hashlib
+from contextlib import nullcontext
+from dataclasses import replace
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..core.conversion import ArrayLike, as_tensor, column_names, rounding_of
+from .adapters import DistributionModel
+from .base import BuiltInModel, FittedModel
+from .fingerprint import Fingerprint, note_fit, noting_scratch
+from .forecast import ForecastModel
+from .inference import as_input_of, evaluating
+from .parts import holders, values
+from .predictors import as_table, takes_tables
+from .randomness import seeded
+from .schema import columns_of, name_columns, read_training_rows
+
+__all__ = [
+    "BUILT_IN",
+    "Fingerprint",
+    "columns_of",
+    "draw",
+    "fit_model",
+    "frozen",
+    "is_built_in",
+    "keyed_draw",
+    "model_device",
+    "model_name",
+    "move_model",
+    "own_device",
+    "shares_noise",
+]
+
+BUILT_IN = ("ForestModel", "GaussianMixture", "ResidualModel", "PointModel", "MixtureDensityNetwork", "VAE")
+"""The models that can be saved as data."""
+
+_DTYPE_OF_ROUNDING = {torch.finfo(dtype).eps: dtype for dtype in (torch.float16, torch.float32)}
+
+
+def draw(
+    model: Any,
+    count: int,
+    x: Tensor | None,
+    generator: torch.Generator,
+    *,
+    common: bool,
+    dim: int | None = None,
+    names: list[str] | None = None,
+    global_seed: int | None = None,
+) -> Tensor:
+    """Draw scenarios, without gradients and in eval mode, and check them. The global random state is left alone.
+
+    Args:
+        model: A scenario model.
+        count: K, the number of draws for each context.
+        x: Contexts `[B, q]`, or `None`.
+        generator: The source of randomness.
+        common: Whether all contexts get the same base noise. It has an effect only if `shares_noise(model)`.
+        dim: The size `p` that a scenario must have, if that is known.
+        names: The order in which a scenario's entries are wanted, should the model have them under these names.
+        global_seed: Seeds the global generators meanwhile, so that a model which ignores `generator` repeats its draws.
+            By default it follows from the state of `generator`.
+
+    Returns:
+        `[K, p]`, or `[K, B, p]` with `x`, on the model's device and in the precision in which the model drew them.
+
+    Raises:
+        ValueError: If the draws have another shape, or are not finite.
+    """
+    if x is not None and not isinstance(model, BuiltInModel):
+        x = as_input_of(model, x)
+    sample = model.sample_common if common and shares_noise(model) else model.sample
+    if _runs_no_user_code(model):
+        with torch.no_grad():
+            raw = sample(count, x=x, generator=generator)
+    else:
+        seed = _seed_of(generator) if global_seed is None else global_seed
+        with seeded(seed, generator.device), noting_scratch(model), evaluating(model):
+            raw = sample(count, x=x, generator=generator)
+    draws = as_tensor(raw, "The model's sample").detach()
+    if not isinstance(raw, Tensor):
+        draws = draws.to(_DTYPE_OF_ROUNDING.get(rounding_of(raw), draws.dtype))
+    batch = [count] if x is None else [count, len(x)]
+    if list(draws.shape[:-1]) != batch or dim not in (None, draws.shape[-1]):
+        raise ValueError(
+            f"The model's sample has shape {list(draws.shape)}, but must have shape "
+            f"{[*batch, dim or 'p']}: draws first, then contexts if there are any, then the scenario."
+        )
+    theirs = column_names(raw) or columns_of(model)["y"]
+    if names and theirs and theirs != names and sorted(theirs) == sorted(names):
+        return draws[..., [theirs.index(name) for name in names]]
+    return draws
+
+
+def keyed_draw(
+    model: Any,
+    count: int,
+    x: Tensor | None,
+    key: str,
+    device: torch.device,
+    *,
+    common: bool,
+    dim: int | None = None,
+    names: list[str] | None = None,
+) -> Tensor:
+    """`draw`, with a generator on `device` that is seeded from `key`. Saved scores rest on this way of seeding."""
+    digest = hashlib.blake2b(key.encode(), digest_size=14).digest()
+    generator = torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
+    return draw(model, count, x, generator, common=common, dim=dim, names=names, global_seed=int.from_bytes(digest[7:]))
+
+
+def shares_noise(model: Any) -> bool:
+    """Whether `draw` honours `common=True`. It does for a built-in model whose way of drawing is not overridden."""
+    if not isinstance(model, BuiltInModel):
+        return False
+    built_in = next((kind for kind in type(model).__mro__ if _is_built_in_class(kind)), None)
+    return built_in is not None and all(_inherits(model, built_in, name) for name in model.sampling_methods)
+
+
+def fit_model(
+    model: Any,
+    y: ArrayLike,
+    x: ArrayLike | None,
+    seed: int,
+    *,
+    columns: dict[str, list[str] | None] | None = None,
+    **options: Any,
+) -> None:
+    """Fit `model` in place, if it has a `fit` method. Rows on the host go to the model's device, not the reverse.
+
+    Args:
+        model: A scenario model, or `None`.
+        y: Scenarios `[n, p]`.
+        x: Their contexts `[n, q]`, or `None`.
+        seed: Seeds torch's global generators while a user's model is fitted. A built-in model has its own seed.
+        columns: The names of the columns of `"y"` and of `"x"`, where those are tensors that were read from tables.
+        **options: Passed on to the model's `fit`.
+    """
+    if not hasattr(model, "fit"):
+        return
+    device = model_device(model)
+    rows = read_training_rows(_off_host(y, device), x, device)
+    if columns is None:
+        columns = {"y": rows.schema.y_names, "x": rows.schema.x_names}
+    rows = rows._replace(schema=replace(rows.schema, y_names=columns["y"], x_names=columns["x"]))
+    with nullcontext() if is_built_in(model) else seeded(seed, rows.y.device):
+        if isinstance(model, FittedModel) and _inherits(model, FittedModel, "fit"):
+            model.fit_rows(rows, **options)
+            return
+        model.fit(rows.y, x=_contexts_for(model, rows.x, columns["x"]), **options)
+    if isinstance(model, BuiltInModel):
+        name_columns(model, columns)
+    else:
+        note_fit(model)
+
+
+def own_device(model: Any) -> torch.device | None:
+    """Where a model keeps its tensors, or `None` if it has none that can be seen."""
+    for holder in holders(model).values():
+        if isinstance(holder, BuiltInModel):
+            return holder.device  # type: ignore[attr-defined]
+        for _, value in values(holder):
+            if isinstance(value, Tensor) and (value.ndim or value.device.type != "cpu"):
+                return value.device
+    return None
+
+
+def model_device(model: Any) -> torch.device:
+    """Where a model keeps its tensors; the CPU if it has none that can be seen."""
+    return own_device(model) or torch.device("cpu")
+
+
+def move_model(model: Any, device: torch.device | str) -> None:
+    """Move a model to `device`, in place: by its own `to` method, or else by moving the modules and models it holds.
+
+    A distribution's tensors, and those that a plain object holds, stay where they are, and so do their draws.
+    """
+    if callable(getattr(model, "to", None)):
+        model.to(device)
+        return
+    for holder in holders(model).values():
+        if isinstance(holder, nn.Module | FittedModel):
+            holder.to(device)
+
+
+def frozen(model: Any) -> Any:
+    """A copy of `model` that no later fit of the original can change, or `None` if there can be no such copy."""
+    if isinstance(model, FittedModel) and _runs_no_user_code(model):
+        return copy.copy(model)
+    # A risk layer is no part of the law, and may hold a solver.
+    layer = getattr(model, "risk", None) if isinstance(model, BuiltInModel) else None
+    try:
+        twin = copy.deepcopy(model, {id(layer): layer})
+    except Exception:
+        return None
+    # A function is never copied, so the twin still shares whatever it has captured.
+    own = {id(holder) for holder in holders(model).values() if not isinstance(holder, FunctionType)}
+    return None if any(id(holder) in own for holder in holders(twin).values()) else twin
+
+
+def model_name(model: Any) -> str:
+    """The name of the model's class, or of the distribution or callable that it wraps."""
+    return type(model.source if isinstance(model, DistributionModel) else model).__name__
+
+
+def is_built_in(model: Any) -> bool:
+    """Whether `model` is exactly one of the library's models; a subclass is the user's own code."""
+    return _is_built_in_class(type(model))
+
+
+def _is_built_in_class(kind: type) -> bool:
+    return kind.__name__ in BUILT_IN and kind.__module__.startswith(f"{__package__}.")
+
+
+def _inherits(model: Any, parent: type, method: str) -> bool:
+    return method not in vars(model) and getattr(type(model), method) is getattr(parent, method)
+
+
+def _runs_no_user_code(model: Any) -> bool:
+    return is_built_in(model) and shares_noise(model) and getattr(model, "predictor", None) is None
+
+
+def _seed_of(generator: torch.Generator) -> int:
+    state = generator.get_state().numpy().tobytes()
+    return int.from_bytes(hashlib.blake2b(state, digest_size=7).digest())
+
+
+def _off_host(rows: ArrayLike, device: torch.device) -> ArrayLike:
+    return rows.to(device) if isinstance(rows, Tensor) and rows.device.type == "cpu" else rows
+
+
+def _contexts_for(model: Any, x: Tensor | None, names: list[str] | None) -> ArrayLike:
+    """A forecast model's pipeline may pick its columns by name. Every other model gets the tensor."""
+    if x is None or names is None or not isinstance(model, ForecastModel):
+        return x
+    return as_table(x, names) if takes_tables(model.predictor) else x
