@@ -36,6 +36,7 @@ nav:
   - reports.md
   - saving.md
   - command.md
+  - tables.md
   - results.md
   - performance.md
   - architecture.md

@@ -83,12 +83,15 @@ def test_the_result_depends_on_the_seed_but_not_on_the_file_format(run, trips):
     assert outputs[0] == outputs[1] == outputs[2] == outputs[3] != outputs[4]
 
 
-def test_a_near_match_is_warned_of_and_the_file_cost_is_kept(run, trips):
+def test_a_near_match_is_refused_unless_the_file_cost_is_to_be_kept(run, trips):
     trips.rename(columns={"FERRY": "Fery"}).to_csv("trips.csv")
-    result = run(f"{AUDIT} {COUNT}")
+    refused = run(f"{AUDIT} {COUNT}")
+    assert (refused.code, refused.out) == (1, "")
+    assert "--keep-costs" in refused.err
+    result = run(f"{AUDIT} {COUNT} --keep-costs")
     assert failures(result) == counted_by_hand(costs_of(trips).assign(Ferry=10))
     assert "'Fery' nearly matches the variable 'Ferry'" in result.err
-    warnings = json.loads(run(f"{AUDIT} --format json --save s.credo").out)["warnings"]
+    warnings = json.loads(run(f"{AUDIT} --keep-costs --format json --save s.credo").out)["warnings"]
     assert "nearly matches" in warnings[0]
     assert "no column for Ferry" in warnings[1]
     assert json.loads(run("audit s.credo --format json").out)["warnings"] == warnings

@@ -11,7 +11,7 @@ import pytest
 
 from torchcredo.cli.history import read_history
 from torchcredo.cli.messages import Messages
-from torchcredo.cli.tables import Reader, near_matches
+from torchcredo.cli.tables import Hints, Reader, near_matches
 
 CLEAN = "date,Café Nord,Süd\n2024-01-15,1204.5,980\n2024-01-16,-3.25,12980.75\n"
 NAMES, VALUES = ["Café_Nord", "Süd"], [[1204.5, 980], [-3.25, 12980.75]]
@@ -21,7 +21,7 @@ def read(content, names=("a", "b"), name="t.csv", **options):
     if content is not None:
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     messages = Messages(quiet=True)
-    table = Reader(messages, **options).table(name, names)
+    table = Reader(messages, Hints(**options)).table(name, names)
     return read_history(table, names, None, None, messages).y.tolist(), messages
 
 
@@ -80,7 +80,7 @@ def test_the_code_page_is_the_one_that_spells_the_variables(codec, names):
 
 def test_a_named_code_page_is_used():
     Path("t.csv").write_bytes("a,town\n1,Plzeň\n".encode("cp1250"))
-    assert Reader(Messages(), encoding="cp1250").table("t.csv", ["a"]).rows == [["1", "Plzeň"]]
+    assert Reader(Messages(), Hints(encoding="cp1250")).table("t.csv", ["a"]).rows == [["1", "Plzeň"]]
 
 
 @pytest.mark.parametrize(
@@ -152,7 +152,7 @@ def test_other_cells_or_commas_between_fields_settle_the_decimal_mark():
     ("content", "message"),
     [
         ("a,b\n1,\n", "row 2, column 'b' is empty"),
-        ("a,b,c\n1,2,3\n,,Source: us\n", "row 3, column 'a' is empty, and the row holds only 'Source: us'"),
+        ("a,b,c\n1,2,3\n,7,\n", "row 3, column 'a' is empty, and the row holds only '7'"),
         ("a;b\n1,5;2\n3;4.5\n", "row 2, column 'a'.*decimal comma.*row 3, column 'b'"),
         ("a,b\n$1,€2\n", "column 'b' holds '€2'.*one unit"),
         ("a,b\n5%,1\n6,1\n", "row 3, column 'a'.*one unit"),
@@ -161,16 +161,17 @@ def test_other_cells_or_commas_between_fields_settle_the_decimal_mark():
         ('a,b,note\n1,2,"ok\n3,4,', "row 2 opens a quote"),
         ('a,b\n1,"2\n' + "3,4\n" * 40_000, "row 2 has a field of over"),
         ("1,2\na,b\n3,4\n", "row 1 looks like data"),
-        ("a,b\n1,2\na,b\n3,4\n", "row 3, column 'a' holds 'a'"),
+        ("a,b\n1,2\nb,a\n3,4\n", "row 3, column 'a' holds 'b'"),
         ("a,b,A\n1,2,3\n", "columns 1 and 3 .* both match 'a'"),
-        ("x,a (USD)\n1,2\n", r"no column for any of the variables a, b.*Is 'a \(USD\)' meant to be 'a'"),
+        ("x,a (plan)\n1,2\n", r"no column for any of the variables a, b.*Is 'a \(plan\)' meant to be 'a'"),
         ("a,b\n", "no rows below its header"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\x01", "not a table"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old Excel file"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "cannot be read as an Excel"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], "row 2 is not valid utf-16"),
-        (workbook(S=[["a", "b"], [1, 2]])[:900], "cannot be read as an Excel workbook"),
-        (workbook(S=[["a", "b"], [1, "=A2"]]), "row 2, column 'b' is empty"),
+        (workbook(S=[["a", "b"], [1, 2]])[:900], "cannot be read as an Excel"),
+        (workbook(S=[["a", "b"], [1, "=A2"]]), "row 2, column 'b' holds '#NO STORED VALUE!'"),
+        (workbook(S=[["a", "b"], [1, 2], ["#REF!", "#REF!"], [3, 4]]), "row 3, column 'a' holds '#REF!'"),
         (workbook(S=[["a", "b"], [1, True]]), "row 2, column 'b' holds 'True'"),
         (b"PAR1\x15\x00", "cannot be read as a Parquet file"),
     ],
@@ -186,14 +187,14 @@ def test_no_row_is_left_out_silently():
     assert values == [[1, 2], [3, 4]]
     assert "1 row above the header" in messages.notes[0]
     assert "1 blank row (5)" in messages.notes[1]
-    assert "row 7 is left out" in messages.warnings[0]
+    assert "left out 1 row (7: 'Total')" in messages.warnings[0]
 
 
 @pytest.mark.parametrize(
     ("text", "rows", "warning"),
     [
         ("a,b\n1,2\n3,4\n5,1\n9,7\n", 4, "row 5 is the sum"),
-        ("d,a,b\nx,1,2\nQ1 total,1,2\ny,3,4\n", 3, "row 3, column 'd' holds 'Q1 total'"),
+        ("d,a,b\nx,1,2\nQ1 total,1,2\ny,3,4\n", 3, "kept 1 row (3: 'Q1 total')"),
         ("a,b,c\n1,2,3\n4,5\n", 2, "fewer fields than its header in 1 row (3)"),
         ("d,a,b\naverage,1,2\nhigh,5,5\naverage,3,4\n", 3, ""),
     ],
@@ -204,9 +205,9 @@ def test_suspect_rows_are_kept_with_a_warning(text, rows, warning):
     assert [warning in given for given in messages.warnings] == [True] * bool(warning)
 
 
-def test_variables_that_differ_only_in_underscores_need_exact_names():
+def test_indices_are_not_run_together():
     assert read("x_11_1,x_1_11\n1,2\n", ["x_1_11", "x_11_1"])[0] == [[2, 1]]
-    with pytest.raises(ValueError, match="'x111' could be 'x_1_11' or 'x_11_1'"):
+    with pytest.raises(ValueError, match="no column for any of the variables"):
         read("x111\n1\n", ["x_1_11", "x_11_1"])
 
 

@@ -18,7 +18,7 @@ SCENARIO_MODELS = {
     "point": "PointModel",
 }
 _FORMATS = {".html": "table", ".htm": "table", ".txt": "table", ".csv": "csv", ".json": "json"}
-_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".parquet")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 # A saved audit has fixed these, so their defaults are filled in only after checking that they were not given.
 _FIT_DEFAULTS = {
     "covariates": None,
@@ -28,13 +28,16 @@ _FIT_DEFAULTS = {
     "samples": 200,
     "seed": 0,
     "save": None,
+    "keep_costs": False,
+    "blanks": None,
 }
 _EXAMPLES = """examples:
   torchcredo audit plan.lp costs.xlsx --out report.html
   torchcredo audit plan.lp costs.csv --covariates weather,load --new today.csv --save plan.credo
   torchcredo audit plan.credo --new tomorrow.csv
 
-A table is CSV, TSV, Excel or Parquet; book.xlsx#Costs picks a sheet.
+A table is CSV or TSV (gzipped or not), Excel, OpenDocument or Parquet.
+book.xlsx#Costs picks a sheet, and - reads standard input.
 Exit codes: 0 done, 1 bad input or a failed solve, 2 wrong usage."""
 
 
@@ -104,6 +107,11 @@ def _add_audit_arguments(audit: argparse.ArgumentParser) -> None:
     add = audit.add_argument_group("tables that leave doubt").add_argument
     add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1.234 or 1,234 could be either")
     add("--encoding", metavar="NAME", type=_encoding, help="the code page of text that is not Unicode, such as cp1250")
+    add("--dates", choices=("day-first", "month-first"), help="the order, where 01/02/2024 could be either")
+    add("--values", metavar="COLUMN", help="the column of values in a long table that has several")
+    add("--blanks", choices=("zero", "skip"), help="read a past cost that is empty or a dash as 0, or skip its case")
+    keep = "let a variable keep the model file's cost although an unused column nearly matches it"
+    add("--keep-costs", action="store_const", const=True, help=keep)
 
     add = audit.add_argument_group("output").add_argument
     add("--format", choices=("table", "csv", "json"), help="default: by the name of --out, else table")
@@ -114,8 +122,11 @@ def _add_audit_arguments(audit: argparse.ArgumentParser) -> None:
 def _complete(arguments: argparse.Namespace, audit: argparse.ArgumentParser) -> None:
     """Refuse options that contradict each other, and fill in the defaults."""
     given = [name for name in _FIT_DEFAULTS if getattr(arguments, name) is not None]
+    if [arguments.model, arguments.history, arguments.decisions, arguments.new].count("-") > 1:
+        audit.error("only one table can come from standard input")
     if arguments.history is None:
-        if is_model_file(arguments.model) or arguments.model.lower().endswith(_TABLE_SUFFIXES):
+        is_table = arguments.model == "-" or arguments.model.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)
+        if is_table or is_model_file(arguments.model):
             audit.error("HISTORY, the table of past costs, is missing")
         if given:
             option = "minimize" if given[0] == "maximize" and not arguments.maximize else given[0].replace("_", "-")

@@ -11,12 +11,13 @@ from ..report.numbers import round_up
 from .arguments import is_page
 from .messages import Messages
 from .study import build_study, load_study
-from .tables import Reader, split_source
+from .tables import Hints, Reader, split_source
 
 
 def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -> None:
     _check_destinations(arguments)
-    reader = Reader(messages, arguments.decimal, arguments.encoding)
+    hints = Hints(arguments.decimal, arguments.encoding, arguments.dates, arguments.values, arguments.blanks)
+    reader = Reader(messages, hints)
     study = (load_study if arguments.history is None else build_study)(arguments, reader, messages)
     study.explain_candidates(messages)
     audit = study.audit(arguments.confidence)

@@ -80,9 +80,8 @@ def read_cases(table: Table, covariates: Sequence[Covariate], messages: Messages
     for column, covariate in numeric.items():
         if covariate.span is not None:
             _check_span(table, column, numbers[column], *covariate.span, messages=messages)
-    messages.note(
-        f"Cases: {counted(len(table.rows), 'row')} of {table.name}, in order. Context 0 is row {table.row_numbers[0]}."
-    )
+    count = counted(len(table.rows), table.line)
+    messages.note(f"Cases: {count} of {table.name}, in order. Context 0 is {table.row_name(0)}.")
     return encode(table, covariates, columns, numbers)
 
 

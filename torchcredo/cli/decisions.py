@@ -6,7 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from .messages import Messages, listed
-from .tables import Table, as_label, looks_numeric, match_names, name_key, near_matches, read_numbers, require_names
+from .tables import (
+    Table,
+    as_label,
+    holds_numbers,
+    looks_numeric,
+    match_names,
+    name_key,
+    near_matches,
+    read_numbers,
+    require_names,
+    sort_key,
+    split_unit,
+)
 
 _LABEL_TITLES = {"name", "label", "id", "plan", "decision", "option", "candidate"}
 
@@ -32,15 +44,17 @@ def variables_of(table: Table, history: Table) -> list[str]:
     for column in table.filled_columns():
         if column and not table.header[column] and _holds_numbers(table, column):
             raise ValueError(f"{table.place(None, column)} has numbers below it but no name. Name it like its cost.")
-    titles = list(dict.fromkeys(table.header[column] for column in named))
-    priced = {name for name, column in match_names(history, titles).items() if _holds_numbers(history, column)}
-    names = [
-        table.header[column] for column in named if table.header[column] in priced or _holds_numbers(table, column)
-    ]
+    titles = {column: table.header[column] for column in named}
+    matched = match_names(history, list(dict.fromkeys(titles.values())))
+    # An amount and its cost have different units, as in "Steel (t)" and "Steel (EUR/t)".
+    titles = {column: title if title in matched else split_unit(title)[0] for column, title in titles.items()}
+    matched = match_names(history, list(dict.fromkeys(titles.values())))
+    priced = {name for name, column in matched.items() if _holds_numbers(history, column)}
+    names = [title for column, title in titles.items() if title in priced or _holds_numbers(table, column)]
     if not names:
         raise ValueError(f"{table.name} has no column of numbers. Give it a column for each variable.")
     require_names(history, names, f"{table.name}'s variables")
-    return sorted(set(names), key=name_key)
+    return sorted(set(names), key=sort_key)
 
 
 def read_decisions(table: Table, variables: Sequence[str], messages: Messages) -> Decisions:
@@ -60,14 +74,19 @@ def read_decisions(table: Table, variables: Sequence[str], messages: Messages) -
     if others:
         messages.note(f"{table.name}: unused: {listed([table.title(column) for column in others])}.")
     points = np.zeros((len(table.rows), len(variables)))
-    points[:, [name in found for name in variables]] = read_numbers(table, list(found.values()), messages)
+    columns = list(found.values())
+    points[:, [name in found for name in variables]] = read_numbers(table, columns, messages, zeros=len(columns))
+    if empty := [row for row, cells in enumerate(table.rows) if all(cells[column] == "" for column in columns)]:
+        messages.warn(
+            f"{table.name} has no entries in {listed([table.row_name(row) for row in empty], 5)}, taken to be the "
+            "decision to do nothing. Write a 0 there to confirm that, or remove it if it is a heading."
+        )
     labels = None if label is None else [as_label(cell) for cell in table.column(label)]
-    return Decisions(points.tolist(), labels, [f"{table.name}, row {number}" for number in table.row_numbers])
+    return Decisions(points.tolist(), labels, [f"{table.name}, {table.row_name(row)}" for row in range(len(points))])
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
-    cells = table.column(column)
-    return any(cell != "" for cell in cells) and looks_numeric(cells)
+    return holds_numbers(table.column(column))
 
 
 def _label_column(table: Table, others: list[int]) -> int | None:

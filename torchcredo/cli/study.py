@@ -81,7 +81,7 @@ def build_study(arguments: argparse.Namespace, reader: Reader, messages: Message
     x = None
     if arguments.new:
         names = [covariate.name for covariate in history.covariates]
-        x = read_cases(new or reader.table(arguments.new, names), history.covariates, messages)
+        x = read_cases(new or reader.table(arguments.new, names, "cases"), history.covariates, messages)
     elif history.covariates:
         messages.note(_NO_CASES)
     told = len(messages.notes), len(messages.warnings)
@@ -124,7 +124,7 @@ def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages
     if calibration.x is None:
         raise ValueError(f"{path} was saved without covariates, so all cases are alike to it. Leave out --new.")
     covariates = [Covariate(**fields) for fields in saved.get("covariates", [])] or _numeric_covariates(credo, path)
-    table = reader.table(arguments.new, [covariate.name for covariate in covariates])
+    table = reader.table(arguments.new, [covariate.name for covariate in covariates], "cases")
     return Study(credo, read_cases(table, covariates, messages), decisions)
 
 
@@ -149,13 +149,21 @@ def _read_problem(
         table = reader.table(arguments.history, variables)
     else:
         table = reader.table(arguments.history, reader.words(arguments.model))
-        candidates = reader.table(arguments.model, table.header)
+        candidates = reader.table(arguments.model, table.header, "decisions")
         variables, maximize = variables_of(candidates, table), bool(arguments.maximize)
     size = counted(len(variables), "variable")
     size = size if candidates is None else f"{counted(len(candidates.rows), 'candidate')} with {size}"
     messages.note(f"Model: {arguments.model}, {size}. Sense: {_sense(maximize)}.")
-    new = reader.table(arguments.new, table.header) if arguments.new and not covariates else None
-    history = read_history(table, variables, covariates, new, messages)
+    new = reader.table(arguments.new, table.header, "cases") if arguments.new and not covariates else None
+    history = read_history(
+        table,
+        variables,
+        covariates,
+        new,
+        messages,
+        keep_costs=arguments.keep_costs,
+        blanks_are_zero=arguments.blanks == "zero",
+    )
     if candidates is not None:
         rows = read_decisions(candidates, variables, messages)
         problem = FiniteProblem(rows.points, maximize=maximize, names=variables)
@@ -184,7 +192,7 @@ def _read_audited(source: str | None, problem: Problem, reader: Reader, messages
         return None
     if problem.names is None:
         raise ValueError("The saved problem's variables have no names, so --decisions cannot be matched to them.")
-    decisions = read_decisions(reader.table(source, problem.names), problem.names, messages)
+    decisions = read_decisions(reader.table(source, problem.names, "decisions"), problem.names, messages)
     points = torch.tensor(decisions.points, dtype=torch.float64, device="cpu")
     try:
         problem.checked(points, rounding_of(points))

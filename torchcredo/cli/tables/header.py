@@ -1,117 +1,153 @@
-"""Finding the header among titles and blank rows, and the data below it. No row is left out without a word."""
+"""Finding the header among titles and blank rows, and joining it with the rows that belong to it."""
 
-import re
-from collections.abc import Sequence, Set
+from collections.abc import Sequence
+from itertools import zip_longest
 
 from ..messages import Messages, counted, listed
-from .names import name_key
-from .numbers import is_number
+from .dates import is_date
+from .names import Wanted
+from .numbers import holds_numbers, is_blank, is_number
 from .table import Cell, Grid, Table, as_label
+from .units import measure_of, with_unit
 
 SEARCHED_ROWS = 100
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|gesamtsumme|итого|合计|合計|average|avg|mean)"
-    r"\s*(:|\(.*\):?)?",
-    re.IGNORECASE,
-)
 
 
-def find_header(rows: Sequence[Sequence[Cell]], wanted: Set[str]) -> tuple[tuple[int, int], int]:
-    """The row that holds most of the `wanted` name keys, or else most cells: those two counts, and its index."""
-    best, index = (0, 0), 0
-    for place, row in enumerate(rows[:SEARCHED_ROWS]):
-        filled = [cell for cell in row if cell != ""]
-        score = len(wanted & {name_key(as_label(cell)) for cell in filled}), len(filled)
+def find_header(rows: Sequence[Sequence[Cell]], wanted: Wanted) -> int:
+    """The index of the row that holds most of the `wanted` names, or else most text."""
+
+    def score(index: int) -> tuple[int, int]:
+        filled = [cell for cell in rows[index] if cell != ""]
+        if matches := wanted.count(filled):
+            return matches, len(filled)
         # Without a match, a nameless column must not make the first row of data win over the header.
-        score = score if score[0] else (0, sum(not is_number(cell) for cell in filled))
-        if score > best:
-            best, index = score, place
-    return best, index
+        return 0, sum(not is_number(cell) for cell in filled)
+
+    return max(range(min(len(rows), SEARCHED_ROWS)), key=score)
 
 
-def cut_table(grid: Grid, wanted: Set[str], messages: Messages) -> Table:
-    (matches, _), top = find_header(grid.rows, wanted)
+def cut_table(grid: Grid, top: int, messages: Messages) -> Table:
+    """The table under the header at index `top`, without blank rows. Its rows may still differ in length."""
     filled = [index for index, row in enumerate(grid.rows) if row.count("") < len(row)]
-    if not filled:
-        raise ValueError(f"{grid.name} is empty. Export it again.")
-    top = max(top, filled[0])
     body = [index for index in filled if index > top]
-    header = [as_label(cell) for cell in grid.rows[top]]
-    table = Table(grid.name, header, grid.row_numbers[top], [], [], grid.delimiter)
-    if not matches:
-        # The caller knows what the columns should have been called, and says so.
-        return table
+    table = Table(
+        grid.name,
+        [as_label(cell) for cell in grid.rows[top]],
+        grid.row_numbers[top],
+        [grid.rows[index] for index in body],
+        [grid.row_numbers[index] for index in body],
+        grid.delimiter,
+        hides_errors=grid.hides_errors,
+    )
     if not body:
         raise ValueError(f"{grid.name} has no rows below its header in row {table.header_row}.")
-    table.rows, table.row_numbers = [grid.rows[index] for index in body], [grid.row_numbers[index] for index in body]
-    _pass_over_titles(grid, [index for index in filled if index < top], table, wanted, messages)
-    if blank := sorted(set(range(top + 1, body[-1])) - set(body)):
+    if above := sum(index < top for index in filled):
+        messages.note(f"{grid.name}: passed over {counted(above, 'row')} above the header, row {table.header_row}.")
+    if body[-1] - top > len(body):
+        blank = sorted(set(range(top + 1, body[-1])) - set(body))
         numbers = listed([grid.row_numbers[index] for index in blank], 5)
         messages.note(f"{grid.name}: passed over {counted(len(blank), 'blank row')} ({numbers}).")
-    _drop_summaries(table, messages)
-    if table.delimiter:
-        _check_fields(table, messages)
-    width = max(len(header), *map(len, table.rows))
-    table.header.extend([""] * (width - len(header)))
-    for row in table.rows:
-        row.extend([""] * (width - len(row)))
     return table
 
 
-def _pass_over_titles(grid: Grid, above: list[int], table: Table, wanted: Set[str], messages: Messages) -> None:
-    used = [column for column, title in enumerate(table.header) if name_key(title) in wanted]
-    for index in above:
-        row = grid.rows[index]
-        if all(column < len(row) and is_number(row[column]) for column in used):
+def check_nothing_above(grid: Grid, top: int, wanted: Wanted) -> None:
+    used = [column for column, title in enumerate(grid.rows[top]) if wanted.find(title)]
+    for row, number in zip(grid.rows[:top], grid.row_numbers, strict=False):
+        if used and all(column < len(row) and is_number(row[column]) for column in used):
             raise ValueError(
-                f"{grid.name}, row {grid.row_numbers[index]} looks like data, but the header is below it, in row "
-                f"{table.header_row}. Move the header up, or remove that row."
+                f"{grid.name}, row {number} looks like data, but the header is below it, in row "
+                f"{grid.row_numbers[top]}. Move the header up, or remove that row."
             )
-    if above:
-        messages.note(
-            f"{grid.name}: passed over {counted(len(above), 'row')} above the header, row {table.header_row}."
-        )
 
 
-def _drop_summaries(table: Table, messages: Messages) -> None:
-    """Leave out closing rows with a label such as "Total", unless it is a value that other rows have too."""
-    while len(table.rows) > 1:
-        labels = [
-            cell
-            for column, cell in enumerate(table.rows[-1])
-            if isinstance(cell, str)
-            and _SUMMARY.fullmatch(cell)
-            and not any(row[column : column + 1] == [cell] for row in table.rows[:-1])
-        ]
-        if not labels:
-            return
-        table.rows.pop()
-        messages.warn(
-            f"{table.name}, row {table.row_numbers.pop()} is left out, because {labels[0]!r} marks it as a summary of "
-            "the others. Rename it if it is data."
-        )
+def join_header_rows(grid: Grid, top: int, wanted: Wanted, messages: Messages) -> int:
+    """Make one row of a header that takes two, as merged cells leave it. Returns the index of the whole header."""
+    alone = wanted.count(grid.rows[top])
+    for upper in (top - 1, top):
+        if not 0 <= upper < len(grid.rows) - 2:
+            continue
+        joined = _stacked(grid.rows[upper], grid.rows[upper + 1], wanted)
+        gains = wanted.count(joined) > alone and not _is_data(grid.rows[upper + 1], joined, wanted)
+        if gains or (upper == top and _splits_a_name(grid, top, wanted)):
+            grid.rows[upper] = []
+            grid.rows[upper + 1] = joined
+            numbers = grid.row_numbers[upper : upper + 2]
+            messages.note(f"{grid.name}: read rows {numbers[0]} and {numbers[1]} as one header.")
+            return upper + 1
+    if top and any(map(_is_name, grid.rows[top - 1])) and _fills_gaps(grid.rows[top - 1], grid.rows[top]):
+        pairs = zip_longest(grid.rows[top - 1], grid.rows[top], fillvalue="")
+        grid.rows[top] = [upper if lower == "" else lower for upper, lower in pairs]
+        messages.note(f"{grid.name}: columns with no name in row {grid.row_numbers[top]} take it from the row above.")
+    return top
 
 
-def _check_fields(table: Table, messages: Messages) -> None:
-    """In a text file, a stray quote swallows rows and a stray separator shifts values into the wrong columns."""
-    width, delimiter = len(table.header), table.delimiter or ""
-    even = len({len(row) for row in table.rows}) == 1
-    short = []
-    for row, number in zip(table.rows, table.row_numbers, strict=True):
-        text = "".join(row)  # type: ignore[arg-type]
-        if "\n" in text and text.count(delimiter) >= width - 1:
-            raise ValueError(
-                f"{table.name}, row {number} opens a quote that swallows the rows after it. Close or remove the quote."
-            )
-        if len(row) > width and (not even or any(row[width:])):
-            raise ValueError(
-                f"{table.name}, row {number} has {len(row)} fields but the header has {width}. Name every column, "
-                f"and put quotes around a value that holds {delimiter!r}."
-            )
-        if len(row) < width and any(table.header[len(row) :]):
-            short.append(number)
-    if short:
-        messages.warn(
-            f"{table.name} has fewer fields than its header in {counted(len(short), 'row')} ({listed(short, 5)}). "
-            "The last columns are taken to be empty there; check that no value has moved to the wrong column."
-        )
+def take_units(table: Table, wanted: Wanted, messages: Messages) -> None:
+    """Move a row of units from under the header into it."""
+    if len(table.rows) < 2 or any(is_number(cell) or is_date(cell) for cell in table.rows[0]):
+        return
+    cells = list(map(as_label, table.rows[0]))
+    written = [column for column, cell in enumerate(cells) if not is_blank(cell)]
+    numeric = [column for column in written if holds_numbers(table.sample(column)[1:])]
+    used = [column for column in numeric if wanted.find(table.header[column])] or numeric
+    if not used or not all(measure_of(cells[column]) or cells[column][0] in "([" for column in used):
+        return
+    for column in numeric:
+        if measure_of(cells[column]):
+            table.header[column] = with_unit(table.header[column], cells[column])
+    units = listed(list(dict.fromkeys(cells[column] for column in numeric)), 5)
+    messages.note(f"{table.name}: {table.row_name(0)} holds units ({units}), not data.")
+    table.leave_out([0])
+
+
+def _stacked(upper: Sequence[Cell], lower: Sequence[Cell], wanted: Wanted) -> list[Cell]:
+    """For each column, the heading above it, the text below, or both, whichever is a name."""
+    titles: list[Cell] = []
+    heading = ""
+    pairs = list(zip_longest(map(as_label, upper), map(as_label, lower), fillvalue=""))
+    for (above, below), (next_above, next_below) in zip(pairs, [*pairs[1:], ("", "")], strict=True):
+        heading = above or heading
+        is_shared = not above or (not next_above and bool(next_below)) or above == next_above
+        if below in ("", above):
+            titles.append(above)
+        elif wanted.find(both := f"{heading} {below}".strip()):
+            titles.append(both)
+        elif wanted.find(below):
+            titles.append(below)
+        elif measure_of(below):
+            titles.append(with_unit(above, below))
+        else:
+            titles.append(above if wanted.find(above) and not is_shared else both)
+    return titles
+
+
+def _is_data(row: Sequence[Cell], joined: Sequence[Cell], wanted: Wanted) -> bool:
+    """A lower header row may hold numbers only as indices, as in x above 1, 2, 3, and no date."""
+    numbers = [title for cell, title in zip(row, joined, strict=False) if is_number(cell)]
+    if numbers and (len(numbers) < 2 or not all(map(wanted.find, numbers))):
+        return True
+    return any(map(is_date, row))
+
+
+def _splits_a_name(grid: Grid, top: int, wanted: Wanted) -> bool:
+    """Whether a name heads several columns, such as "forecast" and "actual". The first must not pass for it."""
+    upper = grid.rows[top]
+    lower = grid.rows[top + 1]
+    if any(is_number(cell) or is_date(cell) for cell in lower):
+        return False
+    return any(
+        wanted.find(upper[column])
+        and list(upper[column + 1 : column + 2]) in ([], [""])
+        and all(_is_name(cell) and not measure_of(str(cell)) for cell in lower[column : column + 2])
+        and any(map(is_number, grid.rows[top + 2][column : column + 1]))
+        for column in range(min(len(upper), len(lower) - 1))
+    )
+
+
+def _fills_gaps(upper: Sequence[Cell], lower: Sequence[Cell]) -> bool:
+    """Whether a row of headings, unlike a title, has text both over nameless columns and over named ones."""
+    over_names = [below != "" for above, below in zip_longest(upper, lower, fillvalue="") if above != ""]
+    return any(over_names) and not all(over_names) and all(_is_name(cell) for cell in upper if cell != "")
+
+
+def _is_name(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell[:1].isalpha() and not cell.endswith(":")

@@ -1,40 +1,95 @@
-"""Matching the names of columns to the names of variables."""
+"""Matching the names of columns to the names of variables, by their words and indices."""
 
 import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import accumulate, pairwise
 
 from ..messages import listed
-from .table import Table
+from .table import Cell, Table, as_label
+from .units import split_unit
 
 _MOST_COMPARISONS = 1_000_000
+_LONGEST_NAME = 300
+# A sign belongs to an index, as in x[-1], or ends a name, as in slack+. Elsewhere a dash is punctuation.
+_WORD = re.compile(r"\d+|[^\W\d_]+|%|(?<![^(\[,_ ])-(?=\d)|\++$|-$")
+# linopy numbers its variables: ship(A,B)#7.
+_SERIAL = re.compile(r"(?<=\S)#\d+$")
+
+
+def words_of(name: str) -> list[str]:
+    """The words and numbers in a name, without case or punctuation."""
+    text = unicodedata.normalize("NFKC", name).casefold()
+    if text.isascii():
+        return _WORD.findall(text)
+    # Vowel signs are not letters to `re`, but they tell words apart.
+    masked = "".join("a" if unicodedata.category(letter)[0] == "M" else letter for letter in text)
+    return [text[word.start() : word.end()] for word in _WORD.finditer(masked)]
 
 
 def name_key(name: str) -> str:
-    """What is left of a name without its case, spaces and underscores."""
+    """Equal for names that may be the same. Words are joined, but two numbers stay apart."""
+    return _joined(words_of(name)) or name.strip()
+
+
+def sort_key(name: str) -> str:
+    """Orders names whatever their case, spaces and underscores."""
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
+def without_serial(name: str) -> str:
+    return _SERIAL.sub("", name)
+
+
+class Wanted:
+    """The names that a table should hold. It finds them loosely, to locate the header; `match_names` decides."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = [name for name in dict.fromkeys(names) if name]
+        forms = {form for name in self.names for form in (name, without_serial(name), split_unit(name)[0])}
+        self.keys = set(map(name_key, forms)) - {""}
+        self._has_numbers = any(not any(map(str.isalpha, key)) for key in self.keys)
+
+    def find(self, cell: Cell) -> str | None:
+        """The key of the name that a cell holds, if it holds one."""
+        if not self._has_numbers and (isinstance(cell, float) or not cell.strip("0123456789.,-:/ ")):
+            return None
+        title = as_label(cell)
+        if len(title) > _LONGEST_NAME:
+            return None
+        if (key := name_key(title)) in self.keys:
+            return key
+        bare = without_serial(split_unit(title)[0])
+        return key if bare != title and (key := name_key(bare)) in self.keys else None
+
+    def count(self, cells: Iterable[Cell]) -> int:
+        """How many different names the cells hold."""
+        return len({self.find(cell) for cell in set(cells)} - {None})
+
+
 def match_names(table: Table, names: Sequence[str]) -> dict[str, int]:
-    """The column of each name that has one, in the order of `names`."""
-    alike: dict[str, list[str]] = defaultdict(list)
-    for name in names:
-        alike[name_key(name)].append(name)
-    found: dict[str, int] = {}
-    for column, title in enumerate(table.header):
-        options = alike.get(name_key(title), []) if title else []
-        options = [title] if title in options else options
-        if len(options) > 1:
-            raise ValueError(
-                f"{table.place(None, column)} could be {options[0]!r} or {options[1]!r}. Spell it exactly like one."
-            )
-        if options and found.setdefault(options[0], column) != column:
-            raise ValueError(
-                f"{table.name}, row {table.header_row}: columns {found[options[0]] + 1} and {column + 1} "
-                f"({table.header[found[options[0]]]!r} and {title!r}) both match {options[0]!r}. Rename or remove one."
-            )
+    """The column of each name that has one, in the order of `names`.
+
+    A column that spells the whole name goes before one that fits only once a unit or a serial number is dropped.
+
+    Raises:
+        ValueError: If a column fits two names, or two columns fit one name equally well.
+    """
+    titles = {column: title for column, title in enumerate(table.header) if title}
+    found = _match(table, titles, {name: name for name in names})
+    for drops_own_unit in (False, True):
+        taken = set(found.values())
+        rest = {column: title for column, title in titles.items() if column not in taken}
+        missing = {name: without_serial(name) for name in names if name not in found}
+        if drops_own_unit:
+            missing = {name: split_unit(name)[0] for name in missing if split_unit(name)[1]}
+            found |= _match(table, rest, missing)
+        elif missing:
+            matches = _match(table, {column: split_unit(title)[0] for column, title in rest.items()}, missing)
+            _check_units_are_units(table, matches, rest)
+            found |= matches
     return {name: found[name] for name in names if name in found}
 
 
@@ -43,38 +98,115 @@ def require_names(table: Table, names: Sequence[str], role: str, *, every: bool 
     found = match_names(table, names)
     missing = [name for name in names if name not in found]
     if missing and (every or not found):
-        others = [title for column, title in enumerate(table.header) if title and column not in found.values()]
+        taken = set(found.values())
+        others = [title for column, title in enumerate(table.header) if title and column not in taken]
         hints = [f" Is {title!r} meant to be {name!r}?" for title, name in near_matches(others, missing).items()]
         raise ValueError(
-            f"{table.name} has no column for {role} {listed(missing, 6)}. Its header, row {table.header_row}, has "
-            f"{listed([repr(title[:40]) for title in table.header if title], 8)}.{''.join(hints[:1])} Name the "
-            "columns to match; case, spaces and underscores do not matter."
+            f"{table.name} has no column for {role} {listed(missing, 6)}. Its header, {table.line} {table.header_row}, "
+            f"has {listed([repr(title[:40]) for title in table.header if title], 8)}.{''.join(hints[:1])} Name the "
+            "columns to match; case and punctuation do not matter."
         )
     return found
 
 
 def near_matches(titles: Sequence[str], names: Sequence[str]) -> dict[str, str]:
-    """For each title that is almost one of `names`, that name: a slip, other punctuation, or words added or lost."""
-    whole = {"".join(_words(name)): name for name in names}
-    parts = {part: name for name in names for part in _phrases(name)}
-    comparisons, found = 0, {}
-    for title in filter(_words, titles):
-        letters = "".join(_words(title))
-        options = [whole[part] for part in _phrases(title) if part in whole]
-        if not options and (comparisons := comparisons + len(whole)) <= _MOST_COMPARISONS:
-            options = [whole[close] for close in difflib.get_close_matches(letters, whole, 1, 0.75)]
-        if name := options[0] if options else parts.get(letters):
+    """For each title that is almost one of `names`, that name: a slip, or words added, lost or in another order."""
+    if not titles or not names:
+        return {}
+    spelt = {name: _plain_words(without_serial(name)) for name in names}
+    whole = {"".join(words): name for name, words in spelt.items()}
+    parts = {part: name for name, words in spelt.items() for part in _phrases(words)}
+    shuffled = {tuple(sorted(words)): name for name, words in spelt.items()}
+    shortened = {short: name for letters, name in whole.items() for short in _one_letter_less(letters)}
+    comparisons = 0
+    found = {}
+    for title in titles:
+        words = _plain_words(split_unit(title)[0])
+        letters = "".join(words)
+        options = [whole.get(part) for part in _phrases(words)] + [shuffled.get(tuple(sorted(words)))]
+        if not any(options) and (comparisons := comparisons + len(whole)) <= _MOST_COMPARISONS:
+            options += [whole[close] for close in difflib.get_close_matches(letters, whole, 1, 0.75)]
+        # These look-ups find a single slip however many names there are.
+        options += [parts.get(letters), shortened.get(letters)]
+        options += [whole.get(short) or shortened.get(short) for short in _one_letter_less(letters)]
+        if words and (name := next(filter(None, options), None)):
             found[title] = name
     return found
 
 
-def _words(name: str) -> list[str]:
+def _match(table: Table, titles: dict[int, str], spellings: dict[str, str]) -> dict[str, int]:
+    """`titles` holds the text to go by for each column, and `spellings` that for each name."""
+    alike: dict[str, list[str]] = defaultdict(list)
+    for name, spelling in spellings.items():
+        alike[name_key(spelling)].append(name)
+    found: dict[str, int] = {}
+    for column, title in titles.items():
+        options = alike.get(name_key(title), [])
+        options = (
+            [name for name in options if spellings[name] == title]
+            or [name for name in options if words_of(spellings[name]) == words_of(title)]
+            or [name for name in options if _differ_in_spacing(spellings[name], title)]
+        )
+        if len(options) > 1:
+            raise ValueError(
+                f"{table.place(None, column)} could be {options[0]!r} or {options[1]!r}. Spell it exactly like one."
+            )
+        if options and found.setdefault(options[0], column) != column:
+            raise _two_columns(table, found[options[0]], column, options[0])
+    return found
+
+
+def _differ_in_spacing(one: str, other: str) -> bool:
+    """Whether names with one key only join words, as NewYork does, and never indices, as x[AB] does to x[A,B]."""
+    fewer, more = sorted((one, other), key=lambda name: len(words_of(name)))
+    words = words_of(more)
+    gaps = list(accumulate(map(len, words)))
+    kept = set(accumulate(map(len, words_of(fewer))))
+    commas = set(accumulate(len("".join(words_of(part))) for part in more.split(",")))
+    between_letters = {
+        gap for gap, pair in zip(gaps[1:], pairwise(words[1:]), strict=False) if max(map(len, pair)) <= 2
+    }
+    return kept <= set(gaps) and commas | between_letters <= kept
+
+
+def _check_units_are_units(table: Table, matches: dict[str, int], titles: dict[int, str]) -> None:
+    """Beside "Road (max)", the "min" of "Road (min)" is no unit."""
+    taken = set(matches.values())
+    qualified = {
+        name_key(re.sub(r"[(\[][^(\[]*$", "", title)): column
+        for column, title in titles.items()
+        if column not in taken and title.endswith((")", "]"))
+    }
+    for name, column in matches.items():
+        if (rival := qualified.get(name_key(without_serial(name)))) is not None:
+            raise _two_columns(table, min(column, rival), max(column, rival), name)
+
+
+def _two_columns(table: Table, first: int, second: int, name: str) -> ValueError:
+    return ValueError(
+        f"{table.name}, {table.line} {table.header_row}: {table.two_columns(first, second)} "
+        f"({table.header[first]!r} and {table.header[second]!r}) both match {name!r}. Rename or remove one."
+    )
+
+
+def _joined(words: Sequence[str]) -> str:
+    gaps = ("," if before.isdecimal() and after.isdecimal() else "" for before, after in pairwise(["", *words]))
+    return "".join(gap + word for gap, word in zip(gaps, words, strict=True))
+
+
+def _plain_words(name: str) -> list[str]:
     plain = "".join(letter for letter in unicodedata.normalize("NFKD", name) if not unicodedata.combining(letter))
-    return re.findall(r"[^\W_]+", plain.casefold())[:12]
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", plain)
+    return re.findall(r"[^\W_]+", spaced.casefold())[:12]
 
 
-def _phrases(name: str) -> list[str]:
-    """Every run of the name's words, joined, longest first."""
-    words = _words(name)
+def _phrases(words: list[str]) -> list[str]:
+    """Every run of the words, joined, longest first."""
     sizes = range(len(words), 0, -1)
     return ["".join(words[start : start + size]) for size in sizes for start in range(len(words) - size + 1)]
+
+
+def _one_letter_less(letters: str) -> Iterator[str]:
+    """Nothing for a short name, since any two of those are alike."""
+    for place in range(len(letters) if 4 < len(letters) < 60 else 0):
+        yield letters[:place] + letters[place + 1 :]

@@ -5,12 +5,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Set
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
 from ..messages import Messages
-from .header import SEARCHED_ROWS, find_header
+from .header import SEARCHED_ROWS
+from .names import Wanted
 from .table import Cell, Grid, check_size
 
 # UTF-32's little-endian mark begins with UTF-16's.
@@ -27,14 +28,16 @@ _CODE_PAGES = (
 # The comma is last so that it loses ties: in a file with one column it is a decimal mark.
 _DELIMITERS = "\t;|,"
 _SAMPLE = 2**21
+_PROBES = 300
+_PROBE_LENGTH = 1000
 _PADDING = " \t\n\x00\xa0\u200b\u202f\u3000\ufeff"
 
 
-def read_text(name: str, raw: bytes, wanted: Set[str], encoding: str | None, messages: Messages) -> Grid:
+def read_text(name: str, raw: bytes, wanted: Wanted, encoding: str | None, messages: Messages) -> Grid:
     text = _decode(name, raw, wanted, encoding, messages)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if re.search(r"[\x01-\x08]", text[:4096]):
-        raise ValueError(f"{name} is not a table. Save it as CSV, TSV, Excel (.xlsx) or Parquet.")
+        raise ValueError(f"{name} is not a table. Save it as CSV, TSV, Excel, OpenDocument or Parquet.")
     delimiter, lines = _delimiter(text, wanted)[1], text.count("\n")
     check_size(name, lines - 1, lines + text.count(delimiter))
     grid, reader, last = Grid(name, [], [], delimiter), _records(text, delimiter), 0
@@ -58,24 +61,37 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[list[Cell], int]]:
         yield [cell.strip(_PADDING) for cell in row], reader.line_num
 
 
-def _delimiter(text: str, wanted: Set[str]) -> tuple[tuple[int, int], str]:
-    """The separator that gives the best header, and that header's score. Unlike sniffing, no title misleads this."""
+def _delimiter(text: str, wanted: Wanted) -> tuple[tuple[int, int], str]:
+    """The separator that shows most of the names, and its score. Unlike sniffing, no title misleads this."""
+    head = text[:_SAMPLE]
+    # A long table that is sorted by name shows only one name near its top.
+    starts = (text.find("\n", place) + 1 for place in range(0, len(text), len(text) // _PROBES + 1))
+    probes = {text[start : start + _PROBE_LENGTH].partition("\n")[0] for start in starts}
 
     def score(delimiter: str) -> tuple[int, int]:
         rows: list[list[Cell]] = []
         with suppress(csv.Error):
-            for row, _ in islice(_records(text[:_SAMPLE], delimiter), SEARCHED_ROWS):
+            for row, _ in islice(_records(head, delimiter), SEARCHED_ROWS):
                 rows.append(row)
-        if (best := find_header(rows, wanted)[0])[0]:
-            return best
+        cells = {cell for row in rows for cell in row}
+        cells.update(cell for line in probes for row, _ in _records(line, delimiter) for cell in row)
+        names = {wanted.find(cell) for cell in cells if not _holds_separator(cell, delimiter)} - {None}
+        if names:
+            named = (row for row in rows if any(map(wanted.find, row)))
+            return len(names), max((len(row) - row.count("") for row in named), default=0)
         # With no name to go by, the right separator gives the most rows of one width.
         return 0, max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
-    present = [mark for mark in _DELIMITERS if mark == "\t" or mark in text[:_SAMPLE]]
+    present = [mark for mark in _DELIMITERS if mark == "\t" or mark in head]
     return max(((score(mark), mark) for mark in present), key=lambda scored: scored[0])
 
 
-def _decode(name: str, raw: bytes, wanted: Set[str], encoding: str | None, messages: Messages) -> str:
+def _holds_separator(cell: Cell, delimiter: str) -> bool:
+    """Names match whatever their punctuation, so the uncut line "Road;" must not pass for the name Road."""
+    return isinstance(cell, str) and any(mark != delimiter and mark in (cell[:1], cell[-1:]) for mark in _DELIMITERS)
+
+
+def _decode(name: str, raw: bytes, wanted: Wanted, encoding: str | None, messages: Messages) -> str:
     marked = next((codec for mark, codec in _MARKS.items() if raw.startswith(mark)), None) or _unmarked_utf16(raw)
     if marked is None:
         with suppress(UnicodeDecodeError):
@@ -87,7 +103,7 @@ def _decode(name: str, raw: bytes, wanted: Set[str], encoding: str | None, messa
             row = raw[: error.start].decode(codec, "replace").count("\n") + 1
             raise ValueError(f"{name}, row {row} is not valid {codec}. Save the file again as UTF-8.") from None
     guesses = _guesses(raw.removeprefix(codecs.BOM_UTF8))
-    if all(key.isascii() for key in wanted):
+    if all(key.isascii() for key in wanted.keys):
         best = next(guesses, None)
     else:
         best = max(guesses, key=lambda guess: _delimiter(guess[1].replace("\r", "\n"), wanted)[0][0], default=None)
