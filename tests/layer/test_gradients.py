@@ -34,9 +34,9 @@ def test_gradcheck_in_the_draws_at_a_vertex(name):
 def test_the_qp_has_the_finite_differences_of_its_closed_form():
     """Inside the square the regret is `|z + y|^2 / 2`, so the region is a disc."""
     z, samples = 0.2 * noise(2, 2), 0.25 * noise(8, 2, 2, seed=1)
-    layer = tc.RiskLayer(quadratic(), method="mc", epsilon=0.08, temperature=0.05)
+    layer = tc.RiskLayer(quadratic(), method="mc", epsilon=0.08, temperature=0.05, search_rounds=20)
     found = gradients(layer, z, samples)
-    length = layer._margins.length
+    length = layer.state_dict()["scale"]
 
     def closed_form(z, samples):
         apart = (z + samples).norm(dim=2)
@@ -54,7 +54,7 @@ def test_the_qp_has_the_finite_differences_of_its_closed_form():
 
 @pytest.mark.parametrize("name", ["quadratic", "auxiliary", "newsvendor", "lipschitz"])
 def test_searched_gradients_predict_the_layers_own_finite_differences(name):
-    layer = tc.RiskLayer(case(name).problem, method="mc", epsilon=0.15, temperature=0.1)
+    layer = tc.RiskLayer(case(name).problem, method="mc", epsilon=0.15, temperature=0.1, search_rounds=20)
     z, samples = case(name).draw(6, 2)
     in_z, in_samples = gradients(layer, z, samples)
     along_z = layer(z + 1e-4 * in_z, samples) - layer(z - 1e-4 * in_z, samples)

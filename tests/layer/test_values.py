@@ -9,8 +9,7 @@ from tests.layer.cases import MAKERS, PAIRS, SITES, case, cheapest_two, distance
 from tests.references import Fixed, brute_margins
 from torchcredo.conformal import smooth
 from torchcredo.core.diagnostics import silenced
-from torchcredo.layer import margins as margins_module
-from torchcredo.layer import rivals
+from torchcredo.margins import query
 
 SCORES = torch.tensor([0.02, 0.07, 0.13, 0.21, 0.38], dtype=torch.float64)
 METHODS = ["p", "e", "mc"]
@@ -36,8 +35,8 @@ def test_both_modes_match_brute_force(name, epsilon, method):
     layer = tc.RiskLayer(case(name).problem, SCORES, method=method, epsilon=epsilon, temperature=1e-9)
     assert 0 < expected.mean() < 1
     np.testing.assert_allclose(layer.eval()(z, samples), expected, atol=1e-8)
-    # Training only searches for rivals, so a solver must first have met them all.
-    case(name).problem.regret(z, -torch.tensor(PAIRS))
+    # Training knows only the rivals that it has met.
+    layer.train()(z[:1], -torch.tensor(PAIRS)[:, None])
     np.testing.assert_allclose(layer.train()(z, samples), expected, atol=1e-6)
 
 
@@ -46,7 +45,7 @@ def test_the_qp_matches_its_closed_form():
     problem, z, samples = quadratic(), 0.1 * noise(2, 2), 0.25 * noise(10, 2, 2, seed=1)
     for method in METHODS:
         expected = by_hand(0.4 - (z + samples).norm(dim=2), method)
-        layer = tc.RiskLayer(problem, SCORES, method=method, epsilon=0.08, temperature=1e-9)
+        layer = tc.RiskLayer(problem, SCORES, method=method, epsilon=0.08, temperature=1e-9, search_rounds=20)
         exact = layer.eval()(z, samples).numpy()
         assert expected.min() < 0.9 and (exact >= expected - 1e-9).all()
         np.testing.assert_allclose(exact, expected, atol=1e-3)
@@ -59,6 +58,8 @@ def test_the_modes_meet_as_the_temperature_falls(name):
     z, samples = case(name).draw(8, 3)
     for method in METHODS if case(name).exact else ["mc"]:
         layer = tc.RiskLayer(case(name).problem, SCORES, method=method, epsilon=case(name).epsilon)
+        if name == "oracle":  # Training knows only the rivals that it has met.
+            layer(z[:1], -torch.tensor(PAIRS)[:, None])
         exact, gaps = layer.eval()(z, samples), []
         for layer.temperature in (0.1, 1e-3, 1e-8) if case(name).exact else (1e-8,):
             gaps.append((layer.train()(z, samples) - exact).abs().max())
@@ -183,6 +184,5 @@ def test_working_in_pieces_changes_nothing(name, monkeypatch):
 
     whole = value_and_gradient()
     monkeypatch.setattr(smooth, "_LARGEST_TABLE", 40)
-    monkeypatch.setattr(rivals, "_LARGEST_TABLE", 1)
-    monkeypatch.setattr(margins_module, "CHUNK", 1)
+    monkeypatch.setattr(query, "CHUNK", 1)
     torch.testing.assert_close(value_and_gradient(), whole)

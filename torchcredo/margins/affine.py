@@ -10,8 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.memo import Memo
+from ..core.tolerance import Tolerance
 from .kernel import Terms, error_bound, exact_slack, lift
 from .query import EPS, Decisions, Query, Regrets
+from .relative import Wedges, affine_terms
+from .training import Opponents, fade
 
 
 def _nothing_shared(y: Tensor) -> Tensor:
@@ -37,6 +40,7 @@ class AffineRoute(ABC):
     def __init__(self, form: AffineForm) -> None:
         self.form = form
         self._terms: Memo[Terms] = Memo(8)
+        self._shared: Memo[Tensor | None] = Memo(2)
 
     @abstractmethod
     def optimum(self, y: Tensor, rounding: float) -> Terms:
@@ -62,7 +66,7 @@ class AffineRoute(ABC):
         for start, part in query.chunks(query.width * best.value.shape[1]):
             rows = slice(start, start + len(part.y))
             values[rows] = regret_against(part, own, best[rows])
-        no_optimum = best.value[:, -1] == 0
+        no_optimum = best.is_ray
         products = lift(query.y) * best.affine
         optimum = products.sum(1) + self.form.shared(query.y)
         return Regrets(
@@ -72,18 +76,61 @@ class AffineRoute(ABC):
             error=4 * EPS * products.abs().sum(1, keepdim=True),
         )
 
-    def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
-        weight = witness[..., -1:]
-        terms = witness[..., :-1] - weight * self.form.terms(z)
-        slack = (y * terms[..., :-1]).sum(-1) + terms[..., -1] + epsilon * weight[..., 0]
-        squared = terms[..., :-1].square().sum(-1)
-        return slack / torch.where(inside & (squared > 0), squared, 1.0).sqrt()
+    def shared_terms(self, y: Tensor) -> Tensor | None:
+        """`[p + 1]`: the slope and offset of the objective's shared part, or None if that part is not affine."""
+        dim = y.shape[-1]
+        return self._shared.get((dim, y.device), lambda: affine_terms(self.form.shared, dim, y.device))
 
-    def failure(self, z: Tensor, y: Tensor, upper: Tensor, witness: Tensor) -> Tensor:
-        normal = witness[:, :-2] - witness[:, -1:] * self.form.terms(z)[:, :-1]
+    def shared_near(self, y: Tensor) -> Tensor:
+        """`[..., p + 1]`: the same for each scenario. A shared part that is not affine is held at its value there."""
+        terms = self.shared_terms(y)
+        if terms is None:
+            return pad(self._shared_at(y)[..., None], (y.shape[-1], 0))
+        return terms.expand(*y.shape[:-1], -1)
+
+    def differentiable_margin(
+        self, z: Tensor, y: Tensor, tolerance: Tolerance, witness: Tensor, inside: Tensor
+    ) -> Tensor:
+        rival = Terms.exact(witness)
+        return self.margin_against(rival.less(self.form.terms(z)), rival, y, tolerance, inside)
+
+    def margin_against(self, gap: Terms, rival: Terms, y: Tensor, tolerance: Tolerance, inside: Tensor) -> Tensor:
+        """Inside, the distance to where the rival wins; outside, the slack. `gap` is `f(r; y) - f(z; y)`."""
+        slack = gap.at(y) + tolerance.epsilon * rival.weight
+        if not tolerance.relative:
+            squared = gap.slope.square().sum(-1)
+            return slack / torch.where(inside & (squared > 0), squared, 1.0).sqrt()
+        distance = Wedges.of(gap.affine, rival, self.shared_near(y), tolerance).approach(y).distance
+        value = rival.weight * (rival.at(y) + self._shared_at(y))
+        return torch.where(inside, distance.nan_to_num(0.0, 0.0, 0.0), slack + tolerance.relative * value.abs())
+
+    def margins_to_train(self, own: Tensor, y: Tensor, found: Opponents, tolerance: Tolerance, scale: float) -> Tensor:
+        """`[K, B]` for draws `[K, B, p]` and the decisions whose slope and offset are `own`."""
+        rival = Terms.exact(found.witness)
+        gap = rival.less(own)
+        cuts = found.inside & ~found.settled
+        if own.requires_grad:
+            fixed = gap.value.detach()
+            share = fade(gap.slope.detach().norm(dim=2), scale).masked_fill(~cuts, 1.0)
+            gap = Terms.exact(fixed + share[..., None] * (gap.value - fixed))
+        margins = self.margin_against(gap, rival, y, tolerance, cuts)
+        return found.settle(torch.where(cuts, margins, margins / scale))
+
+    def failure(self, z: Tensor, y: Tensor, tolerance: Tolerance, upper: Tensor, witness: Tensor) -> Tensor:
+        rival = Terms.exact(witness)
+        return self.failure_against(rival.less(self.form.terms(z)), rival, y, tolerance, upper)
+
+    def failure_against(self, gap: Terms, rival: Terms, y: Tensor, tolerance: Tolerance, upper: Tensor) -> Tensor:
+        """The nearest scenarios in which the rivals win, which lie `upper` away."""
         # A tie is optimal, so step just past it.
-        step = upper[:, None] + 1e-9 * (upper[:, None] + y.norm(dim=1, keepdim=True))
-        return y - normal / normal.norm(dim=1, keepdim=True) * step
+        past = 1e-9 * (upper + y.norm(dim=1))[:, None]
+        if tolerance.relative:
+            approach = Wedges.of(gap.affine, rival, self.shared_near(y), tolerance).approach(y)
+            return approach.point + past * approach.inward
+        return y - gap.slope / gap.slope.norm(dim=1, keepdim=True) * (upper[:, None] + past)
+
+    def _shared_at(self, y: Tensor) -> Tensor:
+        return self.form.shared(y.flatten(0, -2)).reshape(y.shape[:-1])
 
 
 def regret_against(query: Query, own: Terms, best: Terms) -> Tensor:
@@ -101,6 +148,6 @@ def regret_against(query: Query, own: Terms, best: Terms) -> Tensor:
 
 def typical_length(rivals: Terms) -> float:
     """The root mean square distance between the rivals' `g`."""
-    normals = rivals.points.value[:, :-2]
+    normals = rivals.points.slope
     length = float((2 * normals.var(0, correction=0).sum()).sqrt()) if len(normals) else 0.0
     return length or 1.0

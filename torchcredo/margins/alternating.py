@@ -1,4 +1,4 @@
-"""Route D, the upper end: alternate between solving and projecting, for all scenarios at once.
+"""The upper end of a bracket: alternate between solving and projecting, for all scenarios at once.
 
 Algorithm 2 of Zhou, Orfanoudaki and Zhu starts at the scenario itself, where the best rival is often the decision
 and there is nothing to project on. This one starts from a pool of rivals that all scenarios share.
@@ -9,12 +9,19 @@ import torch
 from torch import Tensor
 
 from .bracket import Bracket
+from .kernel import Terms
 
 
 def directions(count: int, dim: int, random: np.random.Generator) -> Tensor:
     """Random unit vectors."""
     normal = torch.from_numpy(random.standard_normal((count, dim)))
     return normal / normal.norm(dim=1, keepdim=True)
+
+
+def on_spheres(bracket: Bracket, rows: Tensor, count: int, random: np.random.Generator) -> Tensor:
+    """Random scenarios around these rows, a little farther from each than the upper end of its margin."""
+    around = rows[torch.from_numpy(random.integers(len(rows), size=count))]
+    return bracket.y[around] + 1.5 * bracket.upper[around, None] * directions(count, bracket.y.shape[1], random)
 
 
 def probe(bracket: Bracket) -> None:
@@ -33,7 +40,8 @@ def probe(bracket: Bracket) -> None:
 
 def alternate(bracket: Bracket, *, rounds: int, width: int, budget: int) -> None:
     """Each round solves at no more than `width` projections, and at as many other points of the same balls."""
-    random, stop = np.random.default_rng(0), bracket.budget - budget
+    random = np.random.default_rng(0)
+    stop = bracket.budget - budget
     moving = torch.ones_like(bracket.closed)
     quiet = 0
     for _ in range(rounds):
@@ -44,13 +52,10 @@ def alternate(bracket: Bracket, *, rounds: int, width: int, budget: int) -> None
             return
         active = rows[moving[rows]]
         active = active[torch.from_numpy(random.permutation(len(active))[:count])]
-        normal = bracket.witness[active, :-2] - bracket.witness[active, -1:] * bracket.own.value[:, :-2]
+        normal = Terms.exact(bracket.witness[active]).less(bracket.own.affine).slope
         projected = bracket.y[active] - normal * (bracket.upper[active] / normal.norm(dim=1) * (1 + 1e-6))[:, None]
         # A projection finds only the nearest local optimum. Points elsewhere on the ball find the others.
-        around = rows[torch.from_numpy(random.integers(len(rows), size=min(count, 32 * len(rows))))]
-        elsewhere = bracket.y[around] + 1.5 * bracket.upper[around, None] * directions(
-            len(around), bracket.y.shape[1], random
-        )
+        elsewhere = on_spheres(bracket, rows, min(count, 32 * len(rows)), random)
         before = bracket.upper.clone()
         bracket.pool.best(torch.cat([projected, elsewhere]))
         bracket.tighten()

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +12,28 @@ from .pool import Pool
 from .query import Query
 
 
-class Bracket:
-    """`lower` is -1 until the scenario is known to be inside. `upper` is negative once it is known to be outside."""
+class Cuts(NamedTuple):
+    """Each rival leaves the half-space `normal . y + offset >= 0`, whose normal has length 1."""
 
-    def __init__(self, query: Query, own: Terms, pool: Pool, budget: int) -> None:
-        self.query, self.own, self.pool, self.y = replace(query, need="witness"), own, pool, query.y
+    normal: Tensor
+    offset: Tensor
+    sound: Tensor
+    """Which cuts are well above the noise in the terms."""
+
+
+class Bracket:
+    """`lower` is -1 until the scenario is known to be inside. `upper` is negative once it is known to be outside.
+
+    Attributes:
+        tolerant: whether the region reaches beyond the scenarios in which the decision is exactly optimal.
+    """
+
+    def __init__(self, query: Query, own: Terms, pool: Pool, budget: int, *, tolerant: bool = False) -> None:
+        self.query = replace(query, need="witness")
+        self.own = own
+        self.pool = pool
+        self.y = query.y
+        self.tolerant = tolerant or query.epsilon > 0
         self.lower = self.y.new_full((len(self.y),), -1.0)
         self.upper = torch.full_like(self.lower, math.inf)
         self.witness = self.y.new_zeros(len(self.y), self.y.shape[1] + 2)
@@ -39,13 +57,15 @@ class Bracket:
         rows = self.unclosed()
         return rows[self.query.undecided(self.lower[rows].clamp_min(0), self.upper[rows])]
 
-    def cuts(self, rivals: Terms) -> tuple[Tensor, Tensor, Tensor]:
-        """Each rival leaves the half-space `normal . y + offset >= 0`. Also which of them are well above noise."""
-        terms, noise = difference(self.own, rivals)
-        length = terms[:, :-1].norm(dim=1)
-        sound = length > (1e3 if self.query.rounding < 1e-9 else 4) * noise[:, :-1].norm(dim=1)
-        offset = terms[:, -1] + self.query.epsilon * rivals.value[:, -1]
-        return terms[:, :-1] / length[:, None], offset / length, sound
+    def cuts(self, rivals: Terms) -> Cuts:
+        gap = difference(self.own, rivals)
+        length = gap.slope.norm(dim=1)
+        clearly = 1e3 if self.query.rounding < 1e-9 else 4
+        return Cuts(
+            normal=gap.slope / length[:, None],
+            offset=(gap.offset + self.query.epsilon * rivals.weight) / length,
+            sound=length > clearly * gap.slope_noise.norm(dim=1),
+        )
 
     def distances(self, rows: Tensor, rivals: Terms) -> tuple[Tensor, Tensor]:
         """The margins of `rows` if these were all the rivals, and the nearest of them as witnesses."""
@@ -53,7 +73,7 @@ class Bracket:
         return margin, rivals.value[index] if len(rivals) else torch.zeros_like(self.witness[rows])
 
     def pooled(self) -> Terms:
-        return self.pool.rivals[self.cuts(self.pool.rivals)[2]]
+        return self.pool.rivals[self.cuts(self.pool.rivals).sound]
 
     def tighten(self) -> None:
         """Lower the upper ends with every rival found so far."""
@@ -64,17 +84,21 @@ class Bracket:
         # Once a solve has put a scenario inside, a rival can beat it by noise alone.
         upper = torch.where(self.lower[rows] >= 0, upper.clamp_min(0), upper)
         better = upper < self.upper[rows]
-        self.upper[rows[better]], self.witness[rows[better]] = upper[better], witness[better]
+        self.upper[rows[better]] = upper[better]
+        self.witness[rows[better]] = witness[better]
 
     def floor(self, rows: Tensor, lower: Tensor) -> None:
         """A radius of zero proves nothing, not even that the scenario is inside."""
         self.lower[rows] = torch.where(lower > 0, torch.maximum(self.lower[rows], lower), self.lower[rows])
 
     def close(self, rows: Tensor, lower: Tensor, upper: Tensor, witness: Tensor) -> None:
-        self.lower[rows], self.upper[rows], self.witness[rows], self.closed[rows] = lower, upper, witness, True
+        self.lower[rows] = lower
+        self.upper[rows] = upper
+        self.witness[rows] = witness
+        self.closed[rows] = True
 
-    def slack(self, y: Tensor) -> tuple[Tensor, Terms, Tensor]:
-        """Solve at `y`: epsilon - regret (negative if unbounded or failed), the best rivals, and the failures."""
-        best, failed = self.pool.best(y)
+    def slack(self, y: Tensor) -> tuple[Tensor, Terms]:
+        """Solve at `y`. Gives epsilon - regret, which is negative if unbounded or failed, and the best rivals."""
+        best = self.pool.best(y).terms
         slack = exact_slack(y, self.own, best, self.query.epsilon, self.query.rounding)
-        return slack.masked_fill(best.value[:, -1] == 0, -math.inf), best, failed
+        return slack.masked_fill(best.is_ray, -math.inf), best

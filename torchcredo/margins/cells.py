@@ -4,9 +4,11 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .query import CHUNK, Query
-from .rivals import Rivals
+from .failures import Failure
+from .query import slices
+from .rivals import Judge
 
 MOST_CELLS = 2**16
 
@@ -16,35 +18,58 @@ class Cells:
 
     def __init__(self, thresholds: list[Tensor]) -> None:
         self.thresholds = thresholds
-        sides = [torch.cat([t.new_full((1,), -math.inf), t, t.new_full((1,), math.inf)]) for t in thresholds]
-        self.low = torch.cartesian_prod(*(side[:-1] for side in sides)).reshape(-1, len(sides))
-        self.high = torch.cartesian_prod(*(side[1:] for side in sides)).reshape(-1, len(sides))
-        low, high = self.low.nan_to_num(neginf=0.0), self.high.nan_to_num(posinf=0.0)
-        low = torch.where(self.low.isinf(), high - 1 - high.abs(), low)
-        self.centre = (low + torch.where(self.high.isinf(), low + 2 + 2 * low.abs(), high)) / 2
+        self.low = _grid([pad(side, (1, 0), value=-math.inf) for side in thresholds])
+        self.high = _grid([pad(side, (0, 1), value=math.inf) for side in thresholds])
+        top = self.high.nan_to_num(posinf=0.0)
+        low = torch.where(self.low.isinf(), top - 1 - top.abs(), self.low)
+        high = torch.where(self.high.isinf(), low + 2 + 2 * low.abs(), self.high)
+        self.centre = (low + high) / 2
 
-    def nearest_failure(
-        self, query: Query, rivals: Rivals, y: Tensor, own: Tensor, decision: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The margins of the pairs `(y, own[decision])`, and as witnesses the failing scenarios and their rivals."""
-        best, least = rivals.best_known(self.centre)
-        margin, witness = y.new_empty(len(y)), y.new_empty(len(y), y.shape[1] + best.shape[1])
-        size = max(1, CHUNK // self.centre.numel())
-        for start in range(0, len(y), size):
-            rows = slice(start, start + size)
+    def nearest_failure(self, judge: Judge, y: Tensor, own: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
+        """The margins of the pairs `(y, own[decision])`, and their witnesses."""
+        objective = judge.rivals.objective
+        best = judge.rivals.best(self.centre)
+        margin = y.new_empty(len(y))
+        witness = y.new_empty(len(y), y.shape[1] + best.points.shape[1])
+        for rows in slices(len(y), self.centre.numel(), y.device):
             asked, position = decision[rows].unique(return_inverse=True)
-            values = rivals.objective(own[asked, None], self.centre)
-            closest = y[rows, None].clamp(self.low, self.high)
-            distance = (closest - y[rows, None]).norm(dim=2)
-            self._check_constant(rivals.objective(own[decision[rows]], y[rows]), values[position], distance == 0)
-            fails = rivals.excess(values, least, query.epsilon, query.rounding) > 0
+            values = objective(own[asked, None], self.centre)
+            distance = self._distances(y[rows])
+            _check_constant(objective(own[decision[rows]], y[rows]), values[position], distance == 0)
+            fails = judge.excess(values, best.values, self.centre) > 0
             margin[rows], cell = distance.masked_fill(~fails[position], math.inf).min(1)
-            edge = y[rows].clamp(self.low[cell], self.high[cell])
+            edge = self._closest(y[rows], cell)
             inward = 1e-9 * (self.centre[cell] - edge) * ((edge == self.low[cell]) | (edge == self.high[cell]))
-            witness[rows] = torch.cat([edge + inward, best[cell]], 1)
+            witness[rows] = Failure(edge + inward, best.points[cell]).witness
         return margin, witness
 
-    @staticmethod
-    def _check_constant(actual: Tensor, by_cell: Tensor, touches: Tensor) -> None:
-        if not (touches & torch.isclose(actual[:, None], by_cell, rtol=1e-9, atol=0)).any(1).all():
-            raise ValueError("objective is not constant between the given thresholds. Correct them, or leave them out.")
+    def margin_outside(self, judge: Judge, z: Tensor, y: Tensor, excess: Tensor) -> Tensor:
+        """For training on draws `[K, B, p]`. Regret is flat in y, so stretch the distance to the region by it."""
+        objective = judge.rivals.objective
+        best = judge.rivals.best(self.centre)
+        cell = y.new_empty(y.shape[:2], dtype=torch.long)
+        never_stands = y.new_empty(len(z), dtype=torch.bool)
+        for rows in slices(len(z), len(y) * self.centre.numel(), y.device):
+            fails = judge.excess(objective(z[rows, None], self.centre), best.values, self.centre) > 0
+            cell[:, rows] = self._distances(y.detach()[:, rows]).masked_fill(fails, math.inf).argmin(2)
+            never_stands[rows] = fails.all(1)
+        distance = (y - self._closest(y.detach(), cell)).norm(dim=2)
+        typical = float((objective(best.points.flip(0), self.centre) - best.values).mean()) or 1.0
+        return torch.where(never_stands, -excess / typical, -distance * (1 + excess / typical))
+
+    def _distances(self, y: Tensor) -> Tensor:
+        """From scenarios `[..., p]` to every cell."""
+        y = y[..., None, :]
+        return (y.clamp(self.low, self.high) - y).norm(dim=-1)
+
+    def _closest(self, y: Tensor, cell: Tensor) -> Tensor:
+        return y.clamp(self.low[cell], self.high[cell])
+
+
+def _grid(sides: list[Tensor]) -> Tensor:
+    return torch.cartesian_prod(*sides).reshape(-1, len(sides))
+
+
+def _check_constant(actual: Tensor, by_cell: Tensor, touches: Tensor) -> None:
+    if not (touches & torch.isclose(actual[:, None], by_cell, rtol=1e-9, atol=0)).any(1).all():
+        raise ValueError("objective is not constant between the given thresholds. Correct them, or leave them out.")

@@ -5,6 +5,7 @@ bisection, along the linearised boundary, and one entry at a time); with the sce
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,89 +13,136 @@ from torch import Tensor
 
 from .alternating import directions
 from .query import Query
-from .rivals import Rivals
+from .rivals import Judge, Winners
 
-_ROUNDS = 25
+_MOST_FOUND = 512
+
+
+class Failure(NamedTuple):
+    """A scenario that overturns a decision, and the rival that wins there. Side by side they are a witness."""
+
+    scenario: Tensor
+    rival: Tensor
+
+    @classmethod
+    def of(cls, witness: Tensor, scenario_dim: int) -> "Failure":
+        return cls(witness[..., :scenario_dim], witness[..., scenario_dim:])
+
+    @property
+    def witness(self) -> Tensor:
+        return torch.cat([self.scenario, self.rival], -1)
+
+
+class _Segment(NamedTuple):
+    safe: Tensor
+    failing: Tensor
 
 
 class FailureSearch:
-    def __init__(self, query: Query, rivals: Rivals, best: Tensor, solved: Tensor) -> None:
-        self.query, self.rivals, self.budget = query, rivals, rivals.budget
-        y, dim = query.y, query.y.shape[1]
+    """It keeps the rivals that it finds for one query alone, so no earlier call changes its answer."""
+
+    def __init__(self, query: Query, judge: Judge, winners: Winners) -> None:
+        y = query.y
+        dim = y.shape[1]
+        self.query = query
+        self.judge = judge
+        self.rivals = judge.rivals
+        self.budget = self.rivals.budget
+        self.known = self.rivals.points
+        self._keep(winners)
+
         axes = torch.eye(dim, dtype=y.dtype, device=y.device)
         self.axes = torch.cat([axes, -axes])
-        around = torch.cat(
-            [self.axes[:64], directions(8 if dim > 1 else 0, dim, np.random.default_rng(0)).to(y.device)]
-        )
+        oblique = directions(8 if dim > 1 else 0, dim, np.random.default_rng(0)).to(y.device)
+        around = torch.cat([self.axes[:64], oblique])
         spread = float((y - y.mean(0)).norm(dim=1).max()) or 0.1 * float(y.abs().max()) or 1.0
         probes = torch.cat([y.mean(0) + radius * spread * around for radius in (1.2, 3, 10, 100, 1e4)])
-        probed, least, _ = rivals.best(probes)
-        step, found = max(1, len(y) // 256), least.isfinite()
-        self.anchors = torch.cat([y[solved][::step], probes[found]])
-        self.anchor_rivals = torch.cat([best[solved][::step], probed[found]])
+        probed = self.rivals.best(probes)
+        self._keep(probed)
+
+        step = max(1, len(y) // 256)
+        solved = winners.values.isfinite()
+        found = probed.values.isfinite()
+        self.anchors = Failure(
+            scenario=torch.cat([y[solved][::step], probes[found]]),
+            rival=torch.cat([winners.points[solved][::step], probed.points[found]]),
+        )
 
     def run(self, y: Tensor, z: Tensor, lower: Tensor) -> tuple[Tensor, Tensor]:
-        """For each pair, an upper bound on the margin, and as its witness the failing scenario and its rival."""
-        if not len(self.anchors) or not len(y):
-            return torch.full_like(lower, math.inf), torch.cat([y, z], 1)
+        """For each pair, an upper bound on the margin, and its witness."""
+        if not len(self.anchors.scenario) or not len(y):
+            return torch.full_like(lower, math.inf), Failure(y, z).witness
         distinct, position = z.unique(dim=0, return_inverse=True)
-        fails = self._fails(distinct[:, None], self.anchor_rivals, self.anchors)
-        upper, index = torch.cdist(y, self.anchors).masked_fill(~fails[position], math.inf).min(1)
-        point, rival = self.anchors[index], self.anchor_rivals[index]
+        fails = self._fails(distinct[:, None], self.anchors.rival, self.anchors.scenario)
+        upper, index = torch.cdist(y, self.anchors.scenario).masked_fill(~fails[position], math.inf).min(1)
+        point = self.anchors.scenario[index]
+        rival = self.anchors.rival[index]
         moving = upper.isfinite()
-        for _ in range(3 if self.query.for_training else _ROUNDS):
+        for _ in range(3 if self.query.for_training else 25):
             rows = (moving & self.query.undecided(lower, upper)).nonzero()[:, 0]
             if not len(rows):
                 break
             nearer, point[rows], rival[rows] = self._improve(y[rows], z[rows], point[rows], rival[rows])
-            moving[rows], upper[rows] = nearer < upper[rows] * (1 - 1e-6), nearer
-        return upper, torch.cat([point, rival], 1)
+            moving[rows] = nearer < upper[rows] * (1 - 1e-6)
+            upper[rows] = nearer
+        return upper, Failure(point, rival).witness
 
     def _improve(self, y: Tensor, z: Tensor, point: Tensor, rival: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if self.rivals.solver is not None and self.budget > 0:
             some = point[:: max(1, len(point) // 32)][: self.budget]
             self.budget -= len(some)
-            self.rivals.best(some)
-        rival = self._better(rival, self.rivals.best_known(point)[0], point)
-        point = self._bisect(z, rival, y, point)[1]
+            self._keep(self.rivals.best(some))
+        best = self.rivals.best_of(self.known, point)
+        rival = torch.where((best.values < self.rivals.objective(rival, point))[:, None], best.points, rival)
+        point = self._bisect(z, rival, y, point).failing
 
-        normal = self.rivals.gradient(z, rival, point)
-        along = (normal * (point - y)).sum(1, keepdim=True) / normal.square().sum(1, keepdim=True)
-        projected = y + (normal * along).nan_to_num(0.0, 0.0, 0.0)
-        radius = (point - y).norm(dim=1, keepdim=True)
-        trials = [projected + share * (point - projected) for share in (1e-3, 0.5)]
-        trials = [
-            y + (trial - y) * (radius / (trial - y).norm(dim=1, keepdim=True)).nan_to_num(0.0) for trial in trials
-        ]
-        for trial in [*trials, *(y + radius * axis for axis in self.axes[:32])]:
-            other = self.rivals.best_known(trial)[0]
+        normal = self.judge.gradient(z, rival, point)
+        for trial in self._trials(y, point, normal):
+            other = self.rivals.best_of(self.known, trial).points
             rows = self._fails(z, other, trial).nonzero()[:, 0]
-            pulled = self._bisect(z[rows], other[rows], y[rows], trial[rows])[1]
+            pulled = self._bisect(z[rows], other[rows], y[rows], trial[rows]).failing
             closer = (pulled - y[rows]).norm(dim=1) < (point[rows] - y[rows]).norm(dim=1)
-            point[rows[closer]], rival[rows[closer]] = pulled[closer], other[rows[closer]]
+            point[rows[closer]] = pulled[closer]
+            rival[rows[closer]] = other[rows[closer]]
 
         # Where the objective is flat, as between thresholds, only single entries can move in.
         flat = (~normal.any(1)).nonzero()[:, 0]
         for entry in range(y.shape[1] if len(flat) else 0):
             reset = point[flat]
             reset[:, entry] = y[flat, entry]
-            point[flat] = self._bisect(z[flat], rival[flat], reset, point[flat])[1]
-        safe, point = self._bisect(z, rival, y, point)
-        return (safe - y).norm(dim=1), point, rival
+            point[flat] = self._bisect(z[flat], rival[flat], reset, point[flat]).failing
+        segment = self._bisect(z, rival, y, point)
+        return (segment.safe - y).norm(dim=1), segment.failing, rival
 
-    def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> tuple[Tensor, Tensor]:
+    def _trials(self, y: Tensor, point: Tensor, normal: Tensor) -> list[Tensor]:
+        """Scenarios as far from `y` as `point` is: toward the linearised boundary, and along the axes."""
+        along = (normal * (point - y)).sum(1, keepdim=True) / normal.square().sum(1, keepdim=True)
+        projected = y + (normal * along).nan_to_num(0.0, 0.0, 0.0)
+        radius = (point - y).norm(dim=1, keepdim=True)
+        moves = [projected + share * (point - projected) - y for share in (1e-3, 0.5)]
+        toward = [y + move * (radius / move.norm(dim=1, keepdim=True)).nan_to_num(0.0) for move in moves]
+        return [*toward, *(y + radius * axis for axis in self.axes[:32])]
+
+    def _keep(self, winners: Winners) -> None:
+        if self.rivals.solver is None:
+            return
+        found = winners.points[winners.values.isfinite()]
+        found = found[:: max(1, len(found) // (_MOST_FOUND // 4))]
+        self.known = found if self.known is None else torch.cat([self.known, found])[-_MOST_FOUND:]
+
+    def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> _Segment:
         """Two close points on each segment, the second of which fails."""
-        for _ in range((20 if self.query.for_training else 40) if len(z) else 0):
+        steps = 20 if self.query.for_training else 40
+        for _ in range(steps if len(z) else 0):
             middle = (start + failing) / 2
             fails = self._fails(z, rival, middle, clearly=True)[:, None]
-            start, failing = torch.where(fails, start, middle), torch.where(fails, middle, failing)
-        return start, failing
-
-    def _better(self, first: Tensor, second: Tensor, y: Tensor) -> Tensor:
-        return torch.where((self.rivals.objective(second, y) < self.rivals.objective(first, y))[:, None], second, first)
+            start = torch.where(fails, start, middle)
+            failing = torch.where(fails, middle, failing)
+        return _Segment(start, failing)
 
     def _fails(self, z: Tensor, rival: Tensor, y: Tensor, *, clearly: bool = False) -> Tensor:
         """`clearly` leaves room for a fresh solve, a little less accurate than this rival's, to agree."""
-        own, other = self.rivals.objective(z, y), self.rivals.objective(rival, y)
-        excess = self.rivals.excess(own, other, self.query.epsilon, self.query.rounding)
-        return excess > (4 * self.rivals.accuracy * (own.abs() + other.abs()) if clearly else 0)
+        own = self.rivals.objective(z, y)
+        other = self.rivals.objective(rival, y)
+        room = 4 * self.rivals.accuracy * (own.abs() + other.abs()) if clearly else 0
+        return self.judge.excess(own, other, y) > room

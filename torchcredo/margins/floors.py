@@ -14,9 +14,9 @@ from .query import CHUNK
 def by_extent(bracket: Bracket) -> None:
     """Regret grows no faster than the largest `|g(r) - g(z)|`, which takes 2p solves, once for all decisions."""
     rows = bracket.undecided()
-    if len(rows) and bracket.query.epsilon:
+    if len(rows) and bracket.tolerant:
         low, high = bracket.pool.extremes()
-        own = bracket.own.value[0, :-2]
+        own = bracket.own.slope[0]
         rate = torch.maximum(high - own, own - low).norm()
         bracket.floor(rows, (bracket.slack(bracket.y[rows])[0] / rate).nan_to_num(nan=0.0, posinf=math.inf))
 

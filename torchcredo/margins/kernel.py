@@ -21,17 +21,21 @@ from .query import CHUNK, EPS, Query
 
 @dataclass(eq=False)
 class Terms:
-    """Decisions or rays as rows `[g, h, w]` of `value`, with bounds on the errors of `[g, h]` in `noise`.
-
-    `w` is 1 for a decision and 0 for a ray, along which the objective must not fall whatever epsilon is.
-    """
+    """The objectives `y . slope + offset` of some decisions or rays."""
 
     value: Tensor
+    """`[R, p + 2]`: the slope, the offset and the weight side by side, so that one product gives every slack."""
     noise: Tensor
+    """`[R, p + 1]`: bounds on the errors of the slope and the offset."""
 
     @classmethod
     def of(cls, terms: Tensor, noise: Tensor, *, ray: bool = False) -> "Terms":
         return cls(pad(terms, (0, 1), value=0.0 if ray else 1.0), noise)
+
+    @classmethod
+    def exact(cls, value: Tensor) -> "Terms":
+        """Terms that are taken as they stand, such as a witness."""
+        return cls(value, value.new_zeros(()).expand_as(value[..., :-1]))
 
     @classmethod
     def join(cls, *parts: "Terms") -> "Terms":
@@ -46,10 +50,43 @@ class Terms:
     def to(self, device: torch.device | str) -> "Terms":
         return Terms(self.value.to(device), self.noise.to(device))
 
+    @property
+    def slope(self) -> Tensor:
+        return self.value[..., :-2]
+
+    @property
+    def offset(self) -> Tensor:
+        return self.value[..., -2]
+
+    @property
+    def weight(self) -> Tensor:
+        """1 for a decision and 0 for a ray, along which the objective must not fall whatever epsilon is."""
+        return self.value[..., -1]
+
+    @property
+    def slope_noise(self) -> Tensor:
+        return self.noise[..., :-1]
+
+    @property
+    def offset_noise(self) -> Tensor:
+        return self.noise[..., -1]
+
+    @property
+    def is_ray(self) -> Tensor:
+        return self.weight == 0
+
+    def at(self, y: Tensor) -> Tensor:
+        """Row by row, the objective."""
+        return (y * self.slope).sum(-1) + self.offset
+
+    def less(self, own: Tensor) -> "Terms":
+        """Row by row, `f(r; y) - f(z; y)` for these rivals and the decisions whose slope and offset are `own`."""
+        return Terms.exact(self.value - self.weight[..., None] * pad(own, (0, 1)))
+
     @cached_property
     def affine(self) -> Tensor:
         """`[R, p + 1]`: the product with `[y, 1]` is the objective."""
-        return self.value[:, :-1].contiguous()
+        return self.value[..., :-1].contiguous()
 
     @cached_property
     def points(self) -> "Terms":
@@ -71,21 +108,22 @@ def lift(y: Tensor) -> Tensor:
     return pad(y, (0, 1), value=1.0)
 
 
-def difference(own: Terms, rivals: Terms) -> tuple[Tensor, Tensor]:
-    """Row by row, the terms of `f(r) - f(z)` and their noise. A term that is all noise is zero."""
-    weight = rivals.value[:, -1:]
-    terms, noise = rivals.affine - weight * own.affine, rivals.noise + weight * own.noise
+def difference(own: Terms, rivals: Terms) -> Terms:
+    """Row by row, `f(r) - f(z)`, with the rival's weight. A term that is all noise is zero."""
+    weight = rivals.weight[:, None]
+    terms = torch.addcmul(rivals.affine, weight, own.affine, value=-1)
+    noise = torch.addcmul(rivals.noise, weight, own.noise)
     real = terms.abs() > noise
-    return terms * real, noise * real
+    return Terms(torch.cat([terms * real, weight.expand(len(terms), 1)], 1), noise * real)
 
 
 def exact_slack(y: Tensor, own: Terms, rivals: Terms, epsilon: float, rounding: float) -> Tensor:
     """Row by row, `epsilon + f(r; y) - f(z; y)`: zero at a tie, negative where the rival wins."""
-    terms, noise = difference(own, rivals)
+    gap = difference(own, rivals)
     lifted = lift(y)
-    products = lifted * terms
-    slack = products.sum(1) + epsilon * rivals.value[:, -1]
-    tolerance = 2 * (rounding + EPS) * products.abs().sum(1) + (lifted.abs() * noise).sum(1)
+    products = lifted * gap.affine
+    slack = products.sum(1) + epsilon * rivals.weight
+    tolerance = 2 * (rounding + EPS) * products.abs().sum(1) + (lifted.abs() * gap.noise).sum(1)
     return slack.masked_fill(slack.abs() <= tolerance, 0.0)
 
 
@@ -112,7 +150,7 @@ def measure(own: Terms, rivals: Terms, epsilon: float, rounding: float) -> Lengt
     noise = (own.extent[1] + rivals.extent[1])[:-1].norm()
     decision, rival = (length <= noise).nonzero(as_tuple=True)
     near_own, near_rivals = own[decision], rivals[rival]
-    length[decision, rival] = exact = difference(near_own, near_rivals)[0][:, :-1].norm(dim=1)
+    length[decision, rival] = exact = difference(near_own, near_rivals).slope.norm(dim=1)
     slack = exact_slack(normals.new_zeros(len(rival), normals.shape[1]), near_own, near_rivals, epsilon, rounding)
     beaten = length.new_zeros(len(own), dtype=torch.bool).index_fill_(0, decision[(exact == 0) & (slack < 0)], True)
     inverse = length.reciprocal_()

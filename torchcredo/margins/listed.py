@@ -9,11 +9,16 @@ from torch import Tensor
 
 from ..core.conversion import distinct_rows
 from ..core.memo import Memo
+from ..core.tolerance import Tolerance
 from ..solvers.answers import OPTIMAL, UNBOUNDED
 from .affine import AffineForm, AffineRoute, typical_length
 from .kernel import Lengths, Terms, error_bound, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
-from .query import CHUNK, Decisions, Optima, Pairs, Query
+from .opponents import Contest, among_listed, as_listed
+from .query import CHUNK, EPS, Decisions, Optima, Pairs, Query
+from .relative import nearest_wedge
+from .training import Step, Trained
+from .verdicts import verdicts_by_regrets
 from .walls import MOST_WALLS, Walls
 
 _LARGEST_TABLE = 2**22
@@ -42,7 +47,26 @@ class Listed(AffineRoute):
         for pairs in self._by_quickest_path(query):
             yield pairs._replace(routes=("vertices",))
 
+    def compiles(self, tolerance: Tolerance) -> bool:
+        return not tolerance.relative
+
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+        z = as_listed(self.points, z, step.rounding)
+        own = self.form.terms(z)
+        if step.tolerance.relative:
+            draws = y.detach().flatten(0, 1)
+            contest = Contest(self, self.form(z.detach(), EPS), draws, step)
+            found = contest.against(self.optimum(draws, step.rounding), self.rivals).shaped(y)
+        else:
+            fixed = own.detach()
+            found = among_listed(
+                self.rivals, Terms.of(fixed, torch.zeros_like(fixed)), y.detach(), step.tolerance.epsilon
+            )
+        return Trained(self.margins_to_train(own, y, found, step.tolerance, self.length))
+
     def _by_quickest_path(self, query: Query) -> Iterator[Pairs]:
+        if query.tolerance.relative:
+            return self._by_wedges(query)
         if query.assignment is not None or query.need == "witness":
             return self._by_all_rivals(query)
         if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
@@ -69,6 +93,21 @@ class Listed(AffineRoute):
                 row, decision, margin, rival = row[inside], decision[inside], margin[inside], rival[inside]
             witness = self.rivals.value[rival] if query.need == "witness" else None
             yield Pairs(row + start if start else row, decision, margin, margin, witness)
+
+    def _by_wedges(self, query: Query) -> Iterator[Pairs]:
+        """With a relative epsilon the regrets give the verdicts, so that a margin's sign cannot disagree."""
+        own = self.own(query.decisions)
+        for inside in verdicts_by_regrets(self, query, "list"):
+            if query.need == "verdict":
+                yield inside
+                continue
+            y = query.y[inside.row]
+            if self.shared_terms(y) is None:
+                yield inside._replace(upper=inside.upper + math.inf, open=torch.ones_like(inside.row, dtype=torch.bool))
+                continue
+            margin, rival = nearest_wedge(y, own[inside.decision], self.rivals, self.shared_near(y), query.tolerance)
+            witness = self.rivals.value[rival] if query.need == "witness" else None
+            yield Pairs(inside.row, inside.decision, margin, margin, witness)
 
     def _by_neighbours(self, query: Query, wanted: Tensor, neighbours: Neighbours) -> Iterator[Pairs]:
         """At epsilon 0 only a scenario's winner is inside, and only the points next to it bound its margin."""

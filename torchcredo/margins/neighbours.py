@@ -61,7 +61,7 @@ class Neighbours:
         degree = start.bincount(minlength=len(points))
         if degree.min() == 0 or degree.max() > len(points) // 2 or len(start) * points.value.shape[1] > _LARGEST_TABLE:
             return None
-        terms = difference(points[start], points[end])[0]
+        terms = difference(points[start], points[end]).affine
         length = terms[:, :-1].norm(dim=1, keepdim=True)
         if length.min() == 0:
             return None

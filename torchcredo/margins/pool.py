@@ -21,10 +21,18 @@ class Solved(NamedTuple):
     @classmethod
     def of(cls, answers: Answers, terms: Terms) -> "Solved":
         """From the terms of `answers.points`."""
-        terms.value[:, -1] = torch.from_numpy(answers.status == OPTIMAL)
+        terms.weight.copy_(torch.from_numpy(answers.status == OPTIMAL))
         unknown = torch.from_numpy((answers.status != OPTIMAL) & ~answers.points.any(1))
-        terms.value[unknown], terms.noise[unknown] = 0.0, 0.0
+        terms.value[unknown] = 0.0
+        terms.noise[unknown] = 0.0
         return cls(answers, terms)
+
+
+class Best(NamedTuple):
+    terms: Terms
+    """Each scenario's best rival."""
+    failed: Tensor
+    """Whose solves failed."""
 
 
 class Solve(Protocol):
@@ -45,8 +53,7 @@ class Pool:
         self._answers: dict[bytes, np.ndarray] = {}
         self._extremes: tuple[Tensor, Tensor] | None = None
 
-    def best(self, y: Tensor) -> tuple[Terms, Tensor]:
-        """Each scenario's best rival, and whether its solve failed."""
+    def best(self, y: Tensor) -> Best:
         width = y.shape[1] + 2
         keys = [row.tobytes() for row in y.numpy()]
         if len(self._answers) * (24 * width + 200) > _MEMORY_BYTES:
@@ -61,15 +68,15 @@ class Pool:
         unknown = np.zeros(2 * width - 1)
         table = np.array([self._answers.get(key, unknown) for key in keys]).reshape(-1, len(unknown))
         failures = np.array([key not in self._answers for key in keys], dtype=bool)
-        return Terms(*torch.from_numpy(table).split(width, 1)), torch.from_numpy(failures)
+        return Best(Terms(*torch.from_numpy(table).split(width, 1)), torch.from_numpy(failures))
 
     def extremes(self) -> tuple[Tensor, Tensor]:
         """Bounds below and above on each entry of `g` over the feasible set."""
         if self._extremes is None:
-            dim = self.rivals.value.shape[1] - 2
+            dim = self.rivals.slope.shape[1]
             axes = torch.eye(dim, dim + 1, dtype=torch.float64, device="cpu")
             terms = self._solve(torch.cat([axes, -axes])).terms
-            least = (terms.affine * torch.cat([axes, -axes])).sum(1).masked_fill(terms.value[:, -1] == 0, -torch.inf)
+            least = (terms.affine * torch.cat([axes, -axes])).sum(1).masked_fill(terms.is_ray, -torch.inf)
             self._extremes = least[:dim], -least[dim:]
         return self._extremes
 

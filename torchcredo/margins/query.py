@@ -13,10 +13,22 @@ from ..solvers.answers import OPTIMAL, Answers, check_solved
 
 EPS = torch.finfo(torch.float64).eps
 CHUNK = 2**19
-"""The most entries in one working matrix."""
+"""The most entries in one working matrix on the host, where it should stay in the caches."""
+DEVICE_CHUNK = 2**25
+"""The same on any other device, where each operation has a fixed cost and each look at a value stalls the queue."""
 
 Need = Literal["verdict", "margin", "witness"]
 _REGRETS_ONLY = {"solver", "list"}
+
+
+def chunk_size(device: torch.device) -> int:
+    return CHUNK if device.type == "cpu" else DEVICE_CHUNK
+
+
+def slices(count: int, width: int, device: torch.device) -> list[slice]:
+    """Runs of `count` rows, each short enough for a working matrix of `width` columns."""
+    size = max(1, chunk_size(device) // width)
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +85,23 @@ class Query:
         assignment = None if self.assignment is None else self.assignment[index]
         return replace(self, y=self.y[index], known=known, assignment=assignment)
 
+    def on_host(self) -> "Query":
+        """With the scenarios on the CPU, where solvers run. The decisions stay where they are."""
+        device = self.y.device
+        if device.type == "cpu":
+            return self
+        grade = self.grade
+        return replace(
+            self,
+            y=self.y.cpu(),
+            known=None if self.known is None else self.known.cpu(),
+            assignment=None if self.assignment is None else self.assignment.cpu(),
+            grade=None if grade is None else lambda margins: grade(margins.to(device)).cpu(),
+        )
+
     def chunks(self, width: int) -> Iterator[tuple[int, "Query"]]:
         """Pieces small enough for a matrix of `width` columns, each with the number of its first row."""
-        size = max(1, CHUNK // width)
+        size = max(1, chunk_size(self.y.device) // width)
         if len(self.y) <= size:
             yield 0, self
             return
@@ -203,8 +229,10 @@ class Route(Protocol):
 class MarginRoute(Route, Protocol):
     """A route whose `pairs` also gives margins and witnesses."""
 
-    def differentiable_margin(self, z: Tensor, y: Tensor, epsilon: float, witness: Tensor, inside: Tensor) -> Tensor:
-        """The margin inside and epsilon - regret outside, differentiable in `z` and `y` with the witness fixed."""
+    def differentiable_margin(
+        self, z: Tensor, y: Tensor, tolerance: Tolerance, witness: Tensor, inside: Tensor
+    ) -> Tensor:
+        """The margin inside and the allowed regret less the regret outside, with the witness held fixed."""
 
-    def failure(self, z: Tensor, y: Tensor, upper: Tensor, witness: Tensor) -> Tensor:
+    def failure(self, z: Tensor, y: Tensor, tolerance: Tolerance, upper: Tensor, witness: Tensor) -> Tensor:
         """The scenarios `[M, p]` at which the witnesses overturn the decisions `z`."""

@@ -120,7 +120,7 @@ class _Mapper:
 
     def _test(self, points: Tensor) -> tuple[Tensor, Terms] | None:
         """Which corners fail and the rivals that win there, or None if a failure left no cut to add."""
-        slack, best, _ = self.bracket.slack(points)
+        slack, best = self.bracket.slack(points)
         normal, offset, sound = self.bracket.cuts(best)
         if (~sound & (slack < 0)).any():
             return None

@@ -1,31 +1,36 @@
 """Margins for affine objectives whose rivals must be found with a solver: routes B, C and D, cheapest first."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import SolverWarning, warn
+from ..core.diagnostics import SolverWarning, warn, warn_once
 from ..core.memo import Memo
 from ..core.progress import track
+from ..core.tolerance import Tolerance
 from . import floors
 from .affine import AffineForm, AffineRoute
-from .alternating import alternate, probe
+from .alternating import alternate, on_spheres, probe
 from .bracket import Bracket
 from .kernel import Terms, exact_slack, lift, screen
+from .opponents import Contest
 from .pool import Pool, Solve
 from .query import CHUNK, Optima, Pairs, Query, Regrets
 from .region import RegionMap, map_region
+from .relative import factors, nearest_wedge, stand_in
+from .training import Step, Trained
+from .verdicts import verdicts_by_regrets
 
 BUDGET = 4000
 LARGEST_MAP = 6
 """The most scenario entries for which a region is mapped unless that is asked for."""
 _MANY_ROWS = 32
-_MOST_CONES = 1024
+_MOST_DECISIONS = 1024
 
 
 @dataclass
@@ -52,14 +57,14 @@ class Searched(AffineRoute):
         self.pool = Pool(solve, dim)
         self.options = options
         self._solve = solve
-        self._maps: dict[tuple[bytes, float, float], list[RegionMap]] = defaultdict(list)
-        self._edges: Memo[Terms | None] = Memo(_MOST_CONES)
+        self._maps: Memo[list[RegionMap]] = Memo(_MOST_DECISIONS)
+        self._edges: Memo[Terms | None] = Memo(_MOST_DECISIONS)
 
     def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
         return Optima.of(self._solve(lift(y.cpu()), repeatable=True).answers, y.device)
 
     def optimum(self, y: Tensor, rounding: float) -> Terms:
-        return self.pool.best(y.cpu())[0].to(y.device)
+        return self.pool.best(y.cpu()).terms.to(y.device)
 
     def regrets(self, query: Query) -> Regrets:
         regrets = super().regrets(query)
@@ -72,7 +77,12 @@ class Searched(AffineRoute):
     def pairs(self, query: Query) -> Iterator[Pairs]:
         device = query.y.device
         own = self.own(query.decisions).to("cpu")
-        query = replace(query, y=query.y.cpu(), assignment=None if query.assignment is None else query.assignment.cpu())
+        if query.tolerance.relative:
+            for inside in verdicts_by_regrets(self, query, "solver"):
+                yield from self._widened(query, own, inside)
+            yield Pairs.none(device, routes=("solver",))
+            return
+        query = query.on_host()
         # A few solves first let the pool rule out most pairs for free.
         self.pool.best(query.y[: 8 if len(self.pool.rivals) < 2 else 0])
         search = self._verdicts if query.need == "verdict" else self._margins
@@ -81,6 +91,22 @@ class Searched(AffineRoute):
             for pairs in search(query.rows(slice(start, start + size)), own):
                 yield pairs._replace(row=pairs.row + start).to(device)
         yield Pairs.none(device, routes=("solver",))
+
+    def compiles(self, tolerance: Tolerance) -> bool:
+        return False
+
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+        """The rivals come from the step's memory and not from the pool, so other uses of the problem change nothing."""
+        own = self.form.terms(z)
+        fixed = Terms.of(own.detach(), self.form.noise(z.detach(), step.rounding)).to("cpu")
+        with warn_once():
+            found, memory = Contest(self, fixed, y.detach().flatten(0, 1).cpu(), step).through(self._solve_afresh)
+        return Trained(self.margins_to_train(own, y, found.shaped(y), step.tolerance, memory.scale), memory)
+
+    def _solve_afresh(self, y: Tensor) -> Terms:
+        solved = self._solve(lift(y))
+        solved.answers.warn_of_failures()
+        return solved.terms
 
     def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:
         """The pairs that no known rival beats."""
@@ -112,10 +138,10 @@ class Searched(AffineRoute):
         """By a decision's edges, or by the maps already made: 1 inside, -1 outside and 0 where they cannot tell."""
         verdict = torch.zeros_like(row)
         for index in (decision.bincount() >= _MANY_ROWS).nonzero()[:, 0].tolist():
-            pairs, z = (decision == index).nonzero()[:, 0], query.decisions.points[index].cpu()
-            bracket, key = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0), z.numpy().tobytes()
-            self._by_edges(bracket, z, key)
-            for region in self._maps.get((key, query.epsilon, query.rounding), ()):
+            pairs = (decision == index).nonzero()[:, 0]
+            bracket = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0)
+            self._by_edges(bracket, query.decisions.points[index].cpu())
+            for region in self._maps_of(bracket):
                 region.read(bracket)
             verdict[pairs] = (bracket.lower >= 0).long() - (bracket.upper < 0).long()
         return verdict
@@ -124,7 +150,7 @@ class Searched(AffineRoute):
         """Which pairs their scenario's solve puts inside, and which it leaves unknown."""
         unknown = failed | self._beats_solver(query, row, own, best)
         slack = exact_slack(query.y[row], own, best, query.epsilon, query.rounding)
-        return (slack >= 0) & (best.value[:, -1] == 1) & ~unknown, unknown
+        return (slack >= 0) & ~best.is_ray & ~unknown, unknown
 
     def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
         """A decision that does better than the optimum proves the solve wrong, or itself infeasible."""
@@ -132,7 +158,7 @@ class Searched(AffineRoute):
         typical = 0.01 * self.pool.rivals.extent[0].to(query.y.device) if len(self.pool.rivals) else 0.0
         size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs() + typical)).sum(1)
         gain = exact_slack(query.y[row], own, best, 0.0, query.rounding)
-        better = (gain > 1e-5 * size) & (best.value[:, -1] == 1) & (not query.for_training)
+        better = (gain > 1e-5 * size) & ~best.is_ray
         if better.any():
             message = f"A decision does better than the solver's optimum, by {float(gain[better].max()):.3g}."
             if not self.options.checks_decisions:
@@ -141,45 +167,90 @@ class Searched(AffineRoute):
         return better
 
     def _margins(self, query: Query, own: Terms) -> Iterator[Pairs]:
-        row, decision = self._candidates(query, own)
-        order = decision.argsort(stable=True)
-        asked, counts = decision[order].unique_consecutive(return_counts=True)
-        groups = list(zip(asked.tolist(), row[order].split(counts.tolist()), strict=False))
-        for index, rows in track(groups, "Margins"):
+        for index, rows in _by_decision(*self._candidates(query, own)):
             bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.options.budget + len(rows))
             routes = self._narrow(bracket, query.decisions.points[index].cpu())
-            keep = bracket.upper >= 0
-            lower, upper = torch.minimum(bracket.lower, bracket.upper)[keep], bracket.upper[keep]
-            tight = (lower >= 0) & (upper - lower <= 1e-9 * bracket.y[keep].norm(dim=1))
-            closed = bracket.closed[keep] | tight | (lower == upper)
-            decisions = torch.full_like(rows[keep], index)
-            upper = torch.where(tight, lower, upper)
-            yield Pairs(rows[keep], decisions, lower, upper, bracket.witness[keep], ~closed, routes)
+            yield _as_pairs(bracket, rows, index, routes)
+
+    def _widened(self, query: Query, own: Terms, inside: Pairs) -> Iterator[Pairs]:
+        """The margins, at a relative epsilon, of the pairs that the regrets put `inside`."""
+        if query.need == "verdict":
+            yield inside
+            return
+        host = query.on_host()
+        for index, rows in _by_decision(inside.row.cpu(), inside.decision.cpu()):
+            bracket = Bracket(host.rows(rows), own[index : index + 1], self.pool, self.options.budget)
+            routes = self._narrow_by_sides(bracket, query.decisions.points[index].cpu())
+            yield _as_pairs(bracket, rows, index, routes).to(query.y.device)
+
+    def _narrow_by_sides(self, bracket: Bracket, z: Tensor) -> tuple[str, ...]:
+        """The region is a union of two convex sets. The one that holds a scenario gives the lower end."""
+        query = bracket.query
+        shared = self.shared_terms(bracket.y)
+        if shared is None:
+            # Nothing is known of how the allowance moves, except that it is at least epsilon.
+            plain = Bracket(replace(query, tolerance=Tolerance(query.epsilon)), bracket.own, self.pool, bracket.budget)
+            names = self._narrow(plain, z)
+            bracket.lower = plain.lower.clamp_min(0)
+            return names
+
+        routes: tuple[str, ...] = ()
+        side_upper = torch.empty_like(bracket.upper)
+        factor_of_row = factors(bracket.y, bracket.own, shared, query.tolerance)
+        for factor in factor_of_row.unique().tolist():
+            rows = (factor_of_row == factor).nonzero()[:, 0]
+            convex = replace(query.rows(rows), tolerance=Tolerance(query.epsilon / factor))
+            side = Bracket(convex, stand_in(bracket.own, shared, factor), self.pool, bracket.budget, tolerant=True)
+            side.lower.zero_()
+            routes += self._narrow(side, z)
+            bracket.lower[rows] = side.lower
+            bracket.closed[rows] = side.closed
+            side_upper[rows] = side.upper
+
+        self._cap_by_wedges(bracket, torch.arange(len(bracket.y), device="cpu"))
+        crosses = bracket.upper > side_upper + 1e-9 * bracket.y.norm(dim=1)
+        bracket.closed &= ~crosses
+        self._search_beyond(bracket, crosses)
+        return tuple(sorted(set(routes)))
+
+    def _search_beyond(self, bracket: Bracket, crosses: Tensor) -> None:
+        """Where the optimum changes sign within the margin, neither convex set has shown the nearest rival."""
+        random = np.random.default_rng(0)
+        for _ in range(4):
+            rows = bracket.undecided()
+            rows = rows[crosses[rows] & bracket.upper[rows].isfinite()]
+            count = min(32, bracket.budget)
+            if not len(rows) or not count:
+                return
+            self.pool.best(on_spheres(bracket, rows, count, random))
+            self._cap_by_wedges(bracket, rows)
+
+    def _cap_by_wedges(self, bracket: Bracket, rows: Tensor) -> None:
+        rivals = bracket.pooled()
+        if len(rivals):
+            y = bracket.y[rows]
+            own = bracket.own[torch.zeros_like(rows)]
+            upper, index = nearest_wedge(y, own, rivals, self.shared_near(y), bracket.query.tolerance)
+            bracket.cap(rows, upper, rivals.value[index])
 
     def _narrow(self, bracket: Bracket, z: Tensor) -> tuple[str, ...]:
         """Gives the names of the routes that it took."""
         routes = []
-        options, (_, dim), epsilon = self.options, bracket.y.shape, bracket.query.epsilon
-        key = z.numpy().tobytes()
+        options = self.options
+        dim = bracket.y.shape[1]
         if not options.checks_decisions:
             # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
             self._settle_verdicts(bracket, most=4)
-        if epsilon == 0 and not bracket.query.for_training and self._by_edges(bracket, z, key):
+        if not bracket.tolerant and self._by_edges(bracket, z):
             return ("edges",)
-        if bracket.query.for_training:
-            bracket.tighten()
-            self._settle_verdicts(bracket)
-            probe(bracket)
-            alternate(bracket, rounds=3, width=8, budget=bracket.budget)
-            return ()
         if options.search == "region" or (options.search == "auto" and dim <= LARGEST_MAP):
             routes.append("region")
-            self._by_region(bracket, self._maps[key, epsilon, bracket.query.rounding])
+            self._by_region(bracket, self._maps_of(bracket))
         self._settle_verdicts(bracket)
         bracket.tighten()
         if not len(bracket.undecided()):
             return tuple(routes)
-        if epsilon and self._by_edges(bracket, z, key):
+        if bracket.tolerant and self._by_edges(bracket, z):
             routes.append("edges")
         probe(bracket)
         alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
@@ -190,21 +261,27 @@ class Searched(AffineRoute):
         floors.by_stars(bracket)
         return (*routes, "alternating")
 
-    def _by_edges(self, bracket: Bracket, z: Tensor, key: bytes) -> bool:
-        """Exact at epsilon 0, where it says so; a lower bound for any larger epsilon."""
+    def _by_edges(self, bracket: Bracket, z: Tensor) -> bool:
+        """Exact with no tolerance, and a lower bound with any. False if the edges cannot be listed."""
         if self.options.edges is None or self.options.search not in ("auto", "edges"):
             return False
         rounding = bracket.query.decisions.rounding
-        edges = self._edges.get((key, rounding), partial(self.options.edges, z, rounding))
+        edges = self._edges.get((z.numpy().tobytes(), rounding), partial(self.options.edges, z, rounding))
         if edges is None:
             return False
         rows = bracket.unclosed()
         margin, witness = bracket.distances(rows, edges)
-        if bracket.query.epsilon:
+        if bracket.tolerant:
             bracket.floor(rows, margin)
         else:
             bracket.close(rows, margin, margin, witness)
         return True
+
+    def _maps_of(self, bracket: Bracket) -> list[RegionMap]:
+        """The maps made so far of this bracket's region."""
+        own = bracket.own
+        key = own.value.numpy().tobytes(), own.noise.numpy().tobytes(), bracket.query.epsilon, bracket.query.rounding
+        return self._maps.get(key, list)
 
     def _by_region(self, bracket: Bracket, maps: list[RegionMap]) -> None:
         for region in maps:
@@ -226,3 +303,27 @@ class Searched(AffineRoute):
         inside, unknown = self._judge(bracket.query, rows, bracket.own, *self.pool.best(bracket.y[rows]))
         bracket.lower[rows[inside]] = 0.0
         bracket.upper[rows[~inside & ~unknown]] = -1.0
+
+
+def _by_decision(row: Tensor, decision: Tensor) -> Iterator[tuple[int, Tensor]]:
+    """Each decision that has pairs, and their rows."""
+    order = decision.argsort(stable=True)
+    asked, counts = decision[order].unique_consecutive(return_counts=True)
+    yield from track(list(zip(asked.tolist(), row[order].split(counts.tolist()), strict=False)), "Margins")
+
+
+def _as_pairs(bracket: Bracket, rows: Tensor, decision: int, routes: tuple[str, ...]) -> Pairs:
+    keep = bracket.upper >= 0
+    lower = torch.minimum(bracket.lower, bracket.upper)[keep]
+    upper = bracket.upper[keep]
+    tight = (lower >= 0) & (upper - lower <= 1e-9 * bracket.y[keep].norm(dim=1))
+    closed = bracket.closed[keep] | tight | (lower == upper)
+    return Pairs(
+        row=rows[keep],
+        decision=torch.full_like(rows[keep], decision),
+        lower=lower,
+        upper=torch.where(tight, lower, upper),
+        witness=bracket.witness[keep],
+        open=~closed,
+        routes=routes,
+    )

@@ -26,7 +26,7 @@ class Walls:
     def of(cls, own: Terms, rivals: Terms, epsilon: float, rounding: float) -> "Walls":
         lengths, device = measure(own, rivals, epsilon, rounding), own.value.device
         decision, rival = torch.cartesian_prod(*(torch.arange(len(side), device=device) for side in (own, rivals))).T
-        terms, inverse = difference(own[decision], rivals[rival])[0], lengths.inverse.flatten()
+        terms, inverse = difference(own[decision], rivals[rival]).affine, lengths.inverse.flatten()
         offsets = (terms[:, -1] + epsilon * rivals.value[rival, -1]) * inverse
         offsets = offsets.masked_fill(inverse.isinf(), math.inf).masked_fill(lengths.beaten[decision], -math.inf)
         inverse = inverse.nan_to_num(posinf=0.0)

@@ -167,7 +167,8 @@ class Problem(ABC):
         if call.needs_gradient and regrets.witness is not None:
             nowhere = torch.zeros_like(values, dtype=torch.bool)
             route = self.margin_route(values.device)
-            slack = route.differentiable_margin(call.z, call.rows.y[:, None], 0.0, regrets.witness[:, None], nowhere)
+            witness = regrets.witness[:, None]
+            slack = route.differentiable_margin(call.z, call.rows.y[:, None], Tolerance(), witness, nowhere)
             values = _with_gradient(values, -slack)
         return call.shaped(values)
 
@@ -244,7 +245,7 @@ class Problem(ABC):
                     continue
                 y_inside = query.y[pairs.row]
                 z_inside = query.decisions.points[pairs.decision]
-                point = route.failure(z_inside, y_inside, pairs.upper, cast(Tensor, pairs.witness))
+                point = route.failure(z_inside, y_inside, query.tolerance, pairs.upper, cast(Tensor, pairs.witness))
                 if call.rows.dtype != torch.float64:
                     away = torch.nn.functional.normalize(point - y_inside, dim=1)
                     point = point + away * 8 * query.rounding * point.norm(dim=1, keepdim=True)
@@ -420,7 +421,7 @@ class Problem(ABC):
             (lower, upper, witness), report = self.ends(query, tiny=torch.finfo(call.rows.dtype).tiny)
         if witness is not None:
             route = self.margin_route(lower.device)
-            smooth = route.differentiable_margin(call.z, call.rows.y[:, None], query.epsilon, witness, lower >= 0)
+            smooth = route.differentiable_margin(call.z, call.rows.y[:, None], tolerance, witness, lower >= 0)
             lower = _with_gradient(lower, smooth)
             upper = _with_gradient(upper, smooth)
         self.last_route = report

@@ -1,5 +1,0 @@
-"""Risk as a differentiable layer."""
-
-from .module import RiskLayer
-
-__all__ = ["RiskLayer"]

@@ -1,0 +1,132 @@
+"""Margins to train on: find each draw's rival without gradients, then hold it fixed and differentiate.
+
+Inside the region the value is the margin. Outside it is the allowed regret less the regret, over a fixed scale. That
+points toward the optimum in `z`; the signed distance to a rival's half-space would not.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.diagnostics import silenced
+from ..core.tolerance import Tolerance
+from .kernel import Terms
+
+MOST_REMEMBERED = 1024
+_NEAR = 0.05
+_PROBES = 12
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What training through a solver carries from step to step. The layer keeps it, and saves it with its state."""
+
+    scale: float
+    """The typical distance between two optima, from solves around the first draws."""
+    rivals: Terms | None = None
+    """The latest distinct optima, newest first and on the host. Only an affine objective keeps any."""
+
+    KEYS: ClassVar = ("scale", "rivals", "rival_noise")
+
+    def get_state(self) -> dict[str, Tensor]:
+        state = {"scale": torch.tensor(self.scale, dtype=torch.float64, device="cpu")}
+        if self.rivals is None:
+            return state
+        return state | {"rivals": self.rivals.value, "rival_noise": self.rivals.noise}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Tensor], scenario_dim: int | None) -> "Memory":
+        if set(state) == {"scale"}:
+            return cls(float(state["scale"]))
+        if set(state) != set(cls.KEYS) or state["rivals"].shape[-1] - 2 != scenario_dim:
+            raise ValueError("The saved scale and rivals are incomplete, or belong to a layer for another problem.")
+        value, noise = (state[name].to("cpu", torch.float64, copy=True) for name in ("rivals", "rival_noise"))
+        return cls(float(state["scale"]), Terms(value, noise))
+
+
+@dataclass(frozen=True)
+class Step:
+    """The settings of one step of training."""
+
+    tolerance: Tolerance
+    rounding: float
+    memory: Memory | None
+    solve_share: float
+    """The share of the draws that is solved. The rest meet only remembered rivals."""
+    search_rounds: int
+    """How many more solves a draw inside the region gets, to find a nearer rival."""
+
+
+class Trained(NamedTuple):
+    margins: Tensor
+    """`[K, B]`, differentiable. They may be infinite."""
+    memory: Memory | None = None
+    """For the next step. None where the rivals are listed."""
+
+
+class TrainingRoute(Protocol):
+    def compiles(self, tolerance: Tolerance) -> bool:
+        """Whether `training_margins` is free of solves and of branches on values."""
+
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+        """For decisions `[B, d]`, which need not be feasible, and draws `[K, B, p]`."""
+
+
+class Opponents(NamedTuple):
+    """Each draw's rival: the nearest inside the region, the optimum outside."""
+
+    witness: Tensor
+    inside: Tensor
+    settled: Tensor
+    """Where there is nothing to differentiate: no rival cuts, or a solve failed."""
+
+    def shaped(self, draws: Tensor) -> "Opponents":
+        """From flat rows to the leading axes and the device of `draws`, `[K, B, p]`."""
+        return Opponents._make(part.unflatten(0, draws.shape[:2]).to(draws.device) for part in self)
+
+    def settle(self, margins: Tensor) -> Tensor:
+        return torch.where(self.settled, torch.where(self.inside, math.inf, -math.inf), margins)
+
+
+class Slopes(NamedTuple):
+    lengths: Tensor
+    """Of the gaps between pairs of optima, as functions of the scenario."""
+    noise: float
+    """The size below which they are the solver's error."""
+
+
+def fade(slope: Tensor, scale: float) -> Tensor:
+    """The share of the gradient in `z` to keep. In full it would grow without end as the rival nears the decision."""
+    return (slope / (_NEAR * scale)).clamp_max(1).square()
+
+
+def probed_scale(slopes_at: Callable[[Tensor], Slopes], y: Tensor) -> float:
+    """The draws `y`, `[N, p]`, may all share one optimum, so solve around them, ever farther until optima differ."""
+    noise = torch.from_numpy(np.random.default_rng(0).standard_normal((_PROBES, y.shape[1]))).to(y.device)
+    centre = y.mean(0)
+    size = float(y.square().mean().sqrt()) or 1.0
+    with silenced():
+        for radius in (1.0, 30.0, 1e3):
+            # Half keep the draws' signs, which some solvers need.
+            probes = torch.cat([centre + radius * size * noise, centre * radius ** noise.tanh() * noise.exp()])
+            slopes = slopes_at(probes)
+            scale = float(slopes.lengths.square().mean().sqrt())
+            if scale > slopes.noise:
+                return scale
+    return 1.0
+
+
+def remembered(found: Terms, earlier: Terms) -> Terms:
+    """The newest distinct rivals. Those whose terms have the same random projection, to 36 bits, are one."""
+    direction = np.random.default_rng(0).uniform(1, 2, found.value.shape[1])
+    projections = np.concatenate([found.value.numpy() @ direction, earlier.value.numpy() @ direction])
+    mantissa, exponent = np.frexp(projections)
+    first = np.unique(np.ldexp(np.round(mantissa * 2.0**36), exponent), return_index=True)[1]
+    # A failed solve leaves a row of zeros.
+    kept = np.sort(first[projections[first] != 0])[:MOST_REMEMBERED]
+    return Terms.join(found, earlier)[torch.from_numpy(kept)]
