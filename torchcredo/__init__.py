@@ -14,6 +14,7 @@ __all__ = [
     "Credo",
     "CredoWarning",
     "FiniteProblem",
+    "ForestModel",
     "GaussianMixture",
     "LightningModel",
     "LinearProgram",
@@ -34,6 +35,7 @@ __all__ = [
     "examples",
     "models",
     "plots",
+    "samples_from_quantiles",
 ]
 
 # Importing torch takes seconds, which `torchcredo --help` should not wait for, so each name is imported on first use.
@@ -43,6 +45,7 @@ _EXPORTS = {
     "layer": ("RiskLayer",),
     "models": (
         *("GaussianMixture", "PointModel", "ResidualModel", "ScenarioModel"),
+        *("ForestModel", "samples_from_quantiles"),
         *("VAE", "LightningModel", "MixtureDensityNetwork"),
     ),
     "problems": ("ConvexProgram", "FiniteProblem", "LinearProgram", "OracleProblem", "Problem", "RouteReport"),
@@ -57,12 +60,14 @@ if TYPE_CHECKING:
     from .layer import RiskLayer
     from .models import (
         VAE,
+        ForestModel,
         GaussianMixture,
         LightningModel,
         MixtureDensityNetwork,
         PointModel,
         ResidualModel,
         ScenarioModel,
+        samples_from_quantiles,
     )
     from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
     from .report import Audit, plots

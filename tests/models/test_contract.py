@@ -14,9 +14,18 @@ import torch
 from sklearn.tree import ExtraTreeRegressor
 
 from tests.models.examples import LinearNormal, seeded
-from torchcredo.models import VAE, GaussianMixture, MixtureDensityNetwork, PointModel, ResidualModel, as_model
+from torchcredo.models import (
+    VAE,
+    ForestModel,
+    GaussianMixture,
+    MixtureDensityNetwork,
+    PointModel,
+    ResidualModel,
+    as_model,
+)
 
 MODELS = {
+    "forest": partial(ForestModel, 20),
     "mixture": GaussianMixture,
     "least squares": ResidualModel,
     "tree": partial(ResidualModel, ExtraTreeRegressor()),

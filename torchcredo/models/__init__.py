@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from .adapters import as_model
 from .forecast import PointModel, ResidualModel
+from .forest import ForestModel
 from .gaussian_mixture import GaussianMixture
 from .protocol import ScenarioModel
+from .quantiles import samples_from_quantiles
 
 if TYPE_CHECKING:
     from .neural.base import LightningModel
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "VAE",
+    "ForestModel",
     "GaussianMixture",
     "LightningModel",
     "MixtureDensityNetwork",
@@ -22,6 +25,7 @@ __all__ = [
     "ResidualModel",
     "ScenarioModel",
     "as_model",
+    "samples_from_quantiles",
 ]
 
 # Importing Lightning takes seconds, so these wait for their first use.

@@ -5,17 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-BLOCK_ROWS = 64
-
-
-def padded(rows: Tensor, count: int = BLOCK_ROWS) -> Tensor:
-    """`count` rows: these, and then copies of the last."""
-    return torch.cat([rows, rows[-1:].expand(count - len(rows), -1)])
+_BLOCK_ROWS = 64
 
 
 def in_equal_blocks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """`function(x)`, for one that maps row to row. Kernels round otherwise at the end of an odd-sized array."""
-    return torch.cat([function(padded(block))[: len(block)] for block in x.split(BLOCK_ROWS)])
+    results = []
+    for block in x.split(_BLOCK_ROWS):
+        padding = block[-1:].expand(_BLOCK_ROWS - len(block), -1)
+        results.append(function(torch.cat([block, padding]))[: len(block)])
+    return torch.cat(results)
 
 
 def product_by_rows(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_BELOW_ONE = 1 - 2**-53
 _HOST = torch.device("cpu")
 
 
@@ -25,6 +26,11 @@ class Noise(NamedTuple):
     def uniform(self) -> Tensor:
         """Uniform noise on [0, 1), in float64 so that rare events keep their probability."""
         return self._draw(torch.rand, self.shape, torch.float64)
+
+    def stratified(self) -> Tensor:
+        """Like `uniform`, but the K draws fall one into each K-th of [0, 1), in random order."""
+        strata = self.uniform().argsort(0)
+        return ((strata + self.uniform()) / self.shape[0]).clamp(max=_BELOW_ONE)
 
     def index(self, count: int) -> Tensor:
         """Whole numbers from 0 to `count - 1`, all equally likely."""

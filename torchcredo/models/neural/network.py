@@ -1,6 +1,7 @@
 """A network as a scenario model: its sizes and units, its draws, and its saved form."""
 
 import json
+from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Self
 
@@ -11,7 +12,6 @@ from torch import Tensor
 from ...core.arguments import check_count
 from ...core.conversion import ArrayLike
 from ..base import BuiltInModel
-from ..blocks import BLOCK_ROWS, padded
 from ..inference import evaluating
 from ..randomness import next_seed, seeded
 from ..schema import Schema, TrainingRows, fitted, read_training_rows
@@ -52,43 +52,32 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
     def sample(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Independent draws in the user's units: `[K, p]`, or `[K, B, p]` for `x` of shape `[B, q]`."""
-        schema = fitted(self.fitted_schema, self)
-        num_samples = check_count(num_samples, "num_samples")
-        contexts = self._standard_x(x, 1)
-        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
-        # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
-        step = max(1, _DRAWS_PER_BLOCK // num_samples)
-        randomness = nullcontext() if generator is None else seeded(next_seed(generator), self.device)
-        with evaluating(self), randomness:
-            for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
-                for block in columns.split(_DRAWS_PER_BLOCK):
-                    standard = self.draw(len(block), some_contexts)
-                    if standard.shape != block.shape:
-                        raise ValueError(
-                            f"draw must return [K, B, p], here {list(block.shape)}, not {list(standard.shape)}."
-                        )
-                    block.copy_(self.y_units.scaling.restore(standard))
-        return draws[:, 0] if x is None else draws
+        """Draw scenarios in the user's units, independently for each context.
+
+        Args:
+            num_samples: K, the number of draws.
+            x: Contexts `[B, q]`, if the model was fitted with them. Named columns are matched by name.
+            generator: The source of all randomness; by default, torch's global generator.
+
+        Returns:
+            `[K, p]`, or `[K, B, p]` with `x`.
+
+        Raises:
+            ValueError: If the model is not fitted, or `x` is unlike the contexts that it was fitted on.
+        """
+        with nullcontext() if generator is None else seeded(next_seed(generator), self.device):
+            return self._sample(num_samples, x, self.draw)
 
     def sample_common(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
+        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch.
+
+        They can still differ in their last digits, since a matrix product rounds by the size and order of its rows.
+        """
         if x is None:
             return self.sample(num_samples, generator=generator)
-        schema = fitted(self.fitted_schema, self)
-        num_samples = check_count(num_samples, "num_samples")
-        contexts = self._standard_x(x, 1)
-        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
-        seed = next_seed(generator)
-        with evaluating(self):
-            for columns, some_contexts in zip(draws.split(BLOCK_ROWS, dim=1), contexts.split(BLOCK_ROWS), strict=True):
-                with seeded(seed, self.device):
-                    for block in columns.split(_DRAWS_PER_BLOCK // BLOCK_ROWS):
-                        standard = self.draw_common(len(block), padded(some_contexts))
-                        block.copy_(self.y_units.scaling.restore(standard[:, : len(some_contexts)]))
-        return draws
+        return self._sample(num_samples, x, self.draw_common, restart=next_seed(generator))
 
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors. A risk layer is not part of it."""
@@ -123,6 +112,28 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
     def varying(self) -> Tensor:
         """Which of the `p` columns varied in training. The others are 0 in standard units, and a loss may skip them."""
         return self.y_units.spread > 0
+
+    def _sample(
+        self, num_samples: int, x: ArrayLike | None, draw: Callable[[int, Tensor], Tensor], restart: int | None = None
+    ) -> Tensor:
+        """Call `draw` block by block. Given a seed `restart`, the noise starts from it for each block of contexts."""
+        schema = fitted(self.fitted_schema, self)
+        num_samples = check_count(num_samples, "num_samples")
+        contexts = self._standard_x(x, 1)
+        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
+        # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
+        step = max(1, _DRAWS_PER_BLOCK // num_samples)
+        with evaluating(self):
+            for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
+                with nullcontext() if restart is None else seeded(restart, self.device):
+                    for block in columns.split(_DRAWS_PER_BLOCK):
+                        self._restore_into(block, draw(len(block), some_contexts))
+        return draws[:, 0] if x is None else draws
+
+    def _restore_into(self, block: Tensor, standard: Tensor) -> None:
+        if standard.shape != block.shape:
+            raise ValueError(f"draw must return [K, B, p], here {list(block.shape)}, not {list(standard.shape)}.")
+        block.copy_(self.y_units.scaling.restore(standard))
 
     def _prepare(self, rows: TrainingRows) -> Self:
         self._reset(rows.schema, torch.promote_types(rows.schema.dtype, torch.float32))
