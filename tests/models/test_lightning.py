@@ -193,3 +193,12 @@ def test_training_resumes_from_a_checkpoint(rows, tmp_path):
     first_half.save_checkpoint(tmp_path / "half.ckpt")
     trainer(max_epochs=4).fit(resumed, batches, ckpt_path=tmp_path / "half.ckpt", weights_only=True)
     assert same_draws(resumed, straight, x)
+
+
+@pytest.mark.filterwarnings("ignore:.*(fork|worker)")
+def test_reading_a_loader_ahead_leaves_the_first_epoch_its_batches(rows):
+    y, x = rows
+    model, run = VAE(), trainer()
+    run.fit(model, DataLoader(TensorDataset(x, y), batch_size=20, num_workers=1, persistent_workers=True))
+    assert run.global_step == 6
+    torch.testing.assert_close(model.y_units.center, y.mean(0))

@@ -21,6 +21,15 @@ _SIGNATURE = "sample(num_samples, *, x=None, generator=None)"
 def as_model(model: Any) -> ScenarioModel:
     """Return a scenario model as it is; wrap a `Distribution`, or a callable from `x` to one, such as a zuko flow.
 
+    Args:
+        model: An object with `sample(num_samples, *, x=None, generator=None)`, a `Distribution`, or such a callable.
+
+    Returns:
+        An object with that `sample` method.
+
+    Raises:
+        ValueError: If `model` is none of these, such as a bare regressor. The message says how to wrap it.
+
     >>> law = torch.distributions.Normal(torch.zeros(2), torch.ones(2))
     >>> as_model(law).sample(5).shape
     torch.Size([5, 2])
@@ -65,7 +74,8 @@ class DistributionModel:
         num_samples = check_count(num_samples, "num_samples")
         contexts = None if x is None else as_input_of(self.source, as_rows(x, "x"))
         shape = (num_samples,) if contexts is None else (num_samples, len(contexts))
-        with evaluating(self.source), nullcontext() if generator is None else seeded(next_seed(generator)):
+        randomness = nullcontext() if generator is None else seeded(next_seed(generator), generator.device)
+        with evaluating(self.source), randomness:
             law = self._law(contexts)
             own_shape = shape[:1] if self._is_per_context(law, contexts) else shape
             # A lazy law, such as a flow, meets its context only now.

@@ -48,8 +48,12 @@ class ForecastModel(FittedModel):
     def from_state(cls, state: dict[str, Any], predictor: Any = None) -> Self:
         """The model that `get_state` described, with identical draws.
 
-        `predictor` is the saved model's `fitted_predictor`, if you gave it one. It is refused unless it repeats the
-        saved forecasts.
+        Args:
+            state: What `get_state` returned. The model is on the device of its tensors.
+            predictor: The saved model's `fitted_predictor`, if you gave it one.
+
+        Raises:
+            ValueError: If a predictor is needed and is missing, or does not repeat the saved forecasts.
         """
         model = cls(predictor, **state["settings"])
         cls._restore(model, state)
@@ -110,7 +114,9 @@ class ForecastModel(FittedModel):
 class PointModel(ForecastModel):
     """The forecast alone: every draw is the same, so the `mc` risk is 0 or 1. It is a baseline to compare with.
 
-    `predictor` is as for `ResidualModel`. Without `x` it is not used, and the forecast is the mean of `y`.
+    Args:
+        predictor: As for `ResidualModel`. Without `x` it is not used, and the forecast is the mean of `y`.
+        seed: Decides any `random_state` of the regressor that is `None`.
 
     >>> PointModel().fit([[1.0, 4.0], [3.0, 6.0]]).sample(1)
     tensor([[2., 5.]], dtype=torch.float64)

@@ -14,8 +14,14 @@ class ScenarioModel(Protocol):
     def sample(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Independent draws: `[K, p]`, or `[K, B, p]` for contexts `x` of shape `[B, q]`.
+        """Draw scenarios, independently of each other.
 
-        Given a `generator`, all randomness comes from it.
+        Args:
+            num_samples: K, the number of draws.
+            x: Contexts `[B, q]`, or `None`.
+            generator: If it is given, all randomness comes from it.
+
+        Returns:
+            `[K, p]`, or `[K, B, p]` with `x`.
         """
         ...

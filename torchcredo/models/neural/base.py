@@ -10,7 +10,8 @@ from ...core.conversion import ArrayLike, as_rows
 from ..inference import in_mode
 from ..randomness import seeded
 from ..schema import fitted, read_training_rows
-from .batches import Batches, Rows, read_batch, read_loader, take
+from .batches import Batches, Rows, read_batch, take
+from .loaders import training_rows, validation_rows
 from .network import ScenarioNetwork
 from .settings import check_amount, check_risk_layer, named_arguments
 from .training import train
@@ -51,7 +52,7 @@ class LightningModel(ScenarioNetwork):
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Only the outermost call can be repeated on loading, and __init__ sees just what a subclass passes on.
         model = super().__new__(cls)
-        model.__dict__["_call"] = args, kwargs
+        model.__dict__["_call"] = (args, kwargs)
         return model
 
     def __init__(
@@ -100,12 +101,20 @@ class LightningModel(ScenarioNetwork):
         return self.draw(num_samples, x), None
 
     def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
-        """Train from fresh weights on scenarios `[n, p]` and, optionally, their contexts `[n, q]`.
+        """Train from fresh weights. If training fails or is interrupted, the model is left unfitted.
 
-        If training fails or is interrupted, the model is left unfitted.
+        Args:
+            y: Scenarios `[n, p]`. A tensor sets the dtype and the device; other rows go to the model's device.
+            x: Their contexts `[n, q]`, if there are any.
+
+        Returns:
+            The model itself, with the weights of its best epoch.
+
+        Raises:
+            ValueError: If there are fewer than two rows, they are not finite numbers, or the loss is never finite.
         """
-        training_rows = read_training_rows(y, x, self.device)
-        _, y, x = training_rows
+        checked = read_training_rows(y, x, self.device)
+        _, y, x = checked
         if len(y) < 2:
             raise ValueError("y has one row, but training and validation need one each. Give more rows.")
         rows = {"y": y} if x is None else {"y": y, "x": x}
@@ -114,7 +123,7 @@ class LightningModel(ScenarioNetwork):
             with seeded(self.seed, y.device):
                 if self._uses_risk:
                     rows["z"] = self.risk.solve(y)
-                self._prepare(training_rows).train()
+                self._prepare(checked).train()
                 order = torch.randperm(len(y), device="cpu")
                 self.validation_losses = train(
                     self,
@@ -132,15 +141,13 @@ class LightningModel(ScenarioNetwork):
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        # Lightning has no public way to the loaders this early, and the layers must exist before DDP wraps them.
-        training = self.trainer.fit_loop._data_source
-        validation = self.trainer.fit_loop.epoch_loop.val_loop._data_source
-        with seeded(self.seed):
-            if self.fitted_schema is None:
-                rows = read_loader(training.dataloader())
-                self.prepare(rows["y"], x=rows.get("x"))
-            if self._uses_risk and self.risk.method != "mc":
-                self._score_rows = read_loader((validation if validation.is_defined() else training).dataloader())
+        # The layers must exist before DDP wraps them.
+        if self.fitted_schema is None:
+            rows = training_rows(self.trainer, self.seed)
+            self.prepare(rows["y"], x=rows.get("x"))
+        if self._uses_risk and self.risk.method != "mc":
+            read = validation_rows if self.trainer.enable_validation else training_rows
+            self._score_rows = read(self.trainer, self.seed)
 
     def teardown(self, stage: str) -> None:
         self._score_rows = None
@@ -157,7 +164,7 @@ class LightningModel(ScenarioNetwork):
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         rows = read_batch(batch)
         objective = self._objective(rows)
-        if self._trainer is not None:
+        if self._has_trainer:
             self.log("train_loss", objective, batch_size=len(rows["y"]))
         return objective
 
@@ -166,9 +173,16 @@ class LightningModel(ScenarioNetwork):
         # The same noise every epoch, so that only the weights move the validation loss.
         with seeded(self.seed + batch_idx, self.device):
             objective = self._objective(rows)
-        if self._trainer is not None:
+        if self._has_trainer:
             self.log("val_loss", objective, batch_size=len(rows["y"]), sync_dist=True)
         return objective
+
+    @property
+    def _has_trainer(self) -> bool:
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
 
     @property
     def _uses_risk(self) -> bool:

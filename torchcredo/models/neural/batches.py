@@ -1,4 +1,4 @@
-"""Training rows: read from a user's loader, or served to the trainer."""
+"""Training rows: read from a user's batch, or served to the trainer."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -22,21 +22,6 @@ def read_batch(batch: Any) -> Rows:
     return {name: part[:, None] if part.ndim == 1 else part for name, part in batch.items()}
 
 
-def read_loader(loader: Any) -> Rows:
-    """All the rows of a loader."""
-    try:
-        len(loader)
-    except TypeError:
-        raise ValueError(
-            "The loader has no length, so it cannot be read ahead of training. Call model.prepare(y, x=x) with "
-            "typical rows first; a risk layer that needs scores also needs a validation loader with a length."
-        ) from None
-    batches = [read_batch(batch) for batch in loader]
-    if not batches:
-        raise ValueError("The loader gave no batches. Give it rows, or turn drop_last off.")
-    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
-
-
 def take(rows: Rows, index: Tensor) -> Rows:
     return {name: part[index.to(part.device)] for name, part in rows.items()}
 
@@ -45,7 +30,9 @@ class Batches:
     """Batches of nearly equal size, each cut by one indexing operation where a `DataLoader` would stack rows."""
 
     def __init__(self, rows: Rows, batch_size: int, *, shuffle: bool) -> None:
-        self.rows, self.batch_size, self.shuffle = rows, batch_size, shuffle
+        self.rows = rows
+        self.batch_size = batch_size
+        self.shuffle = shuffle
 
     def __len__(self) -> int:
         return math.ceil(len(self.rows["y"]) / self.batch_size)

@@ -34,7 +34,8 @@ class Units(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Follow the model's device but not its dtype: a rounded center would shift every draw.
         device = fn(self.center).device
-        self.center, self.spread = self.center.to(device), self.spread.to(device)
+        self.center = self.center.to(device)
+        self.spread = self.spread.to(device)
         return self
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ...core.arguments import check_count
-from ...core.conversion import ArrayLike, as_rows
+from ...core.conversion import ArrayLike, as_rows, check_same_rows
 from ..randomness import Noise
 from ..schema import fitted
 from .base import LightningModel
@@ -52,11 +52,23 @@ class MixtureDensityNetwork(LightningModel):
         self.anchors = nn.Parameter(torch.randn(self.components, p) / 2)
 
     def log_prob(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Tensor:
-        """The log-density `[n]`, in the user's units, of scenarios `[n, p]`, in one context each or one for all.
+        """The log-density of scenarios, in the user's units.
 
         A column that was constant in training counts as certain: it adds 0 at its value and minus infinity elsewhere.
+
+        Args:
+            y: Scenarios `[n, p]`. Named columns are matched by name.
+            x: One context for each, `[n, q]`, or one for all, `[1, q]`, if the model was fitted with contexts.
+
+        Returns:
+            `[n]`, with gradients.
+
+        Raises:
+            ValueError: If the model is not fitted, or `x` and `y` do not hold the same rows in one order.
         """
-        y = as_rows(y, "y", width=fitted(self.fitted_schema, self).p, device=self.device)
+        schema = fitted(self.fitted_schema, self)
+        check_same_rows(y, x)
+        y = as_rows(y, "y", width=schema.p, columns=schema.y_names, device=self.device)
         contexts = self._standard_x(x, 1)
         if len(contexts) not in (1, len(y)):
             raise ValueError(f"y has {len(y)} rows but x has {len(contexts)}; give one context for each scenario.")

@@ -62,10 +62,12 @@ class _KeepBest(Callback):
     """Early stopping with the best weights held in memory; Lightning's own callbacks need a file for that."""
 
     def __init__(self, patience: int, bar: Iterator[int]) -> None:
-        self.patience, self.bar = patience, bar
+        self.patience = patience
+        self.bar = bar
         self.losses: list[float] = []
         self.weights: dict[str, Tensor] | None = None
-        self.least, self.epochs_since = math.inf, 0
+        self.least = math.inf
+        self.epochs_since = 0
 
     def on_train_epoch_start(self, trainer: Trainer, model: LightningModule) -> None:
         next(self.bar)
@@ -75,7 +77,8 @@ class _KeepBest(Callback):
         self.losses.append(loss)
         self.epochs_since += 1
         if -math.inf < loss < self.least:
-            self.least, self.epochs_since = loss, 0
+            self.least = loss
+            self.epochs_since = 0
             self.weights = {name: value.clone() for name, value in model.state_dict().items()}
         elif self.epochs_since % _EPOCHS_BEFORE_SLOWING == 0:
             # A step size that is quick at first jitters across a narrow optimum.
