@@ -1,9 +1,14 @@
 import gzip
+import subprocess
+import sys
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import torchcredo as tc
+from torchcredo.solvers.model_file import read_model
+from torchcredo.solvers.reading import text as model_text
 
 LP = """Maximize
  gain: 3 a + 2 b + c + 10
@@ -37,6 +42,7 @@ OPTIMA = {
     **{"formats/plan.lp": 296.2166065, "formats/exmip1.mps": 3.2368421053, "formats/exmip1.lp": 3.2368421053},
     **{"formats/good-max.mps": 17, "formats/max_offset.mps": 0, "formats/free-format-mps-1.mps": 0},
     "formats/good-mip-mps-1.mps": 1000,
+    "formats/plan.mps": 296.2166065,
 }
 
 
@@ -51,6 +57,8 @@ def optimum(problem):
         ("M.LP.gz", gzip.compress(LP.encode())),
         ("m.lp", LP.replace("\n", "\r\n").encode("utf-8-sig")),
         ("m.lp", LP.replace("\n", "\r").encode("utf-16")),
+        ("m.lp", LP.encode("utf-16-le")),
+        ("m.lp", ("\\ Zürich\n" + LP.replace(" ", "\u00a0") + "\x1a").encode("cp1252")),
     ],
 )
 def test_sense_offset_integers_and_names(tmp_path, name, raw):
@@ -97,6 +105,60 @@ def test_missing_files_and_variables(tmp_path):
         tc.LinearProgram.from_file(tmp_path / "m.lp", uncertain=["a", "d"])
 
 
+@pytest.mark.parametrize("zipped", [False, True])
+def test_a_file_past_the_limit_is_not_read_into_memory(tmp_path, monkeypatch, zipped):
+    monkeypatch.setattr(model_text, "LARGEST_FILE", 2**25)
+    with (gzip.open if zipped else open)(tmp_path / "m.lp", "wb") as file:
+        file.write(b" " * (2**25 + 1))
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="the limit for a model file"):
+            read_model(tmp_path / "m.lp")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 2**23
+
+
+def test_a_damaged_archive(tmp_path):
+    (tmp_path / "m.lp.gz").write_bytes(gzip.compress(LP.encode())[:-12])
+    with pytest.raises(ValueError, match="damaged"):
+        read_model(tmp_path / "m.lp.gz")
+
+
+def test_reading_leaves_the_users_own_highs_free_to_choose_its_threads(tmp_path):
+    (tmp_path / "m.lp").write_text(LP)
+    code = """
+import highspy, pathlib
+from torchcredo.solvers.model_file import read_model
+read_model(pathlib.Path("m.lp"))
+own = highspy.Highs()
+own.setOptionValue("threads", 3)
+own.addVariable(0, 1)
+assert own.run() == highspy.HighsStatus.kOk
+""".replace('"m.lp"', repr(str(tmp_path / "m.lp")))
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIMA if "lib/" in name])
+def test_public_models_equal_highs_own_reading(data, name):
+    import highspy
+    from scipy import sparse
+
+    solver = highspy.Highs()
+    solver.silent()
+    solver.readModel(str(data / name))
+    lp = solver.getLp()
+    model = read_model(data / name)
+    set_ = model.polyhedron
+    assert (model.names, model.constraint_names) == (lp.col_names_, lp.row_names_)
+    ours = (model.cost, set_.lower, set_.upper, set_.row_lower, set_.row_upper)
+    theirs = (lp.col_cost_, lp.col_lower_, lp.col_upper_, lp.row_lower_, lp.row_upper_)
+    assert all(map(np.array_equal, ours, theirs))
+    entries = (lp.a_matrix_.value_, lp.a_matrix_.index_, lp.a_matrix_.start_)
+    assert (set_.matrix != sparse.csc_array(entries, shape=set_.matrix.shape)).nnz == 0
+
+
 @pytest.mark.parametrize("name", OPTIMA)
 def test_published_optima(data, name):
     assert optimum(tc.LinearProgram.from_file(data / name)) == pytest.approx(OPTIMA[name], rel=1e-7, abs=1e-9)
@@ -107,7 +169,6 @@ def test_public_files_that_need_a_word(data):
         ("qjh.lp", "quadratic objective"),
         ("qjh_quadobj.mps", "quadratic objective"),
         ("circle.lp", "quadratic constraints"),
-        ("plan.mps", "could not be read"),
     ]:
         with pytest.raises(ValueError, match=message):
             tc.LinearProgram.from_file(data / "formats" / name)
