@@ -234,6 +234,31 @@ def test_doubts_are_refused(content, message):
         read(content)
 
 
+def test_indices_are_not_checked_as_units():
+    assert read("x(s),x[t]\n1,2\n", ["x(s)", "x(t)"])[0].y.tolist() == [[1, 2]]
+
+
+def test_a_missing_value_is_never_filled_from_the_row_above():
+    for gaps in (1, 40):
+        values = BY_DAY["minutes"].mask((BY_DAY.index >= 40) & (BY_DAY.index < 40 + gaps))
+        text = csv(BY_DAY.assign(minutes=values)[["date", "minutes", "route"]])
+        with pytest.raises(ValueError, match=r"'Ferry'.* is empty"):
+            read(text)
+
+
+def test_a_case_that_is_a_mean_by_chance_is_kept():
+    levels = ["low", "high", "average"] * 4
+    costs = [4, 6, 5, 1, 9, 3, 2, 8, 7, 1, 7, 6]
+    assert read(csv(pd.DataFrame({"demand": levels, "Road": costs})))[0].y[:, 0].tolist() == costs
+
+
+@pytest.mark.parametrize("entries", ["1,0", ","])
+def test_a_plan_named_like_a_variable_is_no_second_header(entries):
+    write("plans.csv", f"name,Road,Ferry\nTunnel,{entries}\nOther,1,1\n")
+    table = Reader(Messages(quiet=True)).table("plans.csv", [*ROUTES, "Tunnel"], "decisions")
+    assert table.column(0) == ["Tunnel", "Other"]
+
+
 def test_options_settle_doubts():
     assert read(csv(LONG.assign(plan=LONG["minutes"] + 1)), values="Minutes")[0].y.tolist() == COSTS
     gaps = CLEAN + "2024-04-10,41,-\n2024-04-11,-,-\n2024-04-12,,\n"

@@ -43,7 +43,17 @@ def test_every_pair_of_indices_finds_its_own_column():
 
 
 def test_an_index_that_looks_like_a_unit_is_an_index():
+    assert matched(["x"], ["x(t)"]) == {}
     assert matched(["x (t)", "x (m)", "x"], ["x", "x_m", "x_t"]) == {"x": 2, "x_m": 1, "x_t": 0}
+
+
+def test_a_serial_number_is_no_index():
+    assert matched(["x1", "x", "y#2"], ["x#1", "x1#0", "y#2"]) == {"x#1": 1, "x1#0": 0, "y#2": 2}
+    assert matched(["x[1,2]"], ["x(1)#2"]) == {}
+
+
+def test_the_plainest_of_two_columns_matches():
+    assert matched(["Road?", "road", "Road (min)"], ["Road"]) == {"Road": 1}
 
 
 @pytest.mark.parametrize("other", ["Road (max)", "Road (h)"])

@@ -10,7 +10,7 @@ from .tables import (
     Table,
     as_label,
     holds_numbers,
-    looks_numeric,
+    is_blank,
     match_names,
     name_key,
     near_matches,
@@ -89,9 +89,13 @@ def _holds_numbers(table: Table, column: int) -> bool:
     return holds_numbers(table.column(column))
 
 
+def _holds_text(table: Table, column: int) -> bool:
+    return not _holds_numbers(table, column) and not all(map(is_blank, table.column(column)))
+
+
 def _label_column(table: Table, others: list[int]) -> int | None:
     titled = [column for column in others if name_key(table.header[column]) in _LABEL_TITLES]
-    texts = [column for column in others if not looks_numeric(table.column(column))]
+    texts = [column for column in others if _holds_text(table, column)]
     nameless = [0] if 0 in others and not table.header[0] else []
     ranked = [column for column in titled if column in texts] + titled + texts + nameless
     return ranked[0] if ranked else None

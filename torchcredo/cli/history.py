@@ -66,7 +66,7 @@ def read_history(
         _check_near_covariates(table, unused, new, messages)
     numeric = [column for column in known if looks_numeric(table.column(column))]
     zeros = len(costs) if blanks_are_zero else 0
-    values = read_numbers(table, [*cost_columns, *numeric], messages, alike=len(costs), zeros=zeros)
+    values = read_numbers(table, [*cost_columns, *numeric], messages, costs=list(costs), zeros=zeros)
     _check_last_row(table, values[:, : len(costs)], messages)
     numbers = dict(zip(numeric, values[:, len(costs) :].T, strict=True))
     described = describe(table, known, numbers)

@@ -62,12 +62,13 @@ def check_nothing_above(grid: Grid, top: int, wanted: Wanted) -> None:
 
 def join_header_rows(grid: Grid, top: int, wanted: Wanted, messages: Messages) -> int:
     """Make one row of a header that takes two, as merged cells leave it. Returns the index of the whole header."""
-    alone = wanted.count(grid.rows[top])
     for upper in (top - 1, top):
         if not 0 <= upper < len(grid.rows) - 2:
             continue
         joined = _stacked(grid.rows[upper], grid.rows[upper + 1], wanted)
-        gains = wanted.count(joined) > alone and not _is_data(grid.rows[upper + 1], joined, wanted)
+        below = grid.rows[upper + 2 : upper + SEARCHED_ROWS]
+        gains = _names_over_numbers(joined, below, wanted) > _names_over_numbers(grid.rows[top], below, wanted)
+        gains = gains and not _is_data(grid.rows[upper + 1], joined, wanted)
         if gains or (upper == top and _splits_a_name(grid, top, wanted)):
             grid.rows[upper] = []
             grid.rows[upper + 1] = joined
@@ -120,10 +121,21 @@ def _stacked(upper: Sequence[Cell], lower: Sequence[Cell], wanted: Wanted) -> li
     return titles
 
 
+def _names_over_numbers(header: Sequence[Cell], rows: list[list[Cell]], wanted: Wanted) -> int:
+    """A plan that is named after a variable has more names below it, and is no part of the header."""
+    return wanted.count(
+        title for column, title in enumerate(header) if any(is_number(row[column]) for row in rows if column < len(row))
+    )
+
+
 def _is_data(row: Sequence[Cell], joined: Sequence[Cell], wanted: Wanted) -> bool:
     """A lower header row may hold numbers only as indices, as in x above 1, 2, 3, and no date."""
-    numbers = [title for cell, title in zip(row, joined, strict=False) if is_number(cell)]
-    if numbers and (len(numbers) < 2 or not all(map(wanted.find, numbers))):
+    is_index = [
+        bool(wanted.find(title)) and str(title).endswith(f" {as_label(cell)}")
+        for cell, title in zip(row, joined, strict=False)
+        if is_number(cell)
+    ]
+    if len(is_index) == 1 or not all(is_index):
         return True
     return any(map(is_date, row))
 

@@ -16,6 +16,7 @@ from .table import Cell, Table, as_label, check_size, spread
 from .units import measure_of, split_unit, with_unit
 
 _MOST_CASES_PER_ROW = 0.75
+_FEWEST_REPEATS = 0.4
 
 
 @dataclass
@@ -110,7 +111,7 @@ def _drop_totals(table: Table, down: NamesDown, messages: Messages) -> None:
 def _fill_down(table: Table, down: NamesDown, messages: Messages) -> None:
     """A pivot table writes a value in a leading column once, for the rows below it too."""
     for column in range(max(down.columns) + 1):
-        if table.rows[0][column] == "":
+        if table.rows[0][column] == "" or not _is_written_once(table, column):
             continue
         inner = range(column + 1, len(table.header))
         guides = [other for other in inner if other in down.columns or holds_dates(table.sample(other))]
@@ -122,6 +123,16 @@ def _fill_down(table: Table, down: NamesDown, messages: Messages) -> None:
         if filled:
             title = table.title(column)
             messages.note(f"{table.name}: filled {counted(filled, 'empty cell')} of {title!r} from the row above.")
+
+
+def _is_written_once(table: Table, column: int) -> bool:
+    """Whether the empty cells of a column stand for the value above, rather than for a value that is missing."""
+    cells = table.sample(column)
+    if holds_dates(cells, table.header[column]):
+        return True
+    later = range(column + 1, len(table.header))
+    may_be_values = holds_numbers(cells) and not any(holds_numbers(table.sample(other)) for other in later)
+    return cells.count("") > _FEWEST_REPEATS * len(cells) and not may_be_values
 
 
 def _titles(table: Table, down: NamesDown, messages: Messages) -> list[str]:

@@ -78,19 +78,30 @@ def match_names(table: Table, names: Sequence[str]) -> dict[str, int]:
         ValueError: If a column fits two names, or two columns fit one name equally well.
     """
     titles = {column: title for column, title in enumerate(table.header) if title}
-    found = _match(table, titles, {name: name for name in names})
-    for drops_own_unit in (False, True):
+    found: dict[str, int] = {}
+
+    def match(spellings: dict[str, str], *, drop_units: bool = False) -> None:
         taken = set(found.values())
-        rest = {column: title for column, title in titles.items() if column not in taken}
-        missing = {name: without_serial(name) for name in names if name not in found}
-        if drops_own_unit:
-            missing = {name: split_unit(name)[0] for name in missing if split_unit(name)[1]}
-            found |= _match(table, rest, missing)
-        elif missing:
-            matches = _match(table, {column: split_unit(title)[0] for column, title in rest.items()}, missing)
+        spellings = {name: spelling for name, spelling in spellings.items() if name not in found}
+        rest = {column: title for column, title in titles.items() if spellings and column not in taken}
+        bare = {column: split_unit(title)[0] for column, title in rest.items()} if drop_units else rest
+        matches = _match(table, bare, spellings)
+        if drop_units:
             _check_units_are_units(table, matches, rest)
-            found |= matches
+        found.update(matches)
+
+    # A serial number is no index: x#1 is not x1, and x(1)#2 is not x[1,2].
+    written = set(titles.values())
+    match({name: name if name in written else without_serial(name) for name in names})
+    match({name: without_serial(name) for name in names}, drop_units=True)
+    # Only a title has a unit of its own. In a model's x(t), which has no space, t is an index.
+    match({name: split_unit(name)[0] for name in names if " " in name and split_unit(name)[1]})
     return {name: found[name] for name in names if name in found}
+
+
+def added_unit(title: str, name: str) -> str:
+    """The unit that a title adds to the name it matches, or "". In x(t) for x_t, the t is an index."""
+    return "" if name_key(title) in map(name_key, (name, without_serial(name))) else split_unit(title)[1]
 
 
 def require_names(table: Table, names: Sequence[str], role: str, *, every: bool = True) -> dict[str, int]:
@@ -139,7 +150,7 @@ def _match(table: Table, titles: dict[int, str], spellings: dict[str, str]) -> d
     alike: dict[str, list[str]] = defaultdict(list)
     for name, spelling in spellings.items():
         alike[name_key(spelling)].append(name)
-    found: dict[str, int] = {}
+    found: dict[str, list[int]] = defaultdict(list)
     for column, title in titles.items():
         options = alike.get(name_key(title), [])
         options = (
@@ -151,9 +162,18 @@ def _match(table: Table, titles: dict[int, str], spellings: dict[str, str]) -> d
             raise ValueError(
                 f"{table.place(None, column)} could be {options[0]!r} or {options[1]!r}. Spell it exactly like one."
             )
-        if options and found.setdefault(options[0], column) != column:
-            raise _two_columns(table, found[options[0]], column, options[0])
-    return found
+        if options:
+            found[options[0]].append(column)
+    return {name: _closest(table, columns, name) for name, columns in found.items()}
+
+
+def _closest(table: Table, columns: list[int], name: str) -> int:
+    """Of "Road" and "Road?", the one without more punctuation."""
+    plain = [column for column in columns if sort_key(table.header[column]) == sort_key(name)]
+    best = plain or columns
+    if len(best) > 1:
+        raise _two_columns(table, best[0], best[1], name)
+    return best[0]
 
 
 def _differ_in_spacing(one: str, other: str) -> bool:

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..messages import Messages, counted, listed
+from .names import added_unit
 from .table import Cell, Table, as_label, spread
-from .units import CELL_UNIT, measure_of, split_unit
+from .units import CELL_UNIT, measure_of
 
 # Not NFKC, which would turn 10² into 102.
 _LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
@@ -40,14 +41,14 @@ def is_blank(cell: Cell) -> bool:
 
 
 def looks_numeric(cells: Sequence[Cell]) -> bool:
-    """Whether a column is meant to hold numbers. Neither dashes nor one "n/a" must turn it into text."""
-    sample = [cell for cell in spread(cells) if not is_blank(cell)]
+    """Whether a column is meant to hold numbers. One "n/a" must not turn it into text."""
+    sample = [cell for cell in spread(cells) if cell != ""]
     numbers = {cell for cell in set(sample) if is_number(cell)}
     return 2 * sum(cell in numbers for cell in sample) >= len(sample) or 2 * len(numbers) > len(set(sample))
 
 
 def holds_numbers(cells: Sequence[Cell]) -> bool:
-    """`looks_numeric`, but not for a column with nothing in it. A few entries among blanks are all looked at."""
+    """Whether a column has entries other than blanks and dashes, and those are meant to be numbers."""
     filled = [cell for cell in cells if not is_blank(cell)]
     return bool(filled) and looks_numeric(filled)
 
@@ -61,7 +62,7 @@ def rough_numbers(cells: Sequence[Cell]) -> np.ndarray:
 
 
 def read_numbers(
-    table: Table, columns: Sequence[int], messages: Messages, *, alike: int = 0, zeros: int = 0
+    table: Table, columns: Sequence[int], messages: Messages, *, costs: Sequence[str] = (), zeros: int = 0
 ) -> np.ndarray:
     """The values `[rows, columns]`.
 
@@ -69,7 +70,7 @@ def read_numbers(
         table: The table to read.
         columns: Its columns to read.
         messages: Told of every doubt.
-        alike: How many of the first columns are added to each other, and so must share a unit.
+        costs: The variables whose costs the first columns hold. Costs are added, so they must share a unit.
         zeros: In how many of the first columns an empty cell or a dash is 0.
 
     Raises:
@@ -93,9 +94,9 @@ def read_numbers(
             point[:, place] = [readings[cell][0] for cell in cells]
             comma[:, place] = [readings[cell][1] for cell in cells]
             units = _units_in_cells(table, column, cells, readings)
-        units = _unit_in_title(table, column, in_cells=units) | units
         _check_one_unit(units)
-        if place < alike:
+        if place < len(costs):
+            units = _unit_in_title(table, column, costs[place], in_cells=units) | units
             shared |= {unit: where for unit, where in units.items() if unit not in shared}
             _check_one_unit(shared)
     if blanks:
@@ -109,7 +110,7 @@ def read_numbers(
         return point
     as_point, as_comma = np.isfinite(point), np.isfinite(comma)
     if bad := find(~as_point & ~as_comma):
-        is_cost = bad[1] in columns[:alike]
+        is_cost = bad[1] in columns[: len(costs)]
         raise ValueError(_not_a_number(table, *bad, counts=(~as_point & ~as_comma).sum(1), is_cost=is_cost))
     needs_point, needs_comma = find(~as_comma), find(~as_point)
     if needs_point and needs_comma:
@@ -161,8 +162,8 @@ def _units_in_cells(
     return {unit: _quote(table, cells.index(first[unit]), column) for unit in units}
 
 
-def _unit_in_title(table: Table, column: int, *, in_cells: dict[str, str]) -> dict[str, str]:
-    written = split_unit(table.header[column])[1]
+def _unit_in_title(table: Table, column: int, name: str, *, in_cells: dict[str, str]) -> dict[str, str]:
+    written = added_unit(table.header[column], name)
     unit = measure_of(written)
     if unit is None or unit in in_cells:
         return {}

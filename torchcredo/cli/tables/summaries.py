@@ -28,7 +28,9 @@ _STATISTIC = re.compile(rf"(?i)(?:{_TOTALS}|{_STATISTICS})\.?\s*(?::|\(.*\):?)?"
 _SUBTOTAL = re.compile(r"(?i)\b(?:sub[- ]?total|sous-total|zwischensumme|grand total)s?\b|小计|小計")
 _SPEAKS_OF_TOTAL = re.compile(rf"(?i)\b(?:{_TOTALS})\b")
 _SPEAKS_OF_STATISTIC = re.compile(rf"(?i)(?<!\w)(?:{_TOTALS}|{_STATISTICS})(?!\w)")
+_WORD_TOTAL = re.compile(r"(?i)\btotals?\b")
 _LONGEST_LABEL = 60
+_LABEL_COLUMNS = 3
 _CHECKED_COLUMNS = 8
 
 
@@ -43,14 +45,13 @@ def drop_summaries(table: Table, values: Sequence[int], holds: Holds, messages: 
         marked |= {row for row in undated if _speaks(table.rows[row], texts, _SPEAKS_OF_STATISTIC)}
     suspects: set[int] = set()
     if holds == "history":
-        spoken = _rows_with(table, texts[:3], _SPEAKS_OF_TOTAL) - marked
+        spoken = _rows_with(table, texts[:_LABEL_COLUMNS], _SPEAKS_OF_TOTAL)
         unnamed = undated if dates is not None else _unnamed(table, texts)
-        sums = _sums(table, values, (spoken | unnamed) - marked, marked)
-        marked |= sums
-        suspects = {row for row in undated if table.rows[row][dates or 0] != ""} - marked
-        suspects |= {row for row in spoken - sums if _says_total(table.rows[row], texts)}
-        if dates is None and not marked and _speaks(table.rows[-1], texts[:1], _STATISTIC, whole=True):
-            suspects |= _unique_label(table, len(table.rows) - 1, texts[0])
+        candidates = (spoken | unnamed) - marked
+        marked |= _by_majority(table, texts, candidates, _sums(table, values, candidates, marked))
+        suspects = _suspects(table, texts, spoken, dated=dates is not None)
+        suspects |= {row for row in undated if dates is not None and table.rows[row][dates] != ""}
+        suspects -= marked
     if len(marked) == len(table.rows):
         return
     if marked:
@@ -97,18 +98,30 @@ def _rows_with(table: Table, columns: list[int], pattern: re.Pattern[str]) -> se
     return rows
 
 
-def _speaks(cells: list[Cell], columns: list[int], pattern: re.Pattern[str], *, whole: bool = False) -> bool:
-    find = pattern.fullmatch if whole else pattern.search
-    return any(find(as_label(cells[column])[:_LONGEST_LABEL]) for column in columns)
+def _speaks(cells: list[Cell], columns: list[int], pattern: re.Pattern[str]) -> bool:
+    return any(pattern.search(as_label(cells[column])[:_LONGEST_LABEL]) for column in columns)
 
 
-def _says_total(cells: list[Cell], texts: list[int]) -> bool:
-    """The word "average" is no sign, since it is often a level of a covariate."""
-    return any(re.search(r"(?i)\btotals?\b", str(cells[column])) for column in texts[:3])
+def _suspects(table: Table, texts: list[int], spoken: set[int], *, dated: bool) -> set[int]:
+    """Rows that mention a total, and a last one called "Max" or the like. "Average" is often a covariate's level."""
+    rows = {row for row in spoken if _speaks(table.rows[row], texts, _WORD_TOTAL)}
+    if texts and not dated:
+        *others, last = table.column(texts[0])
+        if _STATISTIC.fullmatch(as_label(last)) and last not in others:
+            rows.add(len(others))
+    return rows
 
 
-def _unique_label(table: Table, row: int, column: int) -> set[int]:
-    return {row} if table.column(column).count(table.rows[row][column]) == 1 else set()
+def _by_majority(table: Table, texts: list[int], candidates: set[int], sums: set[int]) -> set[int]:
+    """The `sums` whose label mostly marks sums. Of many days of "average" demand, one is a mean by chance."""
+
+    def label(row: int) -> Cell:
+        return next(filter(is_summary_label, (table.rows[row][column] for column in texts)), "")
+
+    votes: Counter[Cell] = Counter()
+    for row in candidates:
+        votes[label(row)] += 1 if row in sums else -1
+    return {row for row in sums if votes[label(row)] >= 0}
 
 
 def _at_the_ends(table: Table, texts: list[int], holds: Holds, *, dated: bool) -> set[int]:
