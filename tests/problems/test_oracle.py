@@ -7,6 +7,7 @@ import torch
 
 import torchcredo as tc
 from tests.references import brute_margins, subsets
+from torchcredo.core.diagnostics import HeuristicWarning
 
 WEIGHTS = np.array([[3, 4, 5, 2, 6]])
 PACKS = subsets(5)[subsets(5) @ WEIGHTS[0] <= 10]
@@ -65,3 +66,57 @@ def test_a_wrong_answer_and_missing_candidates():
         tc.OracleProblem(lambda cost: (np.ones(2), 3.0), 2).solve([1, 2])
     with pytest.raises(ValueError, match=r"Pass candidate decisions. Or call fit"):
         tc.Credo(tc.OracleProblem(np.sign, 2)).calibrate([[1, 2]]).select()
+
+
+def nearest_depot(y, known):
+    return np.eye(3)[np.abs(y - known[0]).argmin()]
+
+
+def distance(z, y, known):
+    return z @ np.abs(y - known[0]) if z.sum() == 1 else np.inf
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_objective_with_known_inputs(sign):
+    rng = np.random.default_rng(0)
+    y, known = rng.normal(size=(2, 20, 3)), rng.normal(size=(20, 1))
+    problem = tc.OracleProblem(
+        nearest_depot, 3, objective=lambda *rows: sign * distance(*rows), known_dim=1, maximize=sign < 0, n_jobs=2
+    )
+    gaps = np.abs(y - known)
+    assert problem.regret(np.eye(3), y, known).numpy() == pytest.approx(gaps - gaps.min(2, keepdims=True))
+    assert problem.objective(np.eye(3), y, known).numpy() == pytest.approx(sign * gaps)
+    assert problem.solve(y, known).argmax(2).tolist() == gaps.argmin(2).tolist()
+    assert problem.regret([1, 1, 0], y[0], known).isinf().all()
+    assert problem.solves == 40
+    with pytest.raises(ValueError, match="calibrated"):
+        problem.margin([1, 0, 0], y, known=known)
+
+
+def test_known_inputs_with_the_default_objective():
+    problem = tc.OracleProblem(lambda y, known: np.eye(3)[y[: int(known[0])].argmin()], 3, known_dim=1)
+    assert problem.regret([1, 0, 0], [5, 4, 1], known=[[1], [2], [3]]).tolist() == [0, 1, 4]
+    with pytest.warns(tc.CredoWarning, match="does better than the solver"):
+        assert problem.regret([0, 0, 1], [5, 4, 1], known=[[2], [3]]).tolist() == [np.inf, 0]
+
+
+def test_a_heuristic_may_be_beaten_and_says_what_regrets_mean():
+    problem = tc.OracleProblem(lambda cost: np.eye(3)[cost[:2].argmin()], 3, exact=False)
+    with pytest.warns(HeuristicWarning, match="in hindsight"):
+        assert problem.regret(np.eye(3), [5, 4, 1]).tolist() == [1, 0, 0]
+    assert not problem.has_margins
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"known_dim": 1}, r"solve\(y, known\)"),
+        ({"objective": distance}, r"objective\(z, y\)"),
+        ({"scenario_dim": 5}, "Pass an objective"),
+        ({"objective": lambda z, y: z * y}, "one number"),
+        ({"objective": lambda z, y: np.nan}, "objective is NaN at z="),
+    ],
+)
+def test_bad_oracles(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        tc.OracleProblem(lambda cost: np.eye(2)[cost.argmin()], 2, **arguments).regret([1, 0], [1, 2])

@@ -7,7 +7,7 @@ from scipy.spatial import HalfspaceIntersection
 
 import torchcredo as tc
 from tests.references import brute_vertices, choose, random_polytope, rotation, subsets
-from torchcredo.problems import vertices
+from torchcredo.problems.linear import vertices
 
 POLYTOPES = {"cube3": 8, "cube6": 64, "cube10": 1024, "cross6": 12, "cubocta": 12, "rcubocta": 24, "dodeca": 20}
 POLYTOPES |= {"reg24-5": 24, "kkd18_4": 56, "origin": 1}

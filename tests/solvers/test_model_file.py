@@ -184,7 +184,8 @@ def test_scenarios_just_inside_the_margin_are_confirmed_by_a_fresh_solve(data, n
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     whole, rng = tc.LinearProgram.from_file(data / name), np.random.default_rng(0)
-    z, cost, set_ = whole.solve(whole.file_costs).numpy(), whole.file_costs.numpy(), whole._set
+    z, cost = whole.solve(whole.file_costs).numpy(), whole.file_costs.numpy()
+    set_ = read_model(data / name).polyhedron
     chosen = np.lexsort([-np.abs(z), -np.abs(cost * z)])[:3]
     budget = 6 if "stein27" in name else 120 if "25fv47" in name else 4000
     problem = tc.LinearProgram.from_file(data / name, uncertain=[whole.names[j] for j in chosen], budget=budget)

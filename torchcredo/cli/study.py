@@ -175,7 +175,7 @@ def _read_problem(
     if fixed := [name for name in variables if name not in uncertain]:
         text = f"{table.name} has no column for {listed(fixed)}, so the model file's cost is taken as certain there."
         # A variable that costs nothing is usually a helper in the constraints, with no cost to be unsure of.
-        (messages.warn if program._costs.cost.any() else messages.note)(text)
+        (messages.warn if program.cost.any() else messages.note)(text)
         alike = {word.casefold(): word for word in history.variables}
         for name in fixed[:200]:
             # Numbered variables are all alike on purpose.

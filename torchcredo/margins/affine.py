@@ -35,6 +35,12 @@ class AffineForm:
     def __call__(self, z: Tensor, rounding: float, *, ray: bool = False) -> Terms:
         return Terms.of(self.terms(z), self.noise(z, rounding), ray=ray)
 
+    def of(self, decisions: Decisions) -> Terms:
+        terms = self(decisions.points, decisions.rounding)
+        if decisions.exact is not None:
+            terms.noise[decisions.exact] = self.noise(decisions.points[decisions.exact], EPS)
+        return terms
+
 
 class AffineRoute(ABC):
     def __init__(self, form: AffineForm) -> None:
@@ -47,7 +53,7 @@ class AffineRoute(ABC):
         """Each scenario's best rival: a ray where it is unbounded. Where none is known, a ray of zeros."""
 
     def own(self, decisions: Decisions) -> Terms:
-        return self._terms.get(decisions, lambda: self.form(decisions.points, decisions.rounding))
+        return self._terms.get(decisions, lambda: self.form.of(decisions))
 
     def costs(self, query: Query) -> Tensor:
         own = self.own(query.decisions).affine

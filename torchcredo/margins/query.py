@@ -37,9 +37,16 @@ class Decisions:
 
     points: Tensor
     rounding: float
+    exact: Tensor | None = None
+    """`[D]`: the decisions that are free of that rounding, such as whole numbers. None if none is."""
 
     def __len__(self) -> int:
         return self.points.shape[0]
+
+    @property
+    def rounding_of_each(self) -> Tensor:
+        each = self.points.new_full((len(self),), self.rounding)
+        return each if self.exact is None else each.masked_fill(self.exact, EPS)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, distinct_rows, rounding_of, to_numpy
 from ..core.diagnostics import (
+    Held,
     HeuristicWarning,
     NoMarginsError,
     NotListableError,
     OpenBracketWarning,
     RoundingWarning,
+    issue,
     warn,
     warn_once,
 )
@@ -80,7 +82,7 @@ class Problem(ABC):
         self.last_route: RouteReport | None = None
         self._solves = Solves()
         self._routes: Memo[Route] = Memo(4)
-        self._checked: Memo[Decisions] = Memo(4)
+        self._checked: Memo[tuple[Decisions, Held]] = Memo(4)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(dim={self.dim}, scenario_dim={self.scenario_dim}, maximize={self.maximize})"
@@ -96,6 +98,10 @@ class Problem(ABC):
         """`[D, d]`, `[N, p]` and `[N, r]` to `[N, D]`, in the user's sense."""
         costs = self.costs(self.query(Decisions(z.detach(), EPS), y, known=known))
         return -costs if self.maximize else costs
+
+    def _is_exact(self, points: Tensor) -> Tensor:
+        """`[D]`: which of the decisions that `_feasible` returned hold no rounding, whatever their dtype was."""
+        return ~points.frac().any(1)
 
     def _settings(self) -> Hashable:
         """Every attribute that a user may set and that the route or the feasibility check depends on."""
@@ -333,12 +339,20 @@ class Problem(ABC):
     def checked(self, z: Tensor, rounding: float) -> Decisions:
         """Decisions `[D, d]` that were passed with this relative rounding, if they are feasible."""
 
-        def check() -> Decisions:
-            points = self._feasible(z.detach().to(torch.float64, copy=True), rounding)
-            # Whole numbers lose nothing in a short dtype, so they must not widen the band of ties.
-            return Decisions(points, rounding if points.frac().any() else EPS)
+        def check() -> tuple[Decisions, Held]:
+            with warn_once() as held:
+                points = self._feasible(z.detach().to(torch.float64, copy=True), rounding)
+                warnings = held.copy()
+                held.clear()
+            # An exact point loses nothing in a short dtype, so it must not widen the band of ties.
+            if rounding <= EPS or (exact := self._is_exact(points)).all():
+                return Decisions(points, EPS), warnings
+            return Decisions(points, rounding, exact if exact.any() else None), warnings
 
-        return self._checked.get((to_numpy(z).tobytes(), rounding, z.device, self._settings()), check)
+        decisions, warnings = self._checked.get((to_numpy(z).tobytes(), rounding, z.device, self._settings()), check)
+        for topic, warning in warnings.items():
+            issue(warning, topic)
+        return decisions
 
     def checked_each(self, z: Tensor, rounding: float) -> tuple[Decisions, Tensor]:
         """The distinct decisions among `[B, d]`, checked, and each row's place among them."""

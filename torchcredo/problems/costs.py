@@ -44,6 +44,11 @@ class LinearCosts:
         return cls(torch.zeros(dim, dtype=torch.float64, device="cpu"), maximize=maximize)
 
     @property
+    def sign(self) -> float:
+        """Times the objective, what is minimised."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
     def form(self) -> AffineForm:
         return AffineForm(self._terms, self._noise, self._shared)
 
@@ -53,14 +58,15 @@ class LinearCosts:
     def to_minimize(self, lifted: Tensor) -> Tensor:
         """The solver's cost vectors for rows `[y, 1]`."""
         varying = lifted[:, :-1] if self.loading is None else lifted[:, :-1] @ self.loading.T
-        return (varying + lifted[:, -1:] * self.cost) * (-1 if self.maximize else 1)
+        return (varying + lifted[:, -1:] * self.cost) * self.sign
 
     def rays(self, directions: Tensor, noise: Tensor) -> Terms:
         """The terms of `directions`, whose entries are off by at most `noise`."""
         return Terms.of(self._signed(directions), self._spread(directions, noise), ray=True)
 
     def solved(self, answers: Answers) -> Solved:
-        points, optimal = torch.from_numpy(answers.points), torch.from_numpy(answers.status == OPTIMAL)
+        points = torch.from_numpy(answers.points)
+        optimal = torch.from_numpy(answers.status == OPTIMAL)
         terms = self.form(points, answers.rounding)
         if not optimal.all():
             terms.value[~optimal] = self.rays(points[~optimal], points[~optimal]).value
@@ -74,7 +80,7 @@ class LinearCosts:
 
     def _shared(self, y: Tensor) -> Tensor:
         constant = self.offset if self.origin is None else self.offset + float(self.origin @ self.cost)
-        return y.new_full((len(y),), -constant if self.maximize else constant)
+        return y.new_full((len(y),), self.sign * constant)
 
     def _noise(self, z: Tensor, rounding: float) -> Tensor:
         return self._spread(z, entry_noise(z, rounding), self.origin)
@@ -113,9 +119,11 @@ class ProbedForm:
 
     def is_affine(self, z: Tensor) -> bool:
         """A test at scenarios of every sign and of many sizes."""
-        z, random = z[:: max(1, len(z) // 256)], np.random.default_rng(0)
+        z = z[:: max(1, len(z) // 256)]
+        random = np.random.default_rng(0)
         y = random.standard_normal((26, self.scenario_dim)) * 10.0 ** np.arange(-6, 7).repeat(2)[:, None]
-        lifted, terms = lift(torch.from_numpy(y).to(z.device)), self.terms(z)
+        lifted = lift(torch.from_numpy(y).to(z.device))
+        terms = self.terms(z)
         error = self.objective(z, lifted[:, None, :-1]) - lifted @ terms.T
         return bool((error.abs() <= 1e-9 * lifted.abs() @ (terms.abs() + terms[:, -1:].abs() / _FAR).T).all())
 

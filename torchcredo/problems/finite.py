@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of, to_numpy
+from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
 from ..core.diagnostics import InfeasibleDecisionError
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
@@ -19,6 +19,7 @@ from ..margins.query import EPS, Route
 from ..margins.rivals import Rivals
 from .base import Problem
 from .costs import LinearCosts, ProbedForm
+from .labels import Axis, column_labels, row_labels
 from .matching import match
 from .names import describe
 
@@ -57,6 +58,10 @@ class FiniteProblem(Problem):
         thresholds: Any = None,
         lipschitz: float | None = None,
     ) -> None:
+        if names is not None and sorted(column_names(decisions) or ()) == sorted(map(str, names)):
+            decisions = in_order(decisions, "decisions", [str(name) for name in names])
+        labels = _following(labels, "labels", row_labels(decisions))
+        thresholds = _following(thresholds, "thresholds", column_labels(decisions) or names)
         listed = as_rows(decisions, "decisions").detach()
         count, dim = listed.shape
         if names is not None and labels is None and len(names) == count != dim:
@@ -150,6 +155,9 @@ class FiniteProblem(Problem):
             )
         return listed[index]
 
+    def _is_exact(self, points: Tensor) -> Tensor:
+        return super()._is_exact(points) | (self._listed_rounding <= EPS)
+
     def _make_route(self, device: torch.device) -> Route:
         points = self._listed.to(device, torch.float64)
         if self._function is None:
@@ -163,6 +171,13 @@ class FiniteProblem(Problem):
             return Listed(probed.form, points, probed.form(points, EPS))
         cells = None if self._thresholds is None else Cells([values.to(device) for values in self._thresholds])
         return Nonlinear(Rivals(objective, points=points), self._lipschitz and 2 * self._lipschitz, cells)
+
+
+def _following(value: Any, argument: str, labels: Sequence[Any] | None) -> Any:
+    """A Series that has these very labels, in their order. Other labels say nothing about them."""
+    if labels is None or sorted(map(str, row_labels(value) or ())) != sorted(map(str, labels)):
+        return value
+    return Axis({}, [str(label) for label in labels]).rows_of(value, argument)
 
 
 def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tensor, y: Tensor) -> Tensor:

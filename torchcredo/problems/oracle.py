@@ -1,143 +1,228 @@
 """Problems known only through a solver of the user's own."""
 
+import inspect
+import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Literal, Self, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.arguments import check_choice, check_count, check_jobs
-from ..core.conversion import rounding_of, to_numpy
+from ..core.conversion import to_numpy
+from ..margins.by_solves import BySolves
 from ..margins.pool import Solved
-from ..margins.query import Route
+from ..margins.query import EPS, Route
 from ..margins.searched import BUDGET, Searched, SearchOptions
-from ..solvers.answers import FAILED, OPTIMAL, Answers
+from ..solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers
+from ..solvers.oracles import Oracle, PyEPOSolver
 from .base import Problem
 from .costs import LinearCosts
+from .settings import Setting, check_budget
+
+SearchChoice = Literal["auto", "region", "alternating"]
+
+_SUM_ERROR = 16 * EPS
+"""The relative error of an objective that sums its terms in any order."""
 
 
 class OracleProblem(Problem):
-    """Minimise `y . z`, given only `solve`: from one cost vector to an optimal decision, NumPy vectors of length `dim`.
+    """Minimise `objective(z, y)`, which is `y . z` by default, given only a function that solves one scenario.
 
-    `solve` is trusted to be exact for any costs, of either sign, since margins are found by solving far from the data.
-    If it cannot serve some costs it should raise: that counts as a failed solve, on the side of more risk. Decisions
-    cannot be checked for feasibility, but one that beats the solver's optimum is refused.
+    Decisions cannot be checked for feasibility, but one that beats an exact solver is refused, or counts as not
+    optimal. Margins need the objective `y . z`, no known inputs and an exact solver. They are found by solving far from
+    the data, so `solve` is then trusted for costs of either sign.
 
-    `search`, `budget` and `n_jobs` are as for `LinearProgram`.
+    Args:
+        solve: `solve(y)`, or `solve(y, known)` if there are known inputs: from NumPy vectors to an optimal decision
+            `[d]`. If it cannot serve a scenario it should raise. That is a failed solve, which errs toward more risk.
+        dim: d, the entries of a decision.
+        objective: `objective(z, y)`, or `objective(z, y, known)`: from NumPy vectors to a number. It returns infinity
+            (minus infinity when maximising) where `z` is infeasible.
+        scenario_dim: p, the entries of a scenario. By default it is d for `y . z`, and open for an `objective`.
+        known_dim: r, the known inputs of a case.
+        exact: False for a heuristic. A regret is then measured against the better of its answer and the decision, so
+            it says nothing about the true optimum.
+        maximize: whether a higher objective is better.
+        names: the names of a decision's entries.
+        search: how margins are found. "auto" picks among the others.
+        budget: the most solves for one decision's margins in one call, beyond one for each scenario.
+        n_jobs: how many processes share the solves, through joblib.
+
+    Raises:
+        ValueError: `solve` or `objective` is no function, or the sizes do not fit together.
 
     >>> problem = OracleProblem(lambda cost: np.eye(3)[cost.argmin()], 3)
     >>> problem.regret([1, 0, 0], [5, 3, 4]).item()
     2.0
     """
 
+    search = Setting(partial(check_choice, name="search", choices=get_args(SearchChoice)))
+    budget = Setting(check_budget)
+    n_jobs = Setting(check_jobs)
+
     def __init__(
         self,
-        solve: Callable[[np.ndarray], Any],
+        solve: Callable[..., Any],
         dim: int,
         *,
+        objective: Callable[..., Any] | None = None,
+        scenario_dim: int | None = None,
+        known_dim: int = 0,
+        exact: bool = True,
         maximize: bool = False,
         names: Sequence[str] | None = None,
-        search: str = "auto",
+        search: SearchChoice = "auto",
         budget: int = BUDGET,
         n_jobs: int = 1,
     ) -> None:
-        if not callable(solve):
-            raise ValueError("solve must be a function from a cost vector to an optimal decision.")
-        super().__init__(check_count(dim, "dim"), dim, maximize, names)
-        self.search = check_choice(search, "search", ("auto", "region", "alternating"))
-        self.budget, self.n_jobs = check_count(budget, "budget", least=0), check_jobs(n_jobs)
-        self.scenario_names = self.names
-        self._oracle, self._costs = _Oracle(solve), LinearCosts.plain(dim, self.maximize)
+        dim = check_count(dim, "dim")
+        known_dim = check_count(known_dim, "known_dim", least=0)
+        inputs = ["y", "known"] if known_dim else ["y"]
+        _check_function(solve, "solve", inputs, "an optimal decision")
+        if objective is not None:
+            _check_function(objective, "objective", ["z", *inputs], "a number")
+        if scenario_dim is not None:
+            scenario_dim = check_count(scenario_dim, "scenario_dim")
+        if objective is None and scenario_dim not in (None, dim):
+            raise ValueError(
+                f"scenario_dim is {scenario_dim}, but the objective y . z needs one cost for each of the {dim} entries "
+                "of a decision. Pass an objective of your own."
+            )
+        super().__init__(dim, dim if objective is None else scenario_dim, maximize, names)
+        self.search = search
+        self.budget = budget
+        self.n_jobs = n_jobs
+        self.known_dim = known_dim
+        self.exact = bool(exact)
+        self.has_margins = objective is None and not known_dim and self.exact
+        self.constraints_vary = known_dim > 0
+        self.continuous = objective is None
+        self.scenario_names = self.names if objective is None else None
+        self._oracle = Oracle(solve, dim, known_dim)
+        self._function = objective
+        self._costs = LinearCosts.plain(dim, self.maximize)
 
     @classmethod
-    def from_pyepo(cls, model: Any, **options: Any) -> "OracleProblem":
-        """Wrap a PyEPO `optModel`. With partial prediction a decision is longer than a scenario."""
+    def from_pyepo(cls, model: Any, **options: Any) -> Self:
+        """Wrap a PyEPO model.
+
+        Args:
+            model: a PyEPO `optModel`. With partial prediction, a decision is longer than a scenario.
+            **options: the constructor's `exact`, `names`, `search`, `budget` and `n_jobs`.
+
+        Raises:
+            ValueError: it is no such model, or its objective is quadratic.
+        """
         if not all(hasattr(model, name) for name in ("setObj", "solve", "num_cost", "modelSense")):
             raise ValueError(f"model must be a PyEPO optModel, not a {type(model).__name__}.")
-        predicted, source = getattr(model, "c_pred_index", None), getattr(model, "problem", None)
-        if predicted is not None and source.obj_Q is not None:  # type: ignore[union-attr]
+        maximize = int(model.modelSense) == -1
+        predicted = getattr(model, "c_pred_index", None)
+        if predicted is None:
+            return cls(PyEPOSolver(model), model.num_cost, maximize=maximize, **options)
+        source = model.problem
+        if source.obj_Q is not None:
             raise ValueError("This PyEPO model has a quadratic objective. Write it as a ConvexProgram.")
-        dim = model.num_cost if predicted is None else len(source.fixed_cost)  # type: ignore[union-attr]
-        problem = cls(_PyEPO(model), dim, maximize=int(model.modelSense) == -1, **options)
-        if predicted is not None and source is not None:
-            problem._costs.cost, problem._costs.offset = torch.from_numpy(source.fixed_cost.copy()), source.obj_offset
-            problem._costs.loading = torch.from_numpy(np.eye(dim)[:, predicted])
-            problem.scenario_dim, problem.scenario_names = len(predicted), None
+        dim = len(source.fixed_cost)
+        problem = cls(PyEPOSolver(model), dim, maximize=maximize, **options)
+        loading = torch.from_numpy(np.eye(dim)[:, predicted])
+        problem._costs = LinearCosts(torch.from_numpy(source.fixed_cost.copy()), loading, source.obj_offset, maximize)
+        problem.scenario_dim = len(predicted)
+        problem.scenario_names = None
         return problem
 
     @property
     def is_affine(self) -> bool:
-        return True
+        return self._function is None
 
     def get_state(self) -> dict[str, Any]:
-        return super().get_state() | {"kind": "OracleProblem"}
+        return super().get_state() | {"kind": "OracleProblem", "has_objective": self._function is not None or None}
 
     def _settings(self) -> Hashable:
         return self.search, self.budget
 
     def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
-        return self._costs.objective(z, y)
+        if self._function is None:
+            return self._costs.objective(z, y)
+        return super()._objective(z, y, known)
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         return z
 
     def _make_route(self, device: torch.device) -> Route:
+        if not self.has_margins:
+            return BySolves(self._optimise, self._evaluate, self.exact)
         options = SearchOptions(self.search, self.budget, checks_decisions=False)
         return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
 
     def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
-        costs = to_numpy(self._costs.to_minimize(lifted)) * (-1 if self.maximize else 1) + 0.0
+        costs = self._costs.sign * to_numpy(self._costs.to_minimize(lifted)) + 0.0
         return self._costs.solved(self._solves.run(self._oracle, costs, self.n_jobs))
 
+    def _optimise(self, inputs: np.ndarray) -> Answers:
+        """For rows `[y, known]`."""
+        answers = self._solves.run(self._oracle, self._solver_inputs(inputs), self.n_jobs)
+        solved = answers.status == OPTIMAL
+        own = self._evaluate(np.hstack([answers.points, inputs])[solved])
+        status = answers.status.copy()
+        status[solved] = np.where(own.status == OPTIMAL, OPTIMAL, FAILED)
+        values = np.zeros(len(inputs))
+        values[solved] = own.values
+        errors = np.zeros(len(inputs))
+        is_rounded = (answers.points[solved] % 1 != 0).any(1)
+        errors[solved] = own.errors * np.where(is_rounded, answers.rounding / _SUM_ERROR, 1.0)
+        reason = answers.reason or "solve returned a decision that objective calls infeasible."
+        return Answers(answers.points, status, reason, answers.rounding, values, errors)
 
-@dataclass(eq=False)
-class _Oracle:
-    solve: Callable[[np.ndarray], Any]
+    def _solver_inputs(self, inputs: np.ndarray) -> np.ndarray:
+        """With partial prediction, the solver takes all the costs."""
+        if self._costs.loading is None:
+            return inputs
+        return inputs @ to_numpy(self._costs.loading).T + to_numpy(self._costs.cost)
 
-    def __call__(self, costs: np.ndarray) -> Answers:
-        answers = Answers(np.zeros(costs.shape), np.full(len(costs), OPTIMAL), rounding=1e-11)
-        for row, cost in enumerate(costs):
-            try:
-                answer = self.solve(cost.copy())
-            except Exception as error:
-                answers.status[row], answers.reason = FAILED, f"solve raised {error!r}."
-                continue
-            point = self._as_point(answer, len(cost))
-            if point is None or not np.isfinite(point).all():
-                answers.status[row], answers.reason = FAILED, "solve returned no finite decision."
-            else:
-                answers.points[row], answers.rounding = point, max(answers.rounding, rounding_of(answer))
-        return answers
+    def _evaluate(self, rows: np.ndarray) -> Answers:
+        """For rows `[z, y, known]`."""
+        z, y, known = np.split(rows, [self.dim, rows.shape[1] - self.known_dim], axis=1)
+        if self._function is None:
+            terms = z * self._solver_inputs(y)
+            values = self._costs.sign * (terms.sum(1) + self._costs.offset)
+            sizes = np.abs(terms).sum(1)
+        else:
+            arguments = zip(z, y, known, strict=True) if self.known_dim else zip(z, y, strict=True)
+            values = np.array([self._value(self._function, one) for one in arguments], dtype=np.float64)
+            sizes = np.abs(values)
+        feasible = np.isfinite(values)
+        return Answers(
+            points=np.zeros((len(rows), 0)),
+            status=np.where(feasible, OPTIMAL, INFEASIBLE),
+            values=np.where(feasible, values, 0.0),
+            errors=np.where(feasible, _SUM_ERROR * sizes, 0.0),
+        )
 
-    @staticmethod
-    def _as_point(answer: Any, dim: int) -> np.ndarray | None:
-        if answer is None:
-            return None
+    def _value(self, objective: Callable[..., Any], arguments: tuple[np.ndarray, ...]) -> float:
+        answer = objective(*(argument.copy() for argument in arguments))
         try:
-            point = to_numpy(answer) if isinstance(answer, Tensor) else np.asarray(answer, dtype=np.float64)
-        except (TypeError, ValueError):
-            point = np.zeros(0)
-        if point.shape != (dim,):
-            raise ValueError(f"solve must return only the decision, of shape [{dim}], but returned {answer!r:.80}.")
-        return point
+            value = float(answer.item() if hasattr(answer, "item") else answer)
+        except (TypeError, ValueError, RuntimeError):
+            raise ValueError(f"objective must return one number, but returned {answer!r:.80}.") from None
+        if math.isnan(value):
+            z, y = (f"{argument.tolist()!s:.80}" for argument in arguments[:2])
+            raise ValueError(f"objective is NaN at z={z}, y={y}. Return infinity where a decision is infeasible.")
+        return self._costs.sign * value
 
 
-class _PyEPO:
-    """Works on its own copy of the model, and pickles as the model's specification."""
-
-    def __init__(self, model: Any) -> None:
-        self._model, self._spec = model.copy(), None
-
-    def __getstate__(self) -> dict[str, Any]:
-        if self._spec is None and getattr(self._model, "_extra_constrs", None):
-            raise TypeError("A PyEPO model with added constraints cannot be copied or sent to other processes.")
-        return {"_model": None, "_spec": self._spec or self._model.to_spec()}
-
-    def __call__(self, cost: np.ndarray) -> np.ndarray:
-        if self._model is None:
-            self._model = self._spec.build()  # type: ignore[attr-defined]
-        # The backends' tolerances are absolute; a power of two changes no optimum.
-        getattr(self._model, "_setFullObj", self._model.setObj)(np.ldexp(cost, 10 - np.frexp(np.abs(cost).max())[1]))
-        return self._model.solve()[0]
+def _check_function(function: Any, name: str, arguments: list[str], result: str) -> None:
+    """A wrong signature would otherwise show only as a failed solve in every scenario."""
+    message = f"{name} must be a function {name}({', '.join(arguments)}) that returns {result}."
+    if not callable(function):
+        raise ValueError(message)
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        raise ValueError(f"{message} It takes {signature}; check known_dim.") from None

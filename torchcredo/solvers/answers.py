@@ -65,12 +65,15 @@ class Answers:
         check_solved(self.status, self.reason)
         return self.points
 
-    def warn_of_failures(self) -> None:
-        """Of every scenario that counts against a decision through no fault of its own."""
+    def warn_of_failures(self, inputs: np.ndarray | None = None) -> None:
+        """Of every scenario that counts against a decision through no fault of its own. `inputs` are their values."""
         self.warn_of_failed_solves()
         if (self.status == INFEASIBLE).any():
+            row = int((self.status == INFEASIBLE).argmax())
+            values = "" if inputs is None else f", whose values begin {inputs[row, :6].round(6).tolist()}"
             warn(
-                "No decision is feasible in some scenarios, so every decision fails there.",
+                "No decision is feasible in some scenarios, so every decision fails there. The first is scenario "
+                f"{row} (counting from 0){values}.",
                 InfeasibleScenarioWarning,
                 remedy="Check their values and known inputs, or let the model pay for a shortfall.",
             )

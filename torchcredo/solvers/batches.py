@@ -1,30 +1,57 @@
 """Many solves: shared out among processes, with a progress bar, counted, and never repeated."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.memo import Memo
 from ..core.progress import jobs, track
 from .answers import FAILED, Answers, Solver
 
-_MEMORY_BYTES = 2**26
+_MOST_SOLVERS = 4
+_BYTES_PER_SOLVER = 2**26
 _BYTES_PER_KEY = 200
 _BATCH = 64
 _FEWEST_TO_SHARE = 32
+_FEWEST_IN_A_PIECE = 16
+
+
+class _Place(NamedTuple):
+    batch: Answers
+    row: int
+
+
+@dataclass
+class _Memory:
+    """One solver's answers, by the bytes of their inputs. When it is full, it starts afresh."""
+
+    places: dict[bytes, _Place] = field(default_factory=dict)
+    size: int = 0
+
+    def keep(self, keys: list[bytes], batch: Answers) -> None:
+        size = batch.points.nbytes + sum(len(key) + _BYTES_PER_KEY for key in keys)
+        if self.size + size > _BYTES_PER_SOLVER:
+            self.places = {}
+            self.size = 0
+        self.size += size
+        # A failure may be the clock's doing, so it gets another try.
+        self.places |= {key: _Place(batch, row) for row, key in enumerate(keys) if batch.status[row] != FAILED}
 
 
 class Solves:
     """A problem's solves. An answer is kept as soon as it comes in, so an interrupted run loses none.
 
-    A solver whose answers are kept must give the same answer to a row whatever it solved before.
+    A solver whose answers are kept must give the same answer to a row whatever it solved before. Each solver has a
+    memory of its own, so that many recourse solves do not push out the optima.
     """
 
     def __init__(self) -> None:
         self.count = 0
         """How many rows have been handed to a solver."""
-        self._answers: dict[tuple[Solver, bytes], tuple[Answers, int]] = {}
-        self._bytes = 0
+        self._memories: Memo[_Memory] = Memo(_MOST_SOLVERS)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Solves, ()
@@ -37,42 +64,39 @@ class Solves:
         """
         if not len(inputs):
             return solver(inputs)
-        keys = [(solver, row.tobytes()) for row in inputs + 0.0]
-        found = {key: answer for key in keys if (answer := self._answers.get(key)) is not None}
+        memory = self._memories.get(solver, _Memory)
+        keys = [row.tobytes() for row in inputs + 0.0]
+        found = {key: place for key in keys if (place := memory.places.get(key)) is not None}
         new = {key: row for row, key in enumerate(keys) if key not in found}
         waiting = iter(new)
-        for answers in _in_batches(quicker or solver, inputs[list(new.values())], jobs(n_jobs)):
-            self.count += len(answers.status)
-            fresh = {next(waiting): (answers, row) for row in range(len(answers.status))}
-            found |= fresh
+        for batch in _in_batches(quicker or solver, inputs[list(new.values())], jobs(n_jobs)):
+            self.count += len(batch.status)
+            solved = list(islice(waiting, len(batch.status)))
+            found |= {key: _Place(batch, row) for row, key in enumerate(solved)}
             if quicker is None:
-                self._keep(fresh, answers.points.nbytes + len(fresh) * (inputs[0].nbytes + _BYTES_PER_KEY))
+                memory.keep(solved, batch)
         return _gathered([found[key] for key in keys])
-
-    def _keep(self, fresh: dict[tuple[Solver, bytes], tuple[Answers, int]], size: int) -> None:
-        if self._bytes + size > _MEMORY_BYTES:
-            self._answers = {}
-            self._bytes = 0
-        self._bytes += size
-        # A failure may be the clock's doing, so it gets another try.
-        self._answers |= {key: (batch, row) for key, (batch, row) in fresh.items() if batch.status[row] != FAILED}
 
 
 def _in_batches(solver: Solver, inputs: np.ndarray, n_jobs: int) -> Iterator[Answers]:
+    size = getattr(solver, "batch_size", _BATCH)
     if n_jobs == 1 or len(inputs) < _FEWEST_TO_SHARE:
-        size = getattr(solver, "batch_size", _BATCH)
         for start in track(range(0, len(inputs), size), "Solving"):
             yield solver(inputs[start : start + size])
         return
     from joblib import Parallel, delayed, effective_n_jobs
 
     workers = effective_n_jobs(n_jobs)
-    pieces = np.array_split(inputs, min(len(inputs) // 16, workers * (1 + len(inputs) // (512 * workers))))
-    yield from Parallel(n_jobs)(delayed(solver)(piece) for piece in track(pieces, "Solving"))
+    rounds = 1 + len(inputs) // (8 * size * workers)
+    pieces = np.array_split(inputs, min(len(inputs) // _FEWEST_IN_A_PIECE, workers * rounds))
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # Some backends can only answer all at once.
+        parallel = Parallel(n_jobs)
+    yield from parallel(delayed(solver)(piece) for piece in track(pieces, "Solving"))
 
 
-def _gathered(places: list[tuple[Answers, int]]) -> Answers:
-    """The answers at these places, each a batch and a row of it."""
-    batches = {id(batch): batch for batch, _ in places}
+def _gathered(places: list[_Place]) -> Answers:
+    batches = {id(place.batch): place.batch for place in places}
     starts = dict(zip(batches, np.cumsum([0, *(len(batch.status) for batch in batches.values())]), strict=False))
-    return Answers.join(list(batches.values()))[np.array([starts[id(batch)] + row for batch, row in places])]
+    return Answers.join(list(batches.values()))[np.array([starts[id(place.batch)] + place.row for place in places])]

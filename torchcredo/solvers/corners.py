@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from .highs import own_scheduler
+
 _THINNEST = 1e-9
 
 
@@ -44,5 +46,6 @@ def _deepest_point(normal: np.ndarray, offset: np.ndarray) -> np.ndarray | None:
     values = np.column_stack([normal, -np.ones(count)]).ravel()
     starts, columns = np.arange(count, dtype=np.int32) * width, np.tile(np.arange(width, dtype=np.int32), count)
     solver.addRows(count, -offset, np.full(count, np.inf), len(values), starts, columns, values)
-    solver.run()
+    with own_scheduler():
+        solver.run()
     return np.array(solver.getSolution().col_value[:-1]) if solver.getModelStatus().name == "kOptimal" else None

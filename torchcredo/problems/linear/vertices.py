@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.diagnostics import NotListableError
-from ..margins.cones import TOLERANCE, OutOfWork, Work, extreme_rays
-from ..solvers.answers import OPTIMAL, UNBOUNDED
-from ..solvers.cdd import cdd_points
-from ..solvers.highs import Highs
-from ..solvers.polyhedron import Polyhedron
+from ...core.diagnostics import NotListableError
+from ...margins.cones import TOLERANCE, OutOfWork, Work, extreme_rays
+from ...solvers.answers import OPTIMAL, UNBOUNDED
+from ...solvers.cdd import cdd_points
+from ...solvers.highs import Highs
+from ...solvers.polyhedron import Polyhedron
 
 ACCURACY = 1e-13
 """The relative accuracy of a listed vertex."""

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.diagnostics import NotListableError
-from ..solvers.answers import OPTIMAL
-from ..solvers.highs import Highs
-from ..solvers.polyhedron import Polyhedron
+from ...core.diagnostics import NotListableError
+from ...solvers.answers import OPTIMAL
+from ...solvers.highs import Highs
+from ...solvers.polyhedron import Polyhedron
 
 _MOST_ENTRIES = 2**24
 

@@ -1,0 +1,6 @@
+"""Linear and mixed-integer programs."""
+
+from .named import ModelNames
+from .program import LinearProgram
+
+__all__ = ["LinearProgram", "ModelNames"]

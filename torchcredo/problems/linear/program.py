@@ -1,0 +1,391 @@
+"""The class through which users state a linear or mixed-integer program."""
+
+import os
+from collections.abc import Hashable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.arguments import check_choice, check_count, check_jobs
+from ...core.conversion import ArrayLike, to_numpy
+from ...core.diagnostics import InfeasibleDecisionError, NotListableError, SenseWarning, warn
+from ...core.memo import Memo
+from ...margins.query import Route
+from ...margins.searched import BUDGET, LARGEST_MAP
+from ...solvers import highs
+from ...solvers.answers import Answers, Solver
+from ...solvers.model_file import read_model
+from ...solvers.modellers import read_modeller
+from ..base import Problem
+from ..matching import match
+from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
+from .arrays import Arrays, Loadings, array_model
+from .feasibility import check_feasible
+from .model import LinearModel
+from .named import ModelNames, Patterns, named_model
+from .plain import Bounded, Search, listed_route, try_to_list, vertex_rounding
+from .printed import exact_points
+from .solved import SolvedRoute
+from .stages import lacks_recourse
+from .vertices import Listing
+
+SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
+
+_MAX_VERTICES = 10_000
+_WIDEST_TO_PREFER_A_LIST = 24
+
+
+class LinearProgram(Problem):
+    """Minimise `cost . z` subject to `A_ub z <= b_ub`, `A_eq z = b_eq` and `bounds`.
+
+    A scenario `y` and the known inputs `k` add to any of `cost`, `b_ub` and `b_eq`. For example, the costs are
+
+        cost + uncertain["cost"] @ y + known["cost"] @ k
+
+    By default a scenario is the vector of costs. The constraints take SciPy's forms, dense or sparse, but variables are
+    free unless `bounds` says otherwise. Pandas arguments are lined up by their labels.
+
+    Args:
+        A_ub: `[m, n]`, for n variables. So is `A_eq`.
+        b_ub: `[m]`. So is `b_eq`.
+        bounds: one `(lower, upper)` pair, or a pair for each variable, with None for no bound.
+        integrality: 1 for an integer variable and 0 for a continuous one, once or for each.
+        cost: `[n]`, the part of the costs that never changes. Zero by default.
+        loading: `[n, p]`, short for `uncertain={"cost": loading}`.
+        uncertain: for any of "cost", "b_ub" and "b_eq", a matrix with a row for each of its entries and p columns.
+        known: the same, with a column for each of the r known inputs.
+        recourse: the variables that are chosen again in each scenario: their positions, their names, or True or False
+            for each variable. A decision has the other entries, in order.
+        maximize: whether a higher objective is better.
+        names: the variables' names. Named columns of decisions, and of scenarios, are matched to them.
+        search: how margins are found. "auto" picks among the others.
+        max_vertices: the longest list of vertices to make. Integer points may be ten times as many.
+        budget: the most solves for one decision's margins in one call, beyond one for each scenario.
+        time_limit: seconds for one solve. Where an integer solve runs out, regrets are taken against its proven bound;
+            a solve with no bound counts as failed.
+        mip_gap: lets an integer solve stop within this share of its proven bound, against which regrets are then
+            taken. Choose a tolerance above it. A problem that is solved with a gap has no margins.
+        n_jobs: how many processes share the solves, through joblib.
+
+    Attributes:
+        recourse_names: the names of the recourse variables, if they have any.
+        file_costs: `[p]`, the scenario that a file or a modeller's model states itself: its own values of the uncertain
+            costs and right-hand sides. None for a problem from arrays.
+        file_known: `[r]`, the same for the known inputs.
+
+    The arguments from `search` on are attributes too, and may be changed at any time.
+
+    Raises:
+        ValueError: the arguments do not fit together, or the constraints that never vary contradict each other.
+
+    >>> problem = LinearProgram(A_ub=[[1, 1]], b_ub=[1], bounds=(0, None))
+    >>> problem.vertices.tolist()
+    [[0.0, 0.0], [0.0, 1.0], [1.0, 0.0]]
+    >>> problem.margin([0, 0], [[2, 3], [-1, 3]]).tolist()
+    [2.0, -1.0]
+
+    Order now at 1, or later at 3, to meet an uncertain demand:
+
+    >>> stock = LinearProgram([[-1, -1]], [0], bounds=(0, None), cost=[1, 3], uncertain={"b_ub": [[-1]]}, recourse=[1])
+    >>> stock.regret([10], [[8], [10], [12]]).tolist()
+    [2.0, 0.0, 4.0]
+    """
+
+    search = Setting(partial(check_choice, name="search", choices=get_args(SearchChoice)))
+    max_vertices = Setting(partial(check_count, name="max_vertices"))
+    budget = Setting(check_budget)
+    time_limit = Setting(check_time_limit)
+    mip_gap = Setting(check_mip_gap)
+    n_jobs = Setting(check_jobs)
+
+    def __init__(
+        self,
+        A_ub: ArrayLike = None,
+        b_ub: ArrayLike = None,
+        A_eq: ArrayLike = None,
+        b_eq: ArrayLike = None,
+        *,
+        bounds: Any = None,
+        integrality: ArrayLike = None,
+        cost: ArrayLike = None,
+        loading: ArrayLike = None,
+        uncertain: Loadings | None = None,
+        known: Loadings | None = None,
+        recourse: ArrayLike = None,
+        maximize: bool = False,
+        names: Sequence[str] | None = None,
+        search: SearchChoice = "auto",
+        max_vertices: int = _MAX_VERTICES,
+        budget: int = BUDGET,
+        time_limit: float | None = None,
+        mip_gap: float = 0.0,
+        n_jobs: int = 1,
+    ) -> None:
+        arrays = Arrays(
+            A_ub, b_ub, A_eq, b_eq, bounds, integrality, cost, loading, uncertain, known, recourse, maximize, names
+        )
+        self._set_up(array_model(arrays), search, max_vertices, budget, time_limit, mip_gap, n_jobs)
+        self._refuse_if_empty()
+
+    @classmethod
+    def from_file(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        uncertain: Patterns | None = None,
+        known: Patterns | None = None,
+        recourse: Patterns | None = None,
+        maximize: bool | None = None,
+        **options: Any,
+    ) -> Self:
+        """Read an MPS or LP file, gzipped or not.
+
+        In a name, `*` stands for any text. Its matches come in the model's order, variables before constraints. Where
+        a variable and a constraint share a name, write `cost(name)` or `rhs(name)`.
+
+        Args:
+            path: the file.
+            uncertain: the variables whose costs, and the constraints whose right-hand sides, a scenario replaces, in
+                its order. By default, all the costs that are not `known`.
+            known: the same for the known inputs.
+            recourse: the variables that are chosen again in each scenario. A decision has the others, in the model's
+                order.
+            maximize: overrides the file's sense.
+            **options: the constructor's arguments, from `search` on.
+
+        Returns:
+            The problem. Its `file_costs` and `file_known` hold the values that are replaced.
+
+        Raises:
+            ValueError: the file is no linear model, a name matches nothing, or a named constraint is a range.
+        """
+        source = read_model(Path(path))
+        if maximize is None and source.hints_at_maximising:
+            warn(
+                f"{path} minimises, but a comment in it speaks of maximising.",
+                SenseWarning,
+                remedy="Say which with maximize=True or False.",
+            )
+        model = named_model(source, str(path), uncertain=uncertain, known=known, recourse=recourse, maximize=maximize)
+        return cls._of(model, **options)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Any,
+        *,
+        uncertain: Patterns | None = None,
+        known: Patterns | None = None,
+        recourse: Patterns | None = None,
+        maximize: bool | None = None,
+        **options: Any,
+    ) -> Self:
+        """Copy a PuLP, Pyomo or gurobipy model, with its own names, sense and constant.
+
+        Args:
+            model: a `pulp.LpProblem`, a Pyomo `ConcreteModel` or a `gurobipy.Model`. Later changes to it do not reach
+                the problem.
+            uncertain: as for `from_file`. So are `known`, `recourse`, `maximize` and the `options`.
+
+        Returns:
+            The problem. Its `file_costs` and `file_known` hold the values that are replaced.
+
+        Raises:
+            TypeError: `model` is none of the three.
+            ValueError: it is not linear, a name matches nothing, or a named constraint has no one right-hand side.
+        """
+        source = read_modeller(model)
+        named = named_model(source, "the model", uncertain=uncertain, known=known, recourse=recourse, maximize=maximize)
+        return cls._of(named, **options)
+
+    @staticmethod
+    def read_names(model: Any) -> ModelNames:
+        """The names that `from_file` and `from_model` take, without building a problem.
+
+        Args:
+            model: the path of an MPS or LP file, or a modeller's model.
+
+        Returns:
+            Its `variables` and its `constraints`, each in the model's order.
+        """
+        source = read_model(Path(model)) if isinstance(model, str | os.PathLike) else read_modeller(model)
+        return ModelNames(list(source.names), list(source.constraint_names))
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """The problem that gave this `get_state()`."""
+        options = {name: value for name, value in state["options"].items() if value is not None}
+        return cls._of(LinearModel.from_state(state), **options)
+
+    def get_state(self) -> dict[str, Any]:
+        return {
+            **super().get_state(),
+            **self._model.get_state(),
+            "kind": "LinearProgram",
+            "own_code": type(self) is not LinearProgram,
+            "options": {
+                "search": self.search,
+                "max_vertices": self.max_vertices,
+                "budget": self.budget,
+                "time_limit": self.time_limit,
+                "mip_gap": self.mip_gap or None,
+            },
+        }
+
+    @property
+    def cost(self) -> Tensor:
+        """`[n]`: the part of each variable's cost that never changes."""
+        return self._model.costs.cost.clone()
+
+    @property
+    def vertices(self) -> Tensor:
+        """The vertices in lexicographic order; for a pure integer problem, its feasible points."""
+        listing = self._list()
+        if isinstance(listing, str) or listing.has_lines:
+            reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
+            raise NotListableError(
+                f"The vertices of the feasible set cannot be listed. {reason}",
+                "Pass the decisions that you want audited: their risk needs no list.",
+            )
+        return torch.from_numpy(listing.points.copy())
+
+    @property
+    def has_margins(self) -> bool:  # type: ignore[override]
+        if not self._model.is_plain:
+            return False
+        return not self._limits.mip_gap or self._listing_in_use() is not None
+
+    @property
+    def needs_solver(self) -> bool:
+        return self._listing_in_use() is None
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.has_recourse and not self._model.sides_are_uncertain
+
+    @classmethod
+    def _of(cls, model: LinearModel, **options: Any) -> Self:
+        problem = cls.__new__(cls)
+        problem._set_up(model, **options)
+        problem._refuse_if_empty()
+        return problem
+
+    def _set_up(
+        self,
+        model: LinearModel,
+        search: SearchChoice = "auto",
+        max_vertices: int = _MAX_VERTICES,
+        budget: int = BUDGET,
+        time_limit: float | None = None,
+        mip_gap: float = 0.0,
+        n_jobs: int = 1,
+    ) -> None:
+        if model.names is not None and len(set(model.names)) < len(model.names):
+            raise ValueError(f"names must be {len(model.names)} different names, one for each variable.")
+        super().__init__(model.dim, model.scenario_dim, model.costs.maximize, model.names_of(~model.recourse))
+        self.search = search
+        self.max_vertices = max_vertices
+        self.budget = budget
+        self.time_limit = time_limit
+        self.mip_gap = mip_gap
+        self.n_jobs = n_jobs
+        self.scenario_names = model.scenario_names
+        self.known_dim = model.known_dim
+        self.known_names = model.known_names
+        self.recourse_names = model.names_of(model.recourse)
+        self.has_recourse = model.has_recourse
+        self.constraints_vary = bool(model.varying_rows.any())
+        self.file_costs = model.own_values(slice(model.scenario_dim))
+        self.file_known = model.own_values(slice(model.scenario_dim, None))
+        self._model = model
+        self._rounding = model.rounding
+        self._listings: Memo[Listing | str] = Memo(1)
+        self._check_search()
+
+    def _refuse_if_empty(self) -> None:
+        if highs.Highs(self._model.fixed, highs.Limits(self.time_limit)).is_empty():
+            raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen or correct one.")
+
+    def _check_search(self) -> None:
+        if self.search == "edges" and self._model.polyhedron.integer.any():
+            raise ValueError("search='edges' serves only problems without integer variables. Use 'auto'.")
+
+    @property
+    def _limits(self) -> highs.Limits:
+        return highs.Limits(self.time_limit, self.mip_gap if self._model.polyhedron.integer.any() else 0.0)
+
+    def _settings(self) -> Hashable:
+        return self.search, self.budget, self.max_vertices, self.time_limit, self.mip_gap
+
+    def _list(self) -> Listing | str:
+        """The listing, or the reason that there is none."""
+        if self.constraints_vary:
+            return "They change with the uncertain or known values in its constraints."
+        if self.has_recourse:
+            return "With recourse, the best decision need not be one."
+        return self._listings.get(self.max_vertices, lambda: try_to_list(self._model.polyhedron, self.max_vertices))
+
+    def _listing_in_use(self) -> Listing | None:
+        if not self._model.is_plain or self.search not in ("auto", "vertices"):
+            return None
+        # With few uncertain costs among many variables, a map is far cheaper than a list.
+        if self.search == "auto" and self.dim > _WIDEST_TO_PREFER_A_LIST and self._model.scenario_dim <= LARGEST_MAP:
+            return None
+        listing = self._list()
+        if isinstance(listing, Listing):
+            return listing
+        if self.search == "vertices":
+            raise NotListableError(f"search='vertices' needs a list of vertices. {listing} Use search='auto'.")
+        return None
+
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
+        if self.has_recourse or self.constraints_vary:
+            return super()._objective(z, y, known)
+        return self._model.costs.objective(z, y if known is None else torch.cat([y, known], 1))
+
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
+        region = self._model.first_stage
+        points = check_feasible(region, exact_points(region, to_numpy(z), rounding), rounding, self.names)
+        if self.has_recourse and (lacks := lacks_recourse(self._model, points, rounding, self._limits)).any():
+            raise InfeasibleDecisionError(
+                int(lacks.argmax()),
+                "no values of the recourse variables meet the constraints that are the same in every case. Correct "
+                "the decision, or let the model pay for a shortfall.",
+            )
+        z = torch.from_numpy(points).to(z.device)
+        closest, same = self._closest_vertices(z, max(rounding, highs.ACCURACY))
+        return torch.where(same[:, None], closest, z)
+
+    def _is_exact(self, points: Tensor) -> Tensor:
+        closest, same = self._closest_vertices(points, 0.0)
+        return super()._is_exact(points) | (same & (closest == points).all(1))
+
+    def _closest_vertices(self, z: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+        """Among those that are listed; and whether only rounding tells each from its decision."""
+        region = self._model.polyhedron
+        if region.integer.any() or (listing := self._listing_in_use()) is None:
+            return z, z.new_zeros(len(z), dtype=torch.bool)
+        vertices = torch.from_numpy(listing.points).to(z.device)
+        index, same = match(z, vertices, rounding, vertex_rounding(region))
+        return vertices[index], same
+
+    def _make_route(self, device: torch.device) -> Route:
+        self._check_search()
+        model = self._model
+        listing = self._listing_in_use()
+        if listing is not None:
+            return listed_route(model, listing, device)
+        solved = SolvedRoute(model, self._limits, self._run)
+        if not model.is_plain or self._limits.mip_gap:
+            return solved
+        search = Search(model, self._limits, self._solves, lambda: self.n_jobs, self.search, self.budget)
+        if self.time_limit is not None and model.polyhedron.integer.any():
+            return Bounded(search, solved)
+        return search.route()
+
+    def _run(self, solver: Solver, inputs: np.ndarray) -> Answers:
+        return self._solves.run(solver, inputs, self.n_jobs)
