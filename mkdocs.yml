@@ -29,6 +29,7 @@ plugins:
 nav:
   - index.md
   - problems.md
+  - model-files.md
   - cvxpy.md
   - models.md
   - guarantees.md

@@ -170,6 +170,12 @@ def _read_problem(
         if rows.labels is not None:
             problem.labels = [label or problem.label(z) for label, z in zip(rows.labels, rows.points, strict=True)]
         return problem, history, new
+    typical = dict(zip(history.variables, history.y.mean(axis=0), strict=True))
+    if arguments.maximize is None and ".mps" in arguments.model.lower() and model.looks_negated(typical):
+        messages.warn(
+            f"Every cost in {arguments.model} has the opposite sign to its column in {table.name}, as when CPLEX "
+            "exports a maximisation negated. If so, export an LP file in its place; if not, pass --minimize."
+        )
     program = LinearProgram.from_file(arguments.model, uncertain=history.variables, maximize=arguments.maximize)
     uncertain = set(history.variables)
     if fixed := [name for name in variables if name not in uncertain]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from .model import ModelFile
 
-_CARRIERS = {"ONE_VAR_CONSTANT": 1.0, "Constant": 1.0, "constobj": None, "__dummy": 0.0}
-"""The names given by Pyomo, by Gurobi and OR-Tools, by GAMS and by PuLP, with the value at which each is fixed."""
+_CARRIERS = {"ONE_VAR_CONSTANT": 1.0, "Constant": 1.0, "__dummy": 0.0}
+"""The names given by Pyomo, by Gurobi and OR-Tools, and by PuLP, with the value at which each is fixed."""
 _FIXING_ROWS = ("c_e_ONE_VAR_CONSTANT", "_dummy")
 
 
@@ -20,7 +20,7 @@ def fold_constant_carriers(model: ModelFile) -> ModelFile:
         rows = _fixing_rows(model, column)
         set_ = model.polyhedron
         value = max([set_.lower[column], *set_.row_lower[rows]])
-        if value == min([set_.upper[column], *set_.row_upper[rows]]) and expected in (value, None):
+        if value == min([set_.upper[column], *set_.row_upper[rows]]) == expected:
             model = _without(model, column, value, rows)
     return model
 
