@@ -120,7 +120,9 @@ def test_a_qp_with_a_part_that_no_decision_changes(shared):
     z, y = cp.Variable(2), cp.Parameter(2)
     extra = {"constant": 0.3, "affine": 0.3 + y[0], "curved": 0.3 + cp.abs(y[0])}[shared]
     objective = cp.Minimize(y @ z + 0.5 * cp.sum_squares(z) + extra)
-    problem = tc.ConvexProgram(cp.Problem(objective, [z >= -1, z <= 1]), z, y, budget=4000 if shared == "constant" else 100)
+    problem = tc.ConvexProgram(
+        cp.Problem(objective, [z >= -1, z <= 1]), z, y, budget=4000 if shared == "constant" else 100
+    )
 
     def slack_at(y):
         best = np.clip(-y, -1, 1)
