@@ -1,8 +1,10 @@
 """Time and peak memory of reading a history of simulated costs, as its file grows tenfold to a million rows."""
 
+import io
 import multiprocessing
 import tempfile
 import time
+import zipfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -44,12 +46,26 @@ def write(path: Path, form: str, rows: int, seed: int) -> np.ndarray:
     elif form == "Parquet":
         frame.to_parquet(path)
     elif form == "Excel":
-        with path.open("wb") as file:
-            frame.to_excel(file)
+        write_workbook(path, frame)
     else:
         euros = frame.map(lambda cost: f"{cost:_.2f} €".replace(".", ",").replace("_", "."))
         euros.to_csv(path, sep=";", date_format="%d.%m.%Y %H:%M", encoding="cp1252")
     return costs
+
+
+def write_workbook(path: Path, frame: pd.DataFrame) -> None:
+    """openpyxl would take minutes, so it writes only the first case, and the others are added to its XML."""
+    start = io.BytesIO()
+    frame[:1].to_excel(start)
+    days = (frame.index - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    row = '<row r="{0}"><c r="A{0}" s="1"><v>{1}</v></c>' + "".join(
+        f'<c r="{letter}{{0}}"><v>{{{place}}}</v></c>' for place, letter in enumerate("BCDE", 2)
+    )
+    cases = enumerate(zip(days.tolist(), frame.to_numpy().tolist(), strict=True), 2)
+    rows = "".join(row.format(number, day, *costs) + "</row>" for number, (day, costs) in cases if number > 2)
+    with zipfile.ZipFile(start) as source, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
+        for part in source.namelist():
+            book.writestr(part, source.read(part).replace(b"</sheetData>", f"{rows}</sheetData>".encode()))
 
 
 def measure(path: Path) -> tuple[Cost, np.ndarray]:

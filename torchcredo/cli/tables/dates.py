@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -36,6 +37,7 @@ _MONTHS = {
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _TIME = re.compile(r"(?:,? |t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?(?: ?(?:z|utc|gmt))?$")
 _EITHER_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
+_DAY_AND_MONTH = re.compile(rf"\D*{_EITHER_ORDER.pattern}")
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _FORMS = tuple(
     map(
@@ -53,6 +55,7 @@ _FORMS = tuple(
     )
 )
 _DATE_TITLE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|day|month|year|period|time(?:stamp)?)(?![a-z])")
+_ANY_DIGIT = str.maketrans("123456789", "000000000")
 _EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _MICROSECOND = timedelta(microseconds=1)
@@ -72,6 +75,19 @@ def holds_dates(cells: Sequence[Cell], title: str = "") -> bool:
     return 2 * sum(is_date(cell, title) for cell in sample) > len(sample)
 
 
+def not_dates(cells: Sequence[Cell], title: str) -> set[Cell]:
+    """The cells that are no dates. One that differs from a date only in its digits passes for one."""
+    shapes: set[str] = set()
+    others: set[Cell] = set()
+    for cell in dict.fromkeys(cells):
+        shape = str(cell).translate(_ANY_DIGIT)
+        if shape in shapes or is_date(cell, title):
+            shapes.add(shape)
+        else:
+            others.add(cell)
+    return others
+
+
 def read_dates(texts: Sequence[str], title: str, order: DateOrder | None) -> np.ndarray | None:
     """`datetime64[us]`, in UTC where a zone is given, with NaT for other text.
 
@@ -86,8 +102,8 @@ def read_dates(texts: Sequence[str], title: str, order: DateOrder | None) -> np.
         return np.array([(date - _EPOCH) // _MICROSECOND if date else _NO_DATE for date in dates], dtype=np.int64)
 
     ticks = read("day-first")
-    separators = {found[2] for found in map(_EITHER_ORDER.search, distinct) if found and not _starts_with_year(found)}
-    if separators:
+    separators = {found[2] for found in map(_DAY_AND_MONTH.match, distinct) if found}
+    if separators and (order == "month-first" or separators != {"."} or (ticks == _NO_DATE).any()):
         other = read("month-first")
         lead = int((other != _NO_DATE).sum() - (ticks != _NO_DATE).sum())
         # No country writes the month first with dots.
@@ -99,30 +115,37 @@ def read_dates(texts: Sequence[str], title: str, order: DateOrder | None) -> np.
     return ticks[[places[text] for text in texts]].view("datetime64[us]")
 
 
-def _starts_with_year(found: re.Match[str]) -> bool:
-    return found.string[: found.start()][-1:].isdigit()
-
-
 def _parse(text: str, order: DateOrder, numbers: bool) -> datetime | None:
     if text.replace(".", "", 1).isdecimal():
         return _from_number(float(text)) if numbers else None
     if len(text) > 48:
         return None
-    with suppress(ValueError, OverflowError):
+    try:
         date = datetime.fromisoformat(text)
         return date if date.tzinfo is None else date.astimezone(UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return _from_text(text, order)
+
+
+def _from_text(text: str, order: DateOrder) -> datetime | None:
     text = _WEEKDAY.sub("", text.casefold())
     time = timedelta()
     if clock := _TIME.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
         time = timedelta(hours=hour, minutes=int(clock[2]), seconds=float(clock[3] or 0))
         text = text[: clock.start()]
-    with suppress(ValueError, OverflowError):
-        return _day(text, order) + time
+    day = _day(text, order)
+    return None if day is None or day.year == datetime.max.year else day + time
+
+
+@lru_cache(maxsize=1024)
+def _day(text: str, order: DateOrder) -> datetime | None:
+    with suppress(ValueError):
+        return _from_parts(text, order)
     return None
 
 
-def _day(text: str, order: DateOrder) -> datetime:
+def _from_parts(text: str, order: DateOrder) -> datetime:
     if found := _EITHER_ORDER.fullmatch(text):
         day, month = found.group(1, 3) if order == "day-first" else found.group(3, 1)
         return datetime(_year(found[4]), int(month), int(day))

@@ -7,7 +7,7 @@ from ..messages import Messages, counted, listed
 from .dates import is_date
 from .names import Wanted
 from .numbers import holds_numbers, is_blank, is_number
-from .table import Cell, Grid, Table, as_label
+from .table import Cell, Grid, Table, as_label, spread
 from .units import measure_of, with_unit
 
 SEARCHED_ROWS = 100
@@ -21,7 +21,7 @@ def find_header(rows: Sequence[Sequence[Cell]], wanted: Wanted) -> int:
         if matches := wanted.count(filled):
             return matches, len(filled)
         # Without a match, a nameless column must not make the first row of data win over the header.
-        return 0, sum(not is_number(cell) for cell in filled)
+        return 0, sum(not is_number(cell) for cell in spread(filled))
 
     return max(range(min(len(rows), SEARCHED_ROWS)), key=score)
 

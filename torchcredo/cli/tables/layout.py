@@ -85,7 +85,7 @@ def _few_values(grid: Grid, column: int, wanted: Wanted) -> Counter[Cell] | None
 
 def _by_names(grid: Grid, column: int, counts: Counter[Cell], wanted: Wanted) -> tuple[int, NamesDown | None]:
     """How many different names a column holds, and the layout if they run down it."""
-    names = {cell: key for cell in counts if not is_number(cell) and (key := wanted.find(cell))}
+    names = {cell: key for cell in counts if (key := wanted.find(cell)) and not is_number(cell)}
     cells = _column(grid.rows, column)
     rows = [row for row, cell in enumerate(cells) if cell in names]
     if not rows:

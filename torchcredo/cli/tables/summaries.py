@@ -8,7 +8,7 @@ import numpy as np
 
 from ..messages import Messages
 from .asides import named_rows
-from .dates import is_date
+from .dates import not_dates
 from .labels import date_column
 from .numbers import holds_numbers, rough_numbers
 from .table import Cell, Holds, Table, as_label
@@ -78,7 +78,7 @@ def _has_text(table: Table, column: int) -> bool:
 
 def _undated(table: Table, column: int) -> set[int]:
     cells = table.column(column)
-    others = {cell for cell in set(cells) if not is_date(cell, table.header[column])}
+    others = not_dates(cells, table.header[column])
     return {row for row, cell in enumerate(cells) if cell in others}
 
 
