@@ -115,6 +115,10 @@ KEPT = {
     "subtotals": (with_subtotals(DAYS, "Subtotal") + "Grand total,1735,1600\n", "5 rows (12: 'Subtotal'"),
     "weekly totals": (with_subtotals(NAMED, "Week {} total"), "4 rows (12: 'Week 0 total'"),
     "unlabelled subtotals": (with_subtotals(DAYS, ""), "4 rows (12:"),
+    "quarters": (
+        with_subtotals(NAMED, "FY2{}") + csv(NAMED[ROUTES].sum().to_frame("Year").T.reset_index(), header=False),
+        "5 rows",
+    ),
     "means of groups": (with_subtotals(DAYS, "Group {}", "mean"), "4 rows (12: 'Group 0'"),
     "a unit in the header": (CLEAN.replace("Road", "Road (min)"), "Costs: Road (min)"),
     "a row of units": (CLEAN.replace("Ferry\n", "Ferry\n,min,minutes\n"), "row 2 holds units"),
@@ -137,7 +141,11 @@ KEPT = {
     "long with an index": (BY_DAY.to_csv(), "told apart by 'date'"),
     "long with names first": (csv(LONG[["route", "minutes", "date"]]), "names in 'route'"),
     "long with case numbers": (csv(LONG.assign(date=[*range(40)] * 2).rename(columns={"date": "run"})), "by 'run'"),
-    "long with shifts": (csv(BY_DAY.assign(date=DATES.repeat(4)[:80], shift=[*"aabb"] * 20)), "by 'date', 'shift'"),
+    "long with case numbers last": (csv(LONG[["route", "minutes"]].assign(run=[*range(40)] * 2)), "by 'run'"),
+    "long with shifts": (
+        csv(BY_DAY.assign(date=DATES.repeat(4)[:80], shift=[*"aabb"] * 20)),
+        "each 'shift' (a, b) counts as a case",
+    ),
     "long with units and notes": (csv(LONG.assign(unit="min", driver=[*"abc"] * 26 + [*"ab"])), "left out 'driver'"),
     "long with each date once": (csv(BY_DAY.assign(date=BY_DAY["date"].mask(BY_DAY.index >= 40))), "filled 40 empty"),
     "long with each name once": (csv(LONG.assign(route=LONG["route"].drop_duplicates()).iloc[:, [1, 0, 2]]), "78"),
@@ -222,6 +230,9 @@ def test_layouts_in_other_encodings_separators_and_number_styles(layout, separat
         (csv(LONG).replace("Ferry", "Fery"), "'Fery' nearly matches"),
         (csv(LONG[["route", "minutes"]]), "no column that says which rows belong to one case"),
         (csv(LONG.assign(plan=LONG["minutes"] + 1)), "any of 'minutes', 'plan'.*--values"),
+        (csv(LONG.assign(minutes=LONG["minutes"].map("{} min".format), km=[70] * 40 + [20] * 40)), "--values"),
+        (csv(LONG.assign(minutes=[*range(40)] * 2, km=[70] * 40 + [20] * 40)), "--values"),
+        ("route,cost,trips\nRoad,1,1\nFerry,2,1\nRoad,2,2\nFerry,1,2\n", "which rows belong to one case"),
         (csv(SIDEWAYS).replace(",31.5", ",x", 1), r"row 3 \('Ferry'\), column 3 holds 'x'"),
         (csv(SIDEWAYS).replace("Ferry", "Fery"), "'Fery' nearly matches"),
         (csv(SIDEWAYS.iloc[[0, 1, 0]]), "rows 2 and 4 .* both match 'Road'"),
@@ -257,6 +268,18 @@ def test_a_plan_named_like_a_variable_is_no_second_header(entries):
     write("plans.csv", f"name,Road,Ferry\nTunnel,{entries}\nOther,1,1\n")
     table = Reader(Messages(quiet=True)).table("plans.csv", [*ROUTES, "Tunnel"], "decisions")
     assert table.column(0) == ["Tunnel", "Other"]
+
+
+def test_names_with_commas_need_no_quotes():
+    names = ["x[1,1]", "x[1,2]"]
+    for text in ("date,x[1,1],x[1,2]\n2024-03-01,5,6\n", "name,today\nx[1,1],5\nx[1,2],6\n"):
+        assert read(text, names)[0].y.tolist() == [[5, 6]]
+
+
+@pytest.mark.parametrize("name", ["* Ferry if calm", "Key: ferry", "Created by Bob"])
+def test_a_plan_named_like_a_note_is_kept(audit, name):
+    write("plans.csv", f"name,Road,Ferry\nRoad,1,\n{name},,1\n")
+    assert failures(audit("plans.csv trips.csv")) == {"Road": 30, name: 10}
 
 
 def test_options_settle_doubts():

@@ -31,7 +31,7 @@ def drop_footnotes(table: Table, holds: Holds, messages: Messages) -> None:
     for row in range(len(table.rows) - 1, 0, -1):
         cells = [cell for cell in table.rows[row] if cell != ""]
         is_apart = table.row_numbers[row] > table.row_numbers[row - 1] + 1
-        is_marked = isinstance(cells[0], str) and _FOOTNOTE.match(cells[0]) and not _is_full(cells)
+        is_marked = _is_marked_note(table, table.rows[row], holds)
         if not is_marked and not _is_prose(table, cells, holds):
             break
         # A name alone may be a plan to do nothing, or a case with its covariates missing.
@@ -83,10 +83,14 @@ def named_rows(table: Table, rows: Sequence[int]) -> str:
     return f"{counted(len(rows), table.line)} ({', '.join(names)}{more})"
 
 
-def _is_full(cells: list[Cell]) -> bool:
-    """Whether a row that starts like a note has the numbers of a case all the same."""
-    numbers = sum(map(is_number, cells[1:]))
-    return numbers > 1 or (numbers == 1 and ":" not in str(cells[0]) and len(str(cells[0]).split()) < 3)
+def _is_marked_note(table: Table, row: list[Cell], holds: Holds) -> bool:
+    """Whether a row starts like a note, and is not filled like a case. In text, its commas may have cut it up."""
+    text, *rest = (cell for cell in row if cell != "")
+    if not isinstance(text, str) or not _FOOTNOTE.match(text):
+        return False
+    if sum(map(is_number, rest)) > (1 if holds == "history" else 0):
+        return False
+    return not rest or ":" in text or len(row) != len(table.header)
 
 
 def _is_prose(table: Table, cells: list[Cell], holds: Holds) -> bool:

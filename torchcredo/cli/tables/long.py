@@ -1,5 +1,6 @@
 """Reshaping a table with a row for each case and name, such as `date,route,minutes`, to a row for each case."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,8 @@ from .units import measure_of, split_unit, with_unit
 
 _MOST_CASES_PER_ROW = 0.75
 _FEWEST_REPEATS = 0.4
+_AMOUNT = re.compile(r"\d[\d.,]* ?\D+")
+_CASE_WORDS = {"id", "case", "scenario", "run", "sample", "trial", "draw", "period", "hour", "day", "week", "year"}
 
 
 @dataclass
@@ -62,12 +65,12 @@ def widen(table: Table, down: NamesDown, wanted: Wanted, values: str | None, mes
     names = _Groups.of(_same_spelling(titles))
     others = [column for column in table.filled_columns() if column not in down.columns]
     chosen = _named_column(table, others, values)
-    case_columns, cases = _find_cases(table, [column for column in others if column != chosen], names, titles)
+    case_columns, cases = _find_cases(table, [column for column in others if column != chosen], down, names, titles)
     others = [column for column in others if column not in case_columns]
     shared = {column: cells for column in others if (cells := cases.agree_on(table.column(column))) is not None}
-    used = [bool(wanted.find(titles[row])) for row in names.first_rows.tolist()]
-    value = _value_column(table, others, shared, np.array(used)[names.codes]) if chosen is None else chosen
     header = [titles[row] for row in names.first_rows.tolist()]
+    is_used = np.array([bool(wanted.find(title)) for title in header])[names.codes]
+    value = _value_column(table, others, shared, names, is_used) if chosen is None else chosen
     varying = [column for column in others if column != value and column not in shared]
     for column in [column for column in varying if _holds_units(table, column)]:
         header = _with_units(table, column, header, names)
@@ -85,6 +88,12 @@ def widen(table: Table, down: NamesDown, wanted: Wanted, values: str | None, mes
         messages.warn(
             f"{table.name} holds only indices, so the row for {titles[0].removeprefix(down.stem).strip()!r} is taken "
             f"to be for {titles[0]!r}, and so on. If they stand for something else, give the whole names."
+        )
+    if len(case_columns) > 1 and not holds_numbers(kept[case_columns[1]]):
+        kinds = listed([as_label(cell) for cell in dict.fromkeys(kept[case_columns[1]])], 4)
+        messages.warn(
+            f"{table.name}: each {table.title(case_columns[1])!r} ({kinds}) counts as a case of its own. If some are "
+            "plans or forecasts rather than what happened, remove their rows."
         )
     if varying:
         messages.note(f"{table.name}: left out {_titles_of(table, varying)}, with more than one value in a case.")
@@ -162,11 +171,13 @@ def _named_column(table: Table, columns: list[int], title: str | None) -> int | 
     return None
 
 
-def _find_cases(table: Table, columns: list[int], names: _Groups, titles: list[str]) -> tuple[list[int], _Groups]:
+def _find_cases(
+    table: Table, columns: list[int], down: NamesDown, names: _Groups, titles: list[str]
+) -> tuple[list[int], _Groups]:
     """The columns that say which case a row belongs to: dates if they do, or else those that give fewest cases."""
     dated = [column for column in columns if holds_dates(table.sample(column), table.header[column])]
     numeric = [column for column in columns if column not in dated and holds_numbers(table.sample(column))]
-    whole = [column for column in numeric[:-1] if all(as_label(cell).isdecimal() for cell in table.sample(column))]
+    whole = [column for column in numeric if len(numeric) > 1 and _may_number_cases(table, column, down)]
     spare = [column for column in columns if column not in dated and (column in whole or column not in numeric)]
     if not numeric:
         spare = spare[:-1]
@@ -203,6 +214,12 @@ def _find_cases(table: Table, columns: list[int], names: _Groups, titles: list[s
     )
 
 
+def _may_number_cases(table: Table, column: int, down: NamesDown) -> bool:
+    """Costs can be whole numbers too, so the column must come before the names or have a title that says so."""
+    is_placed = column < min(down.columns) or not _CASE_WORDS.isdisjoint(words_of(table.header[column]))
+    return is_placed and all(as_label(cell).isdecimal() for cell in table.sample(column))
+
+
 def _by_date(table: Table, column: int) -> _Groups:
     """One day may be spelt in two ways."""
     spelt = _Groups.of(table.column(column))
@@ -214,12 +231,17 @@ def _by_date(table: Table, column: int) -> _Groups:
     return _Groups(days.codes[spelt.codes], spelt.first_rows[days.first_rows])
 
 
-def _value_column(table: Table, columns: list[int], shared: dict[int, list[Cell]], is_used: np.ndarray) -> int:
+def _value_column(
+    table: Table, columns: list[int], shared: dict[int, list[Cell]], names: _Groups, is_used: np.ndarray
+) -> int:
     rows = spread([row for row, used in zip(table.rows, is_used.tolist(), strict=True) if used])
     columns = [column for column in columns if not _numbers_the_rows(table, column)] or columns
-    numeric = [column for column in columns if holds_numbers([row[column] for row in rows])]
+    numeric = [column for column in columns if _may_be_values([row[column] for row in rows])]
     varying = [column for column in columns if column not in shared]
     options = [column for column in numeric if column in varying] or numeric or varying or columns
+    if len(options) == 1 and len(numeric) > 1 and names.agree_on(table.column(options[0])) is not None:
+        # A column that never changes for a name, such as a distance, must not win by default.
+        options = numeric
     if len(options) == 1:
         return options[0]
     if not options:
@@ -228,6 +250,12 @@ def _value_column(table: Table, columns: list[int], shared: dict[int, list[Cell]
         f"{table.name} has a row for each name, and its values could be in any of {_titles_of(table, options)}. Say "
         "which with --values COLUMN."
     )
+
+
+def _may_be_values(cells: list[Cell]) -> bool:
+    """Such as "41 min" too, so that another column is not taken because this one cannot be read."""
+    amounts = sum(bool(_AMOUNT.fullmatch(as_label(cell))) for cell in cells)
+    return holds_numbers(cells) or 2 * amounts > len(cells)
 
 
 def _numbers_the_rows(table: Table, column: int) -> bool:

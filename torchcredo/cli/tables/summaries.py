@@ -28,6 +28,7 @@ _STATISTIC = re.compile(rf"(?i)(?:{_TOTALS}|{_STATISTICS})\.?\s*(?::|\(.*\):?)?"
 _SUBTOTAL = re.compile(r"(?i)\b(?:sub[- ]?total|sous-total|zwischensumme|grand total)s?\b|小计|小計")
 _SPEAKS_OF_TOTAL = re.compile(rf"(?i)\b(?:{_TOTALS})\b")
 _SPEAKS_OF_STATISTIC = re.compile(rf"(?i)(?<!\w)(?:{_TOTALS}|{_STATISTICS})(?!\w)")
+_PERIOD = re.compile(r"(?i)\b(?:q[1-4]|h[12]|fy\d*|ytd|year|annual|quarter|month|week|overall|all)\b")
 _WORD_TOTAL = re.compile(r"(?i)\btotals?\b")
 _LONGEST_LABEL = 60
 _LABEL_COLUMNS = 3
@@ -47,7 +48,8 @@ def drop_summaries(table: Table, values: Sequence[int], holds: Holds, messages: 
     if holds == "history":
         spoken = _rows_with(table, texts[:_LABEL_COLUMNS], _SPEAKS_OF_TOTAL)
         unnamed = undated if dates is not None else _unnamed(table, texts)
-        candidates = (spoken | unnamed) - marked
+        periods = _rows_with(table, texts[:1], _PERIOD)
+        candidates = (spoken | unnamed | (periods if len(periods) < len(table.rows) / 2 else set())) - marked
         marked |= _by_majority(table, texts, candidates, _sums(table, values, candidates, marked))
         suspects = _suspects(table, texts, spoken, dated=dates is not None)
         suspects |= {row for row in undated if dates is not None and table.rows[row][dates] != ""}

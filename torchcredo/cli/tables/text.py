@@ -29,6 +29,7 @@ _CODE_PAGES = (
 _DELIMITERS = "\t;|,"
 _SAMPLE = 2**21
 _PROBES = 300
+_MOST_INDICES = 6
 _PROBE_LENGTH = 1000
 _PADDING = " \t\n\x00\xa0\u200b\u202f\u3000\ufeff"
 
@@ -51,7 +52,26 @@ def read_text(name: str, raw: bytes, wanted: Wanted, encoding: str | None, messa
             f"{name}, row {last + 1} has a field of over {csv.field_size_limit():,} characters. Look for a quote that "
             "is never closed."
         ) from None
+    if delimiter == "," and any(map(_is_open, {cell for row in grid.rows[:SEARCHED_ROWS] for cell in row})):
+        for row in grid.rows:
+            _rejoin_names(row, wanted)
     return grid
+
+
+def _is_open(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.count("[") + cell.count("(") > cell.count("]") + cell.count(")")
+
+
+def _rejoin_names(row: list[Cell], wanted: Wanted) -> None:
+    """Mend names such as x[1,2] that were written without quotes, and so were cut at their commas."""
+    for start in reversed(range(len(row))):
+        if not _is_open(row[start]):
+            continue
+        for end in range(start + 2, min(start + _MOST_INDICES, len(row)) + 1):
+            if not _is_open(name := ",".join(map(str, row[start:end]))):
+                if wanted.find(name):
+                    row[start:end] = [name]
+                break
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[list[Cell], int]]:
