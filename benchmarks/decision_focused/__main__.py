@@ -1,78 +1,92 @@
-"""Train a linear forecaster by four losses, and compare its decisions and the time that an epoch takes.
+"""Train a linear forecaster by several losses, and compare its decisions and the time that an epoch takes.
 
-Every loss gets six settings and the same epochs, and the validation rows pick among them. Times are the process's CPU
-time, so other work on the machine counts for little.
+Every loss gets the same three learning rates and the same epochs, and the validation rows pick among them. Times are
+the process's CPU time, so other work on the machine counts for little.
 """
 
 import argparse
-from statistics import median
+from dataclasses import replace
 
 import numpy as np
+import pyepo
 import torch
 from tqdm import tqdm
 
 import torchcredo as tc
 from benchmarks.common import machine, option_parser, print_table
 
-from .tasks import Task, shortest_path, skewed
-from .training import METHODS, epochs, through, tuned
+from .tasks import Maker, Rows, Task, knapsack, large_grid, skewed, small_grid
+from .training import CACHED_LOSSES, LOSSES, epochs, tuned
 
-BATCH_SIZE = 128
+TASKS: dict[str, Maker] = {"skewed": skewed, "small-grid": small_grid, "large-grid": large_grid, "knapsack": knapsack}
+EPOCHS = 20
 
 
-def compare_decisions(task: Task, count: int, options: argparse.Namespace) -> None:
-    seeds, size, count = (2, 128, 1) if options.quick else (5, 1024, count)
+def build(name: str, seed: int, options: argparse.Namespace) -> Task:
+    task = TASKS[name](32 if options.quick else 1024, seed)
+    return replace(task, rows=Rows(*(column.to(options.device) for column in task.rows)))
+
+
+def compare_decisions(name: str, options: argparse.Namespace) -> None:
+    seeds = 2 if options.quick else 5
     results = []
-    for seed in tqdm(range(options.seed, options.seed + seeds), task.name, disable=None, leave=False):
-        rows = task.rows(12 * size, seed, options.device)
-        splits = [rows.take(part) for part in (slice(size), slice(size, 2 * size), slice(2 * size, None))]
-        results.append([tuned(task, method, splits, count, BATCH_SIZE, seed) for method in METHODS])
+    for seed in tqdm(range(options.seed, options.seed + seeds), name, disable=None, leave=False):
+        task = build(name, seed, options)
+        losses = LOSSES | CACHED_LOSSES if task.problem.needs_solver else LOSSES
+        results.append([tuned(task, make, 1 if options.quick else EPOCHS, seed) for make in losses.values()])
     table = np.array(results)
+    baseline = list(losses).index("SPO+")
     # The seeds differ far more than the losses do, so the error that matters is that of a paired difference.
-    errors = (table - table[:, -1:]).std(0, ddof=1) / np.sqrt(seeds)
+    errors = (table - table[:, baseline, None]).std(0, ddof=1) / np.sqrt(seeds)
+    means = table.mean(0)
+    rows = []
+    for loss, (share, regret), (share_error, regret_error) in zip(losses, means, errors, strict=True):
+        ratio = regret / means[baseline, 1]
+        rows.append([loss, f"{share:.3f} ({share_error:.3f})", f"{regret:.4f} ({regret_error:.4f})", f"{ratio:.3f}"])
     print_table(
-        f"{task.name}: means over {seeds} seeds (standard error of the difference from risk)",
-        ["loss", "not optimal, tuned for it", "its regret", "not optimal, tuned for regret", "its regret"],
-        [
-            [method.name, *(f"{mean:.3f}" + (f" ({error:.3f})" if error else "") for mean, error in cells)]
-            for method, cells in zip(METHODS, map(zip, table.mean(0), errors), strict=True)
-        ],
+        f"{name}: means over {seeds} seeds (standard error of the difference from SPO+)",
+        ["loss", "not optimal", "regret", "regret over SPO+'s"],
+        rows,
     )
 
 
-def compare_times(task: Task, options: argparse.Namespace, *, other_forms: bool = False) -> None:
-    rows, columns = task.rows(128 if options.quick else 1024, options.seed, options.device), []
-    losses = {method.name: method.make(task, 1.0) for method in METHODS}
-    if other_forms and not options.quick:
-        listed, oracle = (
-            tc.RiskLayer(problem, method="mc", temperature=1.0)
-            for problem in (task.problem, tc.OracleProblem.from_pyepo(task.model))
-        )
-        losses["risk, compiled"] = through(torch.compile(listed, fullgraph=True, dynamic=False))
-        losses["risk, through PyEPO's solver"] = through(oracle)
-    for batch_size in (BATCH_SIZE, 32):
-        runs = [epochs(loss, rows, 0.03, batch_size, options.seed) for loss in losses.values()]
-        # The losses take turns, so that all meet the same load. The first epoch warms up and compiles.
-        times = [[next(run)[1] for run in runs] for _ in range(2 if options.quick else 6)][1:]
-        seconds = dict(zip(losses, map(median, zip(*times, strict=True)), strict=True))
-        columns += [[f"{1e3 * value:,.1f}" for value in seconds.values()]]
-        columns += [[f"{seconds['SPO+'] / value:.3g}" for value in seconds.values()]]
+def compare_times(options: argparse.Namespace) -> None:
+    tasks = {name: build(name, options.seed, options) for name in options.tasks if name != "skewed"}
+    if "large-grid" in tasks:
+        model = pyepo.model.shortestPathModel((10, 10), backend="ortools")
+        problem = tc.OracleProblem.from_pyepo(model)
+        tasks["large-grid, by OR-Tools"] = replace(tasks["large-grid"], model=model, problem=problem)
+    count = 2 if options.quick else 10
+    table = []
+    for name, task in tasks.items():
+        names = ["SPO+", "risk, regret recipe"]
+        if task.problem.needs_solver:
+            names += ["SPO+, a fifth solved", "risk, regret recipe, a fifth solved"]
+        runs = [epochs((LOSSES | CACHED_LOSSES)[loss](task), task.training, 0.03, options.seed) for loss in names]
+        # The losses take turns, so that all meet the same load. The first epoch warms up.
+        times = np.array([[next(run).seconds for run in runs] for _ in range(count + 1)][1:]).T
+        for loss, seconds in zip(names, times, strict=True):
+            halves = [seconds[half].sum() / times[0, half].sum() for half in np.split(np.arange(count), 2)]
+            table.append([name, loss, f"{1e3 * seconds.mean():,.0f}", *(f"{ratio:.2f}" for ratio in halves)])
     print_table(
-        f"{task.name}: median CPU time for an epoch of {len(rows.x):,} rows",
-        ["loss", f"ms, batches of {BATCH_SIZE}", "speed over SPO+", "ms, batches of 32", "speed over SPO+"],
-        zip(losses, *columns, strict=True),
+        f"CPU time for an epoch, over {count} epochs",
+        ["task", "loss", "ms", "over SPO+'s, first half", "second half"],
+        table,
     )
 
 
 def main() -> None:
-    options = option_parser(__doc__).parse_args()
+    parser = option_parser(__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--only", choices=["decisions", "times"])
+    options = parser.parse_args()
     torch.set_num_threads(1)
     print(machine(options.device))
-    costs, grid = skewed(), shortest_path()
-    compare_decisions(costs, 40, options)
-    compare_times(costs, options)
-    compare_decisions(grid, 20, options)
-    compare_times(grid, options, other_forms=True)
+    if options.only != "times":
+        for name in options.tasks:
+            compare_decisions(name, options)
+    if options.only != "decisions":
+        compare_times(options)
 
 
 if __name__ == "__main__":

@@ -1,16 +1,19 @@
-"""The two tasks: a problem, in torchcredo's form and in PyEPO's, and rows of contexts and costs."""
+"""The tasks: a problem, in torchcredo's form and in PyEPO's, and simulated rows of contexts and costs."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyepo
 import torch
-from pyepo.model.opt import optModel
+from pyepo.data.dataset import optDataset
 from torch import Tensor
 
 import torchcredo as tc
+
+from .solvers import Exact, Grid, Knapsack, TwoOfSix
 
 FEATURES = 5
 
@@ -25,61 +28,92 @@ class Rows(NamedTuple):
         return Rows(*(column[index] for column in self))
 
 
+class Score(NamedTuple):
+    not_optimal: float
+    """The share of the decisions that are not optimal."""
+    regret: float
+    """Their summed regret over the summed size of the optimal values."""
+
+
 @dataclass
 class Task:
-    name: str
-    problem: tc.LinearProgram
-    model: Any
-    generate: Callable[[int, int], tuple[np.ndarray, np.ndarray]]
+    """Its rows are a training set, a validation set of the same size, and a test set."""
 
-    def rows(self, count: int, seed: int, device: torch.device) -> Rows:
-        x, costs = (torch.tensor(part, dtype=torch.float32, device=device) for part in self.generate(count, seed))
-        optima = self.problem.solve(costs)
-        return Rows(x, costs, optima, (costs * optima).sum(1, keepdim=True))
+    model: Exact
+    problem: tc.Problem
+    rows: Rows
+    size: int
 
-    def score(self, forecast: Tensor, rows: Rows) -> tuple[float, float]:
-        """The share of the forecasts' decisions that are not optimal, and their mean regret."""
-        vertices = self.problem.vertices.to(forecast.device)
-        values = rows.costs.double() @ vertices.T
-        regret = values.gather(1, (forecast.double() @ vertices.T).argmin(1, keepdim=True))[:, 0] - values.amin(1)
-        return float((regret > 1e-9).double().mean()), float(regret.mean())
+    @classmethod
+    def of(cls, model: Exact, problem: tc.Problem, x: np.ndarray, costs: np.ndarray, size: int) -> "Task":
+        columns = [torch.tensor(part, dtype=torch.float32) for part in (x, costs, model.optima(costs))]
+        return cls(model, problem, Rows(*columns, (columns[1] * columns[2]).sum(1, keepdim=True)), size)
+
+    @property
+    def training(self) -> Rows:
+        return self.rows.take(slice(self.size))
+
+    @property
+    def validation(self) -> Rows:
+        return self.rows.take(slice(self.size, 2 * self.size))
+
+    @property
+    def test(self) -> Rows:
+        return self.rows.take(slice(2 * self.size, None))
+
+    @cached_property
+    def dataset(self) -> optDataset:
+        """PyEPO's cached losses start their pool from the training rows' optima."""
+        dataset = optDataset.__new__(optDataset)
+        dataset.sols = self.training.optima.cpu()
+        return dataset
+
+    def score(self, forecast: Tensor, rows: Rows) -> Score:
+        decisions = self.model.optima(forecast.double().cpu().numpy())
+        costs = rows.costs.double().cpu().numpy()
+        regret = np.abs((costs * (decisions - rows.optima.cpu().numpy())).sum(1))
+        return Score(float((regret > 1e-6).mean()), float(regret.sum() / rows.values.abs().sum()))
 
 
-def skewed() -> Task:
-    """Choose 2 of 6. The first three options are cheaper as a rule, but one time in ten they cost 10 more."""
-
-    def generate(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        random = np.random.default_rng(seed)
-        slopes, x = 0.25 * random.standard_normal((FEATURES, 6)), random.standard_normal((count, FEATURES))
-        exposed = np.arange(6) < 3
-        shocks = 10 * exposed * (random.random((count, 6)) < 0.1)
-        return x, 3 - 0.4 * exposed + x @ slopes + 0.1 * random.standard_normal((count, 6)) + shocks
-
-    return Task("Skewed costs", tc.LinearProgram(A_eq=[[1] * 6], b_eq=[2], bounds=(0, 1)), _TwoOfSix(), generate)
+Maker = Callable[[int, int], Task]
+"""From the size of the training set and a seed."""
 
 
-def shortest_path() -> Task:
-    """PyEPO's 5x5 grid and its data, at degree 4 and noise 0.5, solved by OR-Tools."""
-    model = pyepo.model.shortestPathModel((5, 5), backend="ortools")
-    flow, supply = np.zeros((25, len(model.arcs))), np.zeros(25)
+def skewed(size: int, seed: int) -> Task:
+    """Choose 2 of 6, listed. Three options are cheaper as a rule, but one time in ten they cost 10 more."""
+    random = np.random.default_rng(seed)
+    slopes = 0.25 * random.standard_normal((FEATURES, 6))
+    x = random.standard_normal((6 * size, FEATURES))
+    exposed = np.arange(6) < 3
+    shocks = 10 * exposed * (random.random((len(x), 6)) < 0.1)
+    costs = 3 - 0.4 * exposed + x @ slopes + 0.1 * random.standard_normal((len(x), 6)) + shocks
+    return Task.of(TwoOfSix(), tc.LinearProgram(A_eq=[[1] * 6], b_eq=[2], bounds=(0, 1)), x, costs, size)
+
+
+def small_grid(size: int, seed: int) -> Task:
+    """PyEPO's shortest path on a 5 x 5 grid, whose 70 paths are listed."""
+    model = Grid(5)
+    flow = np.zeros((model.nodes, model.size))
     for column, (start, end) in enumerate(model.arcs):
-        flow[start, column], flow[end, column] = 1, -1
-    supply[0], supply[-1] = 1, -1
-
-    def generate(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        return pyepo.data.shortestpath.genData(count, FEATURES, (5, 5), deg=4, noise_width=0.5, seed=seed)
-
-    return Task("Shortest path", tc.LinearProgram(A_eq=flow, b_eq=supply, bounds=(0, None)), model, generate)
+        flow[start, column] = 1
+        flow[end, column] = -1
+    supply = np.eye(model.nodes)[0] - np.eye(model.nodes)[-1]
+    problem = tc.LinearProgram(A_eq=flow, b_eq=supply, bounds=(0, None))
+    return Task.of(model, problem, *_path_rows(5, size, seed), size)
 
 
-class _TwoOfSix(optModel):
-    def _getModel(self) -> tuple[None, list[int]]:
-        return None, list(range(6))
+def large_grid(size: int, seed: int) -> Task:
+    """PyEPO's shortest path on a 10 x 10 grid, given only as a solver."""
+    model = Grid(10)
+    return Task.of(model, tc.OracleProblem(model.optimum, model.size), *_path_rows(10, size, seed), size)
 
-    def setObj(self, c: Any) -> None:
-        self.cost = c.detach().cpu().numpy() if isinstance(c, Tensor) else np.asarray(c)
 
-    def solve(self) -> tuple[np.ndarray, float]:
-        decision = np.zeros(6, dtype=np.float32)
-        decision[self.cost.argsort()[:2]] = 1
-        return decision, float(self.cost @ decision)
+def knapsack(size: int, seed: int) -> Task:
+    """PyEPO's knapsack of 16 items with two capacities of 20, given only as a solver."""
+    weights, x, values = pyepo.data.knapsack.genData(6 * size, FEATURES, 16, 2, deg=4, noise_width=0.5, seed=seed)
+    model = Knapsack(weights, 20)
+    return Task.of(model, tc.OracleProblem(model.optimum, model.size, maximize=True), x, values, size)
+
+
+def _path_rows(side: int, size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    return pyepo.data.shortestpath.genData(6 * size, FEATURES, (side, side), deg=4, noise_width=0.5, seed=seed)

@@ -3,8 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import product
+from functools import partial
+from typing import NamedTuple
 
 import pyepo
 import torch
@@ -12,83 +12,100 @@ from torch import Tensor
 
 import torchcredo as tc
 
-from .tasks import FEATURES, Rows, Task
+from .tasks import FEATURES, Rows, Score, Task
 
 Loss = Callable[[Tensor, Rows], Tensor]
+RATES = (0.01, 0.03, 0.1)
+BATCH_SIZE = 128
+SHARE = 0.2
 
 
-def squared_error(task: Task, _: float) -> Loss:
+def squared_error(task: Task) -> Loss:
     return lambda forecast, rows: torch.nn.functional.mse_loss(forecast, rows.costs)
 
 
-def spo_plus(task: Task, _: float) -> Loss:
-    loss = pyepo.func.SPOPlus(task.model, processes=1)
+def spo_plus(task: Task, share: float = 1.0) -> Loss:
+    loss = pyepo.func.SPOPlus(task.model, processes=1, solve_ratio=share, dataset=task.dataset)
     return lambda forecast, rows: loss(forecast, rows.costs, rows.optima, rows.values)
 
 
-def fenchel_young(task: Task, sigma: float) -> Loss:
-    loss = pyepo.func.perturbedFenchelYoung(task.model, n_samples=1, sigma=sigma, processes=1)
+def fenchel_young(task: Task) -> Loss:
+    loss = pyepo.func.perturbedFenchelYoung(task.model, n_samples=1, sigma=1.0, processes=1)
     return lambda forecast, rows: loss(forecast, rows.optima)
 
 
-def risk(task: Task, temperature: float) -> Loss:
-    return through(tc.RiskLayer(task.problem, method="mc", temperature=temperature))
+def contrastive(task: Task) -> Loss:
+    loss = pyepo.func.contrastiveMAP(task.model, processes=1, solve_ratio=SHARE, dataset=task.dataset)
+    return lambda forecast, rows: loss(forecast, rows.optima)
 
 
-def through(layer: Callable[[Tensor, Tensor], Tensor]) -> Loss:
+def listwise(task: Task) -> Loss:
+    loss = pyepo.func.listwiseLearningToRank(task.model, processes=1, solve_ratio=SHARE, dataset=task.dataset)
+    return lambda forecast, rows: loss(forecast, rows.costs)
+
+
+def risk(task: Task) -> Loss:
     """The smoothed risk of the observed optimum, with the forecast as the only draw."""
+    layer = tc.RiskLayer(task.problem, method="mc", temperature=1.0)
     return lambda forecast, rows: layer(rows.optima, forecast[None]).mean()
 
 
-@dataclass
-class Method:
-    name: str
-    make: Callable[[Task, float], Loss]
-    widths: tuple[float, ...] = ()
-
-    @property
-    def settings(self) -> list[tuple[float, float]]:
-        """Six pairs of a learning rate and a width; with no width to choose, six learning rates."""
-        if self.widths:
-            return list(product((0.01, 0.03, 0.1), self.widths))
-        return [(rate, 0.0) for rate in (0.005, 0.01, 0.03, 0.06, 0.1, 0.2)]
+def regret_recipe(task: Task, share: float = 1.0) -> Loss:
+    """The same with each rival's lead raised by its observed regret, and a step wider than the costs."""
+    temperature = 10 * float(task.training.costs.abs().mean())
+    layer = tc.RiskLayer(task.problem, method="mc", temperature=temperature, solve_share=share)
+    return lambda forecast, rows: layer(rows.optima, (2 * forecast - rows.costs)[None]).mean()
 
 
-METHODS = [
-    Method("squared error", squared_error),
-    Method("SPO+", spo_plus),
-    Method("perturbed Fenchel-Young", fenchel_young, (0.3, 1.0)),
-    Method("risk", risk, (0.3, 1.0)),
-]
+LOSSES: dict[str, Callable[[Task], Loss]] = {
+    "squared error": squared_error,
+    "SPO+": spo_plus,
+    "perturbed Fenchel-Young": fenchel_young,
+    "risk": risk,
+    "risk, regret recipe": regret_recipe,
+}
+CACHED_LOSSES: dict[str, Callable[[Task], Loss]] = {
+    "SPO+, a fifth solved": partial(spo_plus, share=SHARE),
+    "contrastive MAP, a fifth solved": contrastive,
+    "listwise ranking, a fifth solved": listwise,
+    "risk, regret recipe, a fifth solved": partial(regret_recipe, share=SHARE),
+}
 
 
-def epochs(loss: Loss, rows: Rows, rate: float, batch_size: int, seed: int) -> Iterator[tuple[torch.nn.Module, float]]:
-    """Train a linear forecaster with Adam. After each epoch, yields it and the process's CPU time in the epoch."""
+class Epoch(NamedTuple):
+    forecaster: torch.nn.Module
+    seconds: float
+    """Of the process's CPU time."""
+
+
+def epochs(loss: Loss, rows: Rows, rate: float, seed: int) -> Iterator[Epoch]:
+    """Train a linear forecaster with Adam. For one seed, every loss gets the same start and the same batches."""
     torch.manual_seed(seed)
     forecaster = torch.nn.Linear(FEATURES, rows.costs.shape[1]).to(rows.x.device)
     optimizer = torch.optim.Adam(forecaster.parameters(), lr=rate, fused=True)
+    order = torch.Generator().manual_seed(seed)
     while True:
         start = time.process_time()
-        shuffled = rows.take(torch.randperm(len(rows.x)))
-        for batch in map(Rows._make, zip(*(column.split(batch_size) for column in shuffled), strict=True)):
+        for batch in map(rows.take, torch.randperm(len(rows.x), generator=order).split(BATCH_SIZE)):
             optimizer.zero_grad()
             loss(forecaster(batch.x), batch).backward()
             optimizer.step()
         if rows.x.is_cuda:
             torch.cuda.synchronize()
-        yield forecaster, time.process_time() - start
+        yield Epoch(forecaster, time.process_time() - start)
 
 
-def tuned(task: Task, method: Method, splits: list[Rows], count: int, batch_size: int, seed: int) -> list[float]:
-    """The test share and regret of the setting and epoch with the least validation share; then the least regret."""
-    training, validation, test = splits
-    least, chosen = [math.inf, math.inf], [(math.nan, math.nan)] * 2
-    for rate, width in method.settings:
-        run = epochs(method.make(task, width), training, rate, batch_size, seed)
+def tuned(task: Task, make: Callable[[Task], Loss], count: int, seed: int) -> Score:
+    """The test share of the rate and epoch with the least validation share, and likewise for the regret."""
+    least = dict.fromkeys(Score._fields, math.inf)
+    forecasts = {}
+    for rate in RATES:
+        run = epochs(make(task), task.training, rate, seed)
         for _ in range(count):
-            forecaster = next(run)[0]
+            forecaster = next(run).forecaster
             with torch.no_grad():
-                for aim, value in enumerate(task.score(forecaster(validation.x), validation)):
+                for aim, value in task.score(forecaster(task.validation.x), task.validation)._asdict().items():
                     if value < least[aim]:
-                        least[aim], chosen[aim] = value, task.score(forecaster(test.x), test)
-    return [*chosen[0], *chosen[1]]
+                        least[aim] = value
+                        forecasts[aim] = forecaster(task.test.x)
+    return Score(**{aim: getattr(task.score(forecast, task.test), aim) for aim, forecast in forecasts.items()})

@@ -1,6 +1,7 @@
 """Conversion and checks: the one place where users' arrays, lists and tables become tensors."""
 
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,6 +98,8 @@ def rounding_of(value: ArrayLike) -> float:
     """The unit of rounding of the dtype in which `value` was passed; that of float64 unless it is coarser."""
     if isinstance(value, Tensor):
         return torch.finfo(value.dtype if value.is_floating_point() else torch.float64).eps
+    if isinstance(value, np.ndarray) and value.dtype == np.float64:
+        return sys.float_info.epsilon
     if isinstance(value, list | tuple) and value:
         return rounding_of(value[0])
     dtypes = list(value.dtypes) if hasattr(value, "columns") else [getattr(value, "dtype", None)]

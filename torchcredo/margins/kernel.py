@@ -45,6 +45,9 @@ class Terms:
         return self.value.shape[0]
 
     def __getitem__(self, index: Tensor | slice) -> "Terms":
+        if isinstance(index, Tensor) and index.dtype == torch.long and index.ndim == 1:
+            # Several times quicker than indexing.
+            return Terms(self.value.index_select(0, index), self.noise.index_select(0, index))
         return Terms(self.value[index], self.noise[index])
 
     def to(self, device: torch.device | str) -> "Terms":

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .affine import AffineRoute
-from .kernel import Terms, difference, exact_slack, lift, nearest
-from .query import EPS, Decisions, Query, slices
+from .kernel import Terms, difference, exact_slack
+from .query import EPS, slices
 from .relative import nearest_wedge
 from .training import Memory, Opponents, Slopes, Step, probed_scale, remembered
 
@@ -48,7 +48,8 @@ def among_listed(rivals: Terms, own: Terms, y: Tensor, epsilon: float) -> Oppone
     length = torch.cdist(own.slope, rivals.slope, compute_mode="donot_use_mm_for_euclid_dist")
     length = torch.where(rivals.is_ray, rivals.slope.norm(dim=1), length)
     offset = rivals.offset + rivals.weight * (epsilon - own.offset[:, None])
-    harmless = (length <= 2 * rivals.slope_noise.amax(0).norm()) & (offset >= -2 * rivals.offset_noise.amax())
+    blurred = Terms(own.value, own.noise + 2 * rivals.noise.amax(0))
+    harmless = (length <= blurred.slope_noise.norm(dim=1, keepdim=True)) & (offset >= -blurred.offset_noise[:, None])
     own_part = rivals.weight * (y * own.slope).sum(2, keepdim=True)
     slack = y @ rivals.slope.T - own_part + offset.masked_fill(harmless, math.inf)
     least, best = slack.min(2)
@@ -120,17 +121,15 @@ class Contest:
         if not len(rows):
             return
         tolerance = self.step.tolerance
-        decision = self._decisions(rows)
+        own = self.own[self._decisions(rows)]
+        y = self.y[rows]
         if tolerance.relative:
-            y = self.y[rows]
-            margin, index = nearest_wedge(y, self.own[decision], rivals, self.route.shared_near(y), tolerance)
-        else:
-            unused = Decisions(self.own.slope, self.step.rounding)
-            query = Query(unused, self.y, tolerance, self.step.rounding, need="witness")
-            margin, index = nearest(query, rows, decision, self.own, rivals)
-        found.witness[rows] = rivals.value[index]
-        found.inside[rows] = margin > -math.inf
-        found.settled[rows] = margin.isinf()
+            margin, index = nearest_wedge(y, own, rivals, self.route.shared_near(y), tolerance)
+            found.witness[rows] = rivals.value[index]
+            found.settled[rows] = margin.isinf()
+            return
+        for whole, part in zip(found, among_listed(rivals, own, y[None], tolerance.epsilon), strict=True):
+            whole[rows] = part[0]
 
 
 def _first_memory(solve: Callable[[Tensor], Terms], y: Tensor) -> Memory:
@@ -142,9 +141,11 @@ def _first_memory(solve: Callable[[Tensor], Terms], y: Tensor) -> Memory:
         return Slopes((optima.slope - optima.slope.roll(1, 0)).norm(dim=1), 100 * float(optima.slope_noise.norm()))
 
     scale = probed_scale(slopes_at, y)
-    return Memory(scale, Terms.join(*probed))
+    return Memory(scale, remembered(Terms.join(*probed), probed[0][:0]))
 
 
 def _best_of(points: Terms, y: Tensor) -> Terms:
-    best = [(lift(y[rows]) @ points.affine.T).argmin(1) for rows in slices(len(y), len(points), y.device)]
+    best = [
+        torch.addmm(points.offset, y[rows], points.slope.T).argmin(1) for rows in slices(len(y), len(points), y.device)
+    ]
     return points[torch.cat(best)]

@@ -17,7 +17,7 @@ from ..core.diagnostics import silenced
 from ..core.tolerance import Tolerance
 from .kernel import Terms
 
-MOST_REMEMBERED = 1024
+MOST_REMEMBERED = 512
 _NEAR = 0.05
 _PROBES = 12
 
@@ -37,7 +37,7 @@ class Memory:
         state = {"scale": torch.tensor(self.scale, dtype=torch.float64, device="cpu")}
         if self.rivals is None:
             return state
-        return state | {"rivals": self.rivals.value, "rival_noise": self.rivals.noise}
+        return state | {"rivals": self.rivals.value, "rival_noise": self.rivals.noise[:1].clone()}
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor], scenario_dim: int | None) -> "Memory":
@@ -46,7 +46,7 @@ class Memory:
         if set(state) != set(cls.KEYS) or state["rivals"].shape[-1] - 2 != scenario_dim:
             raise ValueError("The saved scale and rivals are incomplete, or belong to a layer for another problem.")
         value, noise = (state[name].to("cpu", torch.float64, copy=True) for name in ("rivals", "rival_noise"))
-        return cls(float(state["scale"]), Terms(value, noise))
+        return cls(float(state["scale"]), Terms(value, noise.expand(len(value), -1)))
 
 
 @dataclass(frozen=True)
@@ -122,11 +122,18 @@ def probed_scale(slopes_at: Callable[[Tensor], Slopes], y: Tensor) -> float:
 
 
 def remembered(found: Terms, earlier: Terms) -> Terms:
-    """The newest distinct rivals. Those whose terms have the same random projection, to 36 bits, are one."""
-    direction = np.random.default_rng(0).uniform(1, 2, found.value.shape[1])
-    projections = np.concatenate([found.value.numpy() @ direction, earlier.value.numpy() @ direction])
+    """The newest distinct rivals, which all get the largest noise of any.
+
+    Rivals whose terms have the same random projection, to 36 bits, are one.
+    """
+    new = found.value.numpy()
+    old = earlier.value.numpy()
+    direction = np.random.default_rng(0).uniform(1, 2, new.shape[1])
+    projections = np.concatenate([new @ direction, old @ direction])
     mantissa, exponent = np.frexp(projections)
     first = np.unique(np.ldexp(np.round(mantissa * 2.0**36), exponent), return_index=True)[1]
     # A failed solve leaves a row of zeros.
     kept = np.sort(first[projections[first] != 0])[:MOST_REMEMBERED]
-    return Terms.join(found, earlier)[torch.from_numpy(kept)]
+    value = np.concatenate([new[kept[kept < len(new)]], old[kept[kept >= len(new)] - len(new)]])
+    noise = torch.cat([found.noise, earlier.noise[:1]]).amax(0)
+    return Terms(torch.from_numpy(value), noise.expand(len(value), -1))

@@ -25,7 +25,8 @@ class Oracle:
     def __call__(self, inputs: np.ndarray) -> Answers:
         answers = Answers(np.zeros((len(inputs), self.dim)), np.full(len(inputs), FAILED), rounding=_ACCURACY)
         for row, values in enumerate(inputs):
-            arguments = np.split(values.copy(), [-self.known_dim] if self.known_dim else [])
+            own = values.copy()
+            arguments = [own[: -self.known_dim], own[-self.known_dim :]] if self.known_dim else [own]
             try:
                 answer = self.solve(*arguments)
             except Exception as error:
