@@ -9,6 +9,7 @@ from .version import __version__
 
 __all__ = [
     "VAE",
+    "Advice",
     "Audit",
     "ConvexProgram",
     "Credo",
@@ -19,6 +20,7 @@ __all__ = [
     "LightningModel",
     "LinearProgram",
     "MixtureDensityNetwork",
+    "Monitor",
     "NotListableError",
     "OracleProblem",
     "PointModel",
@@ -49,7 +51,8 @@ _EXPORTS = {
         *("VAE", "LightningModel", "MixtureDensityNetwork"),
     ),
     "problems": ("ConvexProgram", "FiniteProblem", "LinearProgram", "OracleProblem", "Problem", "RouteReport"),
-    "report": ("Audit",),
+    "monitor": ("Monitor",),
+    "report": ("Advice", "Audit"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
@@ -69,8 +72,9 @@ if TYPE_CHECKING:
         ScenarioModel,
         samples_from_quantiles,
     )
+    from .monitor import Monitor
     from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
-    from .report import Audit, plots
+    from .report import Advice, Audit, plots
 else:
     # Hidden from type checkers, so that they still report a misspelt name.
     def __getattr__(name: str) -> Any:

@@ -23,7 +23,8 @@ class Logging(Shifted):
     def sample(self, num_samples, *, x=None, generator=None):
         if self.dies:
             os._exit(3)
-        self.seen += x[:, 0].tolist()
+        if num_samples > 1:
+            self.seen += x[:, 0].tolist()
         return super().sample(num_samples, x=x, generator=generator)
 
 

@@ -11,7 +11,7 @@ from sklearn.isotonic import IsotonicRegression
 import torchcredo as tc
 from tests.references import Fixed, Shifted, brute_margins, choose
 from torchcredo.conformal import clopper_pearson
-from torchcredo.credo import draws
+from torchcredo.risk.source import BLOCK_CASES
 
 METHODS = ["p", "e", "mc", "calibrated"]
 OPTIONS = np.eye(3)
@@ -170,8 +170,8 @@ def test_the_seed_alone_fixes_the_answer():
 
 
 def test_more_contexts_leave_the_whole_blocks_alone():
-    credo, x = calibrated(num_samples=10), rows(3 * draws.BLOCK_CONTEXTS + 5, 1)[1]
-    part = credo.risk(OPTIONS, x=x[: 2 * draws.BLOCK_CONTEXTS])
+    credo, x = calibrated(num_samples=10), rows(3 * BLOCK_CASES + 5, 1)[1]
+    part = credo.risk(OPTIONS, x=x[: 2 * BLOCK_CASES])
     assert torch.equal(credo.risk(OPTIONS, x=x)[: len(part)], part)
 
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import torchcredo as tc
 from tests.report.audits import SHAPES, audit, awkward, large, options, policy, quietly, rows
-from torchcredo.credo import auditing
 from torchcredo.report.numbers import amount, percent, plain, round_up
+from torchcredo.risk import record
 
 
 def regrets_of(y):
@@ -106,7 +106,7 @@ def test_a_second_audit_solves_nothing():
 
 @pytest.mark.parametrize("most", [0, 2**22])
 def test_the_history_holds_the_leaders_regrets_whether_or_not_all_are_kept(monkeypatch, most):
-    monkeypatch.setattr(auditing, "_MOST_KEPT_REGRETS", most)
+    monkeypatch.setattr(record, "_MOST_KEPT_REGRETS", most)
     y = rows(100, 1)[0][:, ::-1]
     history = tc.Credo(options()).calibrate(y).audit().history
     assert history.decisions == [2, 1, 0]
@@ -128,13 +128,18 @@ def test_the_finding_quotes_a_certificate_that_belongs_to_what_it_names(shape):
     assert ("if always taken" in result.finding) == (shape in ("one_case", "cases", "groups"))
 
 
-@pytest.mark.parametrize(("context", "riskier"), [(-2.0, False), (1.2, True)])
-def test_a_case_that_is_riskier_than_the_certificate_is_pointed_out(context, riskier):
+@pytest.mark.parametrize("z", [None, policy])
+def test_a_case_that_is_riskier_than_the_certificate_is_pointed_out(z):
     (train, x_train), (y, x) = rows(200, 0), rows(200, 1)
     credo = tc.Credo(options(), tc.ResidualModel()).fit(train, x=x_train).calibrate(y, x=x)
-    for z in (None, policy):
-        finding = json.loads(credo.audit(z, x=[[context]]).to_json())["finding"]
-        assert ("higher than the certificate" in finding) == riskier
+    seen = set()
+    for context in np.linspace(-2, 2, 21):
+        found = credo.audit(z, x=[[context]])
+        first = found.to_frame().iloc[0]
+        riskier = first["risk_calibrated"] > first["certificate"]
+        assert ("higher than the certificate" in json.loads(found.to_json())["finding"]) == riskier
+        seen.add(riskier)
+    assert seen == {False, True}
 
 
 def test_the_finding_promises_nothing_where_no_row_vouches():

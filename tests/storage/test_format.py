@@ -71,8 +71,8 @@ def test_a_changed_byte_is_noticed_or_changes_nothing(path, tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    rewritten(path, lambda manifest, _: manifest.update(format=2, version="9.0", state=None))
-    with pytest.raises(ValueError, match=r"format 2, written by torchcredo 9\.0.*Upgrade"):
+    rewritten(path, lambda manifest, _: manifest.update(format=99, version="9.0", state=None))
+    with pytest.raises(ValueError, match=r"format 99, written by torchcredo 9\.0.*Upgrade"):
         tc.Credo.load(path)
 
 

@@ -10,6 +10,8 @@ from scipy import sparse
 
 import torchcredo as tc
 from tests.storage.cases import NAMES, calibrated, options, rows
+from torchcredo.core.memo import Memo, WarningMemo
+from torchcredo.solvers.batches import Solves
 
 MODELS = {
     "none": lambda: None,
@@ -26,7 +28,7 @@ PROBLEMS = {
     "loaded": lambda: tc.LinearProgram(bounds=(1, 2), cost=np.float32([0.1, -1]), loading=[[1, 0, 1], [0, 1, -1]]),
     "mixed": lambda: tc.LinearProgram([[1, 1, 1]], [1.5], bounds=(0, 1), integrality=[1, 0, 0], search="region"),
 }
-CACHES = {"_routes", "_prepared", "_listing", "_records", "_local", "_recession", "cache", "solves", "last_route"}
+CACHES = {"_local", "_recession", "last_route", "digest"}
 
 
 def answers(credo, *args, **kwargs):
@@ -45,6 +47,8 @@ def assert_same(old, new, place="credo"):
         assert len(old) == len(new), place
         for key in old if isinstance(old, dict) else range(len(old)):
             assert_same(old[key], new[key], f"{place}[{key!r}]")
+    elif isinstance(old, Memo | WarningMemo | Solves):
+        assert type(new) is type(old), place
     elif type(old).__module__.startswith("torchcredo"):
         for name in vars(old).keys() - CACHES:
             assert_same(getattr(old, name), getattr(new, name), f"{place}.{name}")

@@ -41,11 +41,13 @@ class Study:
         return None if self.decisions is None else np.array(self.decisions.points)
 
     def audit(self, confidence: float) -> Audit:
-        credo, calibration = self.credo, self.credo._calibrated()
-        if self.x is None and calibration.x is not None:
+        credo = self.credo
+        rows = credo.calibration.rows
+        if self.x is None and rows.cases.x is not None:
             # The model needs a case to draw for, but the calibration rows can speak for all cases together.
-            credo = Credo(credo.problem, epsilon=credo.epsilon, seed=credo.seed).calibrate(calibration.y)
-        audit = credo.audit(self.credo._or_default(self.candidates), x=self.x, confidence=confidence)
+            credo = Credo(credo.problem, epsilon=credo.epsilon, seed=credo.seed).calibrate(rows.y)
+        candidates = self.credo.candidates if self.candidates is None else self.candidates
+        audit = credo.audit(candidates, x=self.x, confidence=confidence)
         if self.decisions is None or self.decisions.labels is None:
             return audit
         names: dict[tuple[float, ...], list[str]] = {}
@@ -65,7 +67,7 @@ class Study:
                 messages.note(f"Decisions: all {len(self.credo.problem.vertices):,} candidates of the model.")
         except NotListableError:
             messages.note(
-                f"Decisions: the model's cannot be listed, so the {len(self.credo._or_default(None))} that were most "
+                f"Decisions: the model's cannot be listed, so the {len(self.credo.candidates)} that were most "
                 "often optimal in the fitting rows stand in. Name others with --decisions."
             )
 
@@ -102,13 +104,13 @@ def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages
     credo = Credo.load(path)
     reader.fingerprint(path)
     saved: dict[str, Any] = credo.metadata.get(_KEY) or {}
-    calibration = credo._calibrated()
-    if calibration.groups is not None:
+    calibration = credo.calibration
+    if calibration.labels:
         raise ValueError(f"{path} was calibrated by groups, which the command cannot give. Audit it from Python.")
     if arguments.epsilon is not None:
         credo.epsilon = arguments.epsilon
     messages.note(
-        f"Saved audit: {path}, calibrated on {counted(len(calibration.y), 'row')}, epsilon {credo.epsilon:g}."
+        f"Saved audit: {path}, calibrated on {counted(len(calibration.rows), 'row')}, epsilon {credo.epsilon:g}."
     )
     for note in saved.get("notes", [f"Sense: {_sense(credo.problem.maximize)}."]):
         messages.note(note)
@@ -118,10 +120,10 @@ def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages
     if decisions is None and saved.get("decisions"):
         decisions = Decisions(**saved["decisions"])
     if not arguments.new:
-        if calibration.x is not None:
+        if calibration.rows.cases.x is not None:
             messages.note(_NO_CASES)
         return Study(credo, None, decisions)
-    if calibration.x is None:
+    if calibration.rows.cases.x is None:
         raise ValueError(f"{path} was saved without covariates, so all cases are alike to it. Leave out --new.")
     covariates = [Covariate(**fields) for fields in saved.get("covariates", [])] or _numeric_covariates(credo, path)
     table = reader.table(arguments.new, [covariate.name for covariate in covariates], "cases")
@@ -130,7 +132,8 @@ def load_study(arguments: argparse.Namespace, reader: Reader, messages: Messages
 
 def _numeric_covariates(credo: Credo, path: Path) -> list[Covariate]:
     """Those of a `Credo` that was saved from Python."""
-    names, x = credo._columns["x"], credo._calibrated().x
+    names = credo.layout.names("x")
+    x = credo.calibration.rows.cases.x
     if names is None or x is None:
         raise ValueError(f"The covariates in {path} have no names. Fit and calibrate with x as a DataFrame.")
     spans = torch.stack(x.aminmax(dim=0), 1).tolist()

@@ -67,7 +67,9 @@ def check_enough_rows(rows: int, level: float) -> None:
         )
 
 
-def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
+def check_overlap(
+    training: np.ndarray, calibration: np.ndarray, name: str = "calibration rows", use: str = "fitting"
+) -> None:
     """Discrete data repeats by chance, so count only the rows that fitting saw once, against the Good-Turing rate."""
     from scipy.special import bdtrc
 
@@ -81,9 +83,9 @@ def check_overlap(training: np.ndarray, calibration: np.ndarray) -> None:
     if identical or (shared and bdtrc(shared - 1, len(calibration), chance) < _RARE):
         count = sum(count for row, count in fresh.items() if seen[row])
         warn(
-            f"{count} of the {len(calibration)} calibration rows were also used for fitting, so risks may be too low.",
+            f"{count} of the {len(calibration)} {name} were also used for {use}, so risks may be too low.",
             ReusedRowsWarning,
-            remedy="Calibrate on rows that the model has not seen.",
+            remedy="Use rows that have not been seen before.",
         )
 
 

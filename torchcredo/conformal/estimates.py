@@ -1,5 +1,7 @@
 """The CREDO estimates of Zhou, Orfanoudaki and Zhu: from margins and scores to a risk."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -48,8 +50,13 @@ class Scores:
     """Calibration scores. A margin earns credit against risk, in units of `1 / whole`, so that `p` counts exactly."""
 
     def __init__(self, scores: Tensor, *, strict: bool = False) -> None:
-        self.sorted, self.strict = scores.double().sort().values, strict
+        self.sorted = scores.double().sort().values
+        self.strict = strict
         self.whole = len(scores) + 1
+
+    @cached_property
+    def largest(self) -> float:
+        return float(self.sorted[-1])
 
     def credit(self, margins: Tensor, method: str) -> Tensor:
         """For float64 margins; a negative one earns nothing."""

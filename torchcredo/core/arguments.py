@@ -57,3 +57,9 @@ def check_choice(value: Any, name: str, choices: Sequence[Choice]) -> Choice:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return choices[choices.index(value)]
+
+
+def check_rate(rate: Any) -> float:
+    if not isinstance(rate, numbers.Real) or not 0 <= float(rate) <= 1:
+        raise ValueError(f"rate must lie between 0 and 1, such as 0.02, not {rate!r}.")
+    return float(rate)

@@ -1,6 +1,7 @@
 """An audit as a table, as plots and as a page."""
 
 from . import plots
+from .advice import Advice
 from .audit import Audit
 
-__all__ = ["Audit", "plots"]
+__all__ = ["Advice", "Audit", "plots"]

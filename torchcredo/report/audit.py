@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
+from ..core.diagnostics import silenced
 from ..core.files import FilePath, write_atomically
+from .advice import Advice
 from .export import as_csv, as_json
 from .finding import find
 from .standings import History
@@ -19,10 +22,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-COUNTS = ("observed_failures", "calibration_rows", "rival_wins")
+COUNTS = ("observed_failures", "observed_infeasible", "calibration_rows", "rival_wins")
 _ORDER = (
     *("risk_calibrated", "certificate", "observed_failures", "calibration_rows", "mean_regret"),
     *("risk_p", "risk_e", "risk_mc", "mean_objective", "rival", "rival_wins", "certifiable_epsilon"),
+    "observed_infeasible",
 )
 
 
@@ -75,6 +79,22 @@ class Audit:
     history: History | None = None
     switching: float | None = None
     """For the page: the certificate from `Credo.certify_selection`, if you set it."""
+    relative_epsilon: float = 0.0
+    exact: bool = True
+    """False if regrets are measured against a heuristic."""
+    index: Any = None
+    """The cases' labels, if they came in a pandas object."""
+    advise: Callable[[], Advice] | None = None
+    """Works out `advice`."""
+
+    @cached_property
+    def advice(self) -> Advice | None:
+        """What to do in each case, as from `Credo.recommend`; None unless draws tell the cases apart."""
+        if self.advise is None:
+            return None
+        # It keeps its warnings, and shows them wherever it is shown.
+        with silenced():
+            return self.advise()
 
     @property
     def best(self) -> Tensor:
@@ -118,7 +138,7 @@ class Audit:
         }
         if self.groups is not None:
             table["group"] = [self.groups[row] for row in context]
-        for name in _ORDER:
+        for name in (name for name in _ORDER if name in self.columns):
             column = self.columns[name][:contexts].gather(1, order).flatten().cpu()
             values = column.to(torch.promote_types(column.dtype, torch.float32)).numpy()
             if name == "rival":

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.files import FilePath, write_atomically
 from ..version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST = "manifest.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, OSError)
 

@@ -1,122 +1,151 @@
-"""Saving a `Credo` and loading it again."""
+"""The state of a `Credo` as data, and the checks on the user's own code when it comes back."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..core.conversion import as_rows, as_tensor
-from ..core.diagnostics import warn, warn_once
+from ..core.arguments import check_choice, check_count
+from ..core.cases import Cases, Rows
+from ..core.diagnostics import warn
 from ..core.files import FilePath
-from ..credo import Credo
-from ..credo.calibration import Calibration
-from ..credo.fingerprint import Fingerprint, model_device
-from ..credo.subject import Subject
+from ..core.tolerance import Tolerance
 from ..models import as_model
-from ..problems import Problem
-from .archive import damaged, on_device, read_archive, write_archive
+from ..models.use import model_device, model_name, move_model, own_device
+from ..problems import FiniteProblem, LinearProgram, Problem
+from ..problems.identity import describe_problem, problem_difference
+from ..risk.calibration import Calibration, errors_of
+from ..risk.layout import Layout
+from ..risk.setting import BOUNDS, SCORES, Setting
+from ..risk.source import Source
+from .archive import damaged, on_device
 from .labels import label_from_state, label_state
 from .models import describe_model, model_from_state, repeats_probe, same_scores
-from .problems import problem_difference, problem_from_state, problem_state
+from .rows import calibration_from_state, calibration_state, rows_from_state, rows_state
 
 State = dict[str, Any]
 
 _BY_CHANCE = 1e-6
 """How often the right model may be refused, where only the law of its scores can be compared."""
+_ROUGH_CHECK = (
+    "The model's draws cannot be repeated, because it ignores its generator or was saved on another kind of device. It "
+    "could be checked only roughly against the saved one, and the calibration rows were scored again. If it has been "
+    "fitted on them since, risks may be too low."
+)
 
 
-def save(credo: Credo, path: FilePath) -> None:
-    """Write `credo` to one file. A void calibration is left out, with a warning."""
-    with warn_once():
-        rows, training, fingerprint = credo._calibration, credo._training, credo._fingerprint
-        void = rows is not None and fingerprint is not None and not fingerprint.matches(credo.model)
-        calibrated = rows is not None and not void
-        x = rows.x if rows is not None and calibrated else training and training[1]
-        model = describe_model(credo.model, x, credo.problem.scenario_dim, credo._device(), calibrated=calibrated)
-        void = void or (rows is not None and _own_model_changed(credo, model))
-        scenarios = rows.y if rows is not None else None if training is None else training[0]
-        settings = {"epsilon": float(credo.epsilon), "num_samples": int(credo.num_samples), "seed": int(credo.seed)}
-        state = {
-            "settings": settings | {"bound": credo.bound},
-            "columns": credo._columns,
-            "problem": problem_state(credo.problem, scenarios),
-            "model": model,
-            "training": None if training is None else {"y": training[0], "x": training[1]},
-            "candidates": credo._candidates,
-            "calibration": None if rows is None or void else _calibration_state(credo, rows),
-        }
-        write_archive(path, state, credo.metadata)
-        if void:
-            warn(
-                f"The model, or the seed of its draws, has changed since calibration, which voids it. {path} was "
-                "saved without a calibration. Call calibrate(y), and save again."
-            )
+@dataclass(frozen=True)
+class Snapshot:
+    setting: Setting
+    training: Rows | None
+    calibration: Calibration | None
 
 
-def load(path: FilePath, *, problem: Problem | None = None, model: Any = None) -> Credo:
-    """Read what `save` wrote. `problem` and `model` are the parts that are the user's code, and are checked."""
-    state, metadata = read_archive(path)
-    with warn_once():
-        with _reading(path):
-            missing = [
-                _missing(name, state[name])
-                for name, given in (("problem", problem), ("model", model))
-                if given is None and state[name] is not None and state[name]["own_code"]
-            ]
-        if missing:
-            raise ValueError(f"{path} does not hold your own code. Pass {' and '.join(missing)} to load.")
-        device = model_device(model) or torch.device("cpu")
-        saved_problem, state = state["problem"], on_device(state, device)
-        parts = _problem(path, saved_problem, problem), _model(path, state["model"], model)
-        with _reading(path):
-            credo = Credo(*parts, **state["settings"])
-            _restore(credo, state)
-        if model is not None:
-            _check_model(path, credo, state["model"])
-        credo.metadata = metadata
-        for caution in credo._cautions:
-            warn(caution)
-    return credo
-
-
-def _own_model_changed(credo: Credo, model: State | None) -> bool:
-    """The fingerprint cannot see inside the user's own code, but the scores show whether that has changed."""
-    if model is None or not model["own_code"]:
-        return False
-    return not (_scores_are_alike(credo) if model["probe"]["draws"] is None else repeats_scores(credo))
-
-
-def _calibration_state(credo: Credo, rows: Calibration) -> State:
-    logged = rows.logged
+def snapshot_state(snapshot: Snapshot) -> State:
+    """Its "calibration" is None if the user's own model no longer makes the draws that the rows were scored with."""
+    setting = snapshot.setting
+    calibration = snapshot.calibration
+    rows = snapshot.training if calibration is None else calibration.rows
+    cases = Cases() if rows is None else rows.cases
+    model = describe_model(
+        setting.source.model,
+        cases.x,
+        setting.problem.scenario_dim,
+        _drawing_device(setting),
+        calibrated=calibration is not None and calibration.rows.cases.samples is None,
+    )
+    if calibration is not None and _own_model_changed(setting, calibration, model):
+        calibration = None
     return {
-        "y": rows.y,
-        "x": rows.x,
-        "unit": rows.rounding,
-        "scores": credo.scores,
-        "groups": rows.groups,
-        "labels": [label_state(label) for label in rows.labels],
-        "logged": logged
-        and {"points": logged.decisions.points, "unit": logged.decisions.rounding, "owner": logged.assignment},
-        "warnings": credo._cautions,
+        "settings": {
+            "epsilon": setting.tolerance.epsilon,
+            "relative_epsilon": setting.tolerance.relative,
+            "num_samples": setting.source.count,
+            "seed": setting.source.seed,
+            "bound": setting.bound,
+            "score": setting.score,
+        },
+        "columns": {name: labels and list(map(label_state, labels)) for name, labels in setting.layout.columns.items()},
+        "problem": describe_problem(setting.problem, None if rows is None else rows.y, cases.known),
+        "model": model,
+        "training": snapshot.training and rows_state(snapshot.training),
+        "calibration": calibration and calibration_state(calibration),
     }
 
 
-def _restore(credo: Credo, state: State) -> None:
-    training, saved = state["training"], state["calibration"]
-    credo._columns, credo._candidates = state["columns"], state["candidates"]
-    credo._training = training and (training["y"], training["x"])
-    if saved is None:
-        return
-    y, log = as_rows(saved["y"], "y", width=credo.problem.scenario_dim), saved["logged"]
-    by_row = [saved["x"], saved["scores"], saved["groups"], log and log["owner"]]
-    if any(values is not None and len(as_tensor(values, "A column")) != len(y) for values in by_row):
-        raise ValueError("the calibration's arrays differ in length")
-    logged = log and Subject(credo.problem.checked(log["points"], log["unit"]), log["owner"])
-    labels = [label_from_state(label) for label in saved["labels"]]
-    credo._calibration = Calibration(y, saved["unit"], saved["x"], logged, saved["groups"], labels)
-    credo.scores, credo._cautions = saved["scores"], list(saved["warnings"])
-    credo._fingerprint = Fingerprint(credo.model)
+def snapshot_from_state(
+    path: FilePath, state: State, problem: Problem | None, model: Any, device: torch.device | str | None
+) -> Snapshot:
+    """`problem` and `model` are the parts that are the user's code, and are checked. The errors name `path`."""
+    with reading(path):
+        given = {"problem": problem, "model": model}
+        missing = [_missing(name, state[name]) for name in given if given[name] is None and _is_own_code(state[name])]
+    if missing:
+        raise ValueError(f"{path} does not hold your own code. Pass {' and '.join(missing)} to load.")
+    problem = _problem(path, state["problem"], problem)
+    home = model_device(model)
+    state = on_device(state, home)
+    own_model = model is not None
+    model = _model(path, state["model"], model)
+    with reading(path):
+        snapshot = _restored(state, problem, model, home)
+    if own_model:
+        snapshot = replace(snapshot, calibration=_checked(path, snapshot, state["model"]))
+    for caution in snapshot.calibration.cautions if snapshot.calibration else ():
+        warn(caution)
+    return snapshot if device is None else moved(snapshot, torch.device(device))
+
+
+def moved(snapshot: Snapshot, device: torch.device) -> Snapshot:
+    """The same on another device. The model moves in place."""
+    setting = snapshot.setting
+    device = torch.empty(0, device=device).device
+    move_model(setting.source.model, device)
+    source = replace(setting.source, device=device)
+    return Snapshot(
+        replace(setting, source=source, layout=replace(setting.layout, device=device)),
+        snapshot.training and snapshot.training.to(device),
+        snapshot.calibration and snapshot.calibration.to(device),
+    )
+
+
+@contextmanager
+def reading(path: FilePath) -> Iterator[None]:
+    """What goes wrong here is the file's fault."""
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+        raise damaged(path, error) from error
+
+
+def _restored(state: State, problem: Problem, model: Any, device: torch.device) -> Snapshot:
+    settings = state["settings"]
+    training = state["training"] and rows_from_state(state["training"], problem)
+    calibration = state["calibration"] and calibration_from_state(state["calibration"], problem, training)
+    columns = {name: labels and list(map(label_from_state, labels)) for name, labels in state["columns"].items()}
+    layout = Layout(columns)
+    if calibration is not None:
+        layout = layout.after("calibrate", calibration.rows)
+    elif training is not None:
+        layout = layout.after("fit" if hasattr(model, "fit") else None, training)
+    seed = check_count(settings["seed"], "seed", least=0)
+    count = check_count(settings["num_samples"], "num_samples")
+    setting = Setting(
+        problem=problem,
+        source=Source(model, seed, count, problem.scenario_dim, problem.scenario_names or layout.names("y"), device),
+        tolerance=Tolerance.of(settings["epsilon"], settings.get("relative_epsilon", 0.0)),
+        layout=layout,
+        bound=check_choice(settings["bound"], "bound", BOUNDS),
+        score=check_choice(settings.get("score", "auto"), "score", SCORES),
+    )
+    return Snapshot(setting, training, calibration)
+
+
+def _is_own_code(saved: State | None) -> bool:
+    return saved is not None and saved["own_code"]
 
 
 def _missing(name: str, saved: State) -> str:
@@ -126,8 +155,8 @@ def _missing(name: str, saved: State) -> str:
 
 def _problem(path: FilePath, saved: State, given: Problem | None) -> Problem:
     if given is None:
-        with _reading(path):
-            return problem_from_state(saved)
+        with reading(path):
+            return (FiniteProblem if saved["kind"] == "FiniteProblem" else LinearProgram).from_state(saved)
     if not isinstance(given, Problem):
         raise ValueError(f"problem must be the {saved['kind']} that was saved, not a {type(given).__name__}.")
     if difference := problem_difference(given, saved):
@@ -141,61 +170,69 @@ def _model(path: FilePath, saved: State | None, given: Any) -> Any:
             raise ValueError(f"{path} was saved without a model. Leave model out, or calibrate a new Credo with it.")
         return None
     if given is None:
-        with _reading(path):
+        with reading(path):
             return model_from_state(saved)
     is_predictor = saved["own_code"] and saved["state"] is not None and not hasattr(given, "sample")
     return model_from_state(saved, given) if is_predictor else as_model(given)
 
 
-def _check_model(path: FilePath, credo: Credo, saved: State) -> None:
-    probe, rows = saved["probe"], credo._calibration
-    exact = probe is not None and probe["draws"] is not None and probe["device"] == credo._device().type
+def _checked(path: FilePath, snapshot: Snapshot, saved: State) -> Calibration | None:
+    """The calibration, if the user's model is the one that was saved."""
+    setting = snapshot.setting
+    calibration = snapshot.calibration
+    probe = saved["probe"]
+    device = _drawing_device(setting)
+    exact = probe is not None and probe["draws"] is not None and probe["device"] == device.type
     remedy = f"Pass the {saved['kind']} as it was fitted then, or calibrate a new Credo with this one."
     try:
         if exact:
-            same = repeats_probe(credo.model, probe, credo.problem.scenario_dim, credo._device())
-            same = same and (not saved["own_code"] or repeats_scores(credo))
-        elif rows is not None:
-            same = _scores_are_alike(credo)
+            same = repeats_probe(setting.source.model, probe, setting.problem.scenario_dim, device)
+            same = same and (not saved["own_code"] or calibration is None or _repeats_scores(setting, calibration))
+        elif calibration is not None:
+            same = _scores_are_alike(setting, calibration)
         else:
-            same = type(getattr(credo.model, "source", credo.model)).__name__ == saved["kind"]
+            same = model_name(setting.source.model) == saved["kind"]
     except Exception as error:
         raise ValueError(f"model cannot repeat the draws saved in {path} ({error}). {remedy}") from error
     if not same:
         raise ValueError(f"model is not the one saved in {path}: it makes other draws. {remedy}")
-    if not exact and rows is not None:
-        credo.scores = credo._score(rows.y, rows.x)
-        caution = (
-            "The model's draws cannot be repeated, because it ignores its generator or was saved on another kind of "
-            "device. It could be checked only roughly against the saved one, and the calibration rows were scored "
-            "again. If it has been fitted on them since, risks may be too low."
-        )
-        credo._cautions = list(dict.fromkeys([*credo._cautions, caution]))
+    if exact or calibration is None or calibration.rows.cases.samples is not None:
+        return calibration
+    cautions = list(dict.fromkeys([*calibration.cautions, _ROUGH_CHECK]))
+    return replace(calibration, distances=_distances(setting, calibration), cautions=cautions)
 
 
-def repeats_scores(credo: Credo) -> bool:
-    rows, saved = credo._calibration, credo.scores
-    if rows is None or saved is None:
-        return rows is None
-    scores = credo._score(rows.y, rows.x)
-    return scores is not None and same_scores(scores, saved, rows.y)
+def _own_model_changed(setting: Setting, calibration: Calibration, model: State | None) -> bool:
+    """A fingerprint cannot see all that the user's own code holds, but the scores show whether it has changed."""
+    if model is None or not model["own_code"] or model["probe"] is None:
+        return False
+    if model["probe"]["draws"] is None:
+        return not _scores_are_alike(setting, calibration)
+    return not _repeats_scores(setting, calibration) and not (
+        setting.device.type != "cpu" and _scores_are_alike(setting, calibration)
+    )
 
 
-def _scores_are_alike(credo: Credo) -> bool:
+def _repeats_scores(setting: Setting, calibration: Calibration) -> bool:
+    distances = _distances(setting, calibration)
+    saved = calibration.distances
+    return distances is not None and saved is not None and same_scores(distances, saved, calibration.rows.y)
+
+
+def _scores_are_alike(setting: Setting, calibration: Calibration) -> bool:
     from scipy.stats import ks_2samp
 
-    rows = credo._calibration
-    scores = None if rows is None else credo._score(rows.y, rows.x)
-    if scores is None or credo.scores is None:
+    distances = _distances(setting, calibration)
+    if distances is None or calibration.distances is None:
         return False
-    samples = (values.cpu().double().numpy() for values in (scores, credo.scores))
-    return len(scores) < 8 or bool(ks_2samp(*samples, method="asymp").pvalue >= _BY_CHANCE)
+    samples = (values.cpu().double().numpy() for values in (distances, calibration.distances))
+    return len(distances) < 8 or bool(ks_2samp(*samples, method="asymp").pvalue >= _BY_CHANCE)
 
 
-@contextmanager
-def _reading(path: FilePath) -> Iterator[None]:
-    """What goes wrong here is the file's fault."""
-    try:
-        yield
-    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError) as error:
-        raise damaged(path, error) from error
+def _distances(setting: Setting, calibration: Calibration) -> Tensor | None:
+    errors = errors_of(calibration.rows, setting.source)
+    return None if errors is None else errors.norm(dim=1).to(calibration.rows.y.dtype)
+
+
+def _drawing_device(setting: Setting) -> torch.device:
+    return own_device(setting.source.model) or setting.device

@@ -1,0 +1,169 @@
+"""Certificates for decisions and policies, alone or side by side."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..conformal.certificate import upper_limit
+from ..conformal.checks import check_confidence, check_enough_rows
+from ..conformal.paired import sign_test
+from ..core.conversion import to_numpy
+from ..core.diagnostics import ReusedRowsWarning, warn
+from .calibration import Calibration
+from .layout import read_groups
+from .policy import decide_in_rows, picked_among
+from .record import Record, record_of
+from .setting import Aim, Setting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SAME_REGRET = 1e-9
+
+
+class Entry(NamedTuple):
+    """Decisions or a policy, as the calibration rows see them."""
+
+    record: Record
+    among: int
+    """From how many candidates one of them was picked with these rows."""
+
+
+class Contest(NamedTuple):
+    """A paired test of one rule against another."""
+
+    better: int
+    worse: int
+    p_value: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Rules side by side in the same rows, certified together."""
+
+    records: dict[Hashable, Record]
+    certificates: dict[Hashable, float]
+    confidence: float
+    code: int | None = None
+
+    def failures(self, name: Hashable) -> int:
+        return int(self.records[name].failures(self.code)[0])
+
+    def mean_regret(self, name: Hashable) -> float:
+        return float(self._regrets(name).mean())
+
+    def contest(self, name: Hashable, baseline: Hashable, by: Aim) -> Contest:
+        """By risk, a row is won by the only rule that stands in it; by regret, by the rule that loses less."""
+        own = self._losses(name, by)
+        other = self._losses(baseline, by)
+        differ = ~torch.isclose(own, other, rtol=_SAME_REGRET, atol=0.0)
+        better = int((differ & (own < other)).sum())
+        worse = int(differ.sum()) - better
+        return Contest(better, worse, sign_test(better, worse))
+
+    def to_frame(self, baseline: Hashable = None, by: Aim = "risk", tests: int | None = None) -> "pd.DataFrame":
+        """The confidence of the paired tests is shared among `tests`; by default, those in the frame."""
+        import pandas as pd
+
+        tests = tests or max(1, len(self.records) - 1)
+        rows = []
+        for name, record in self.records.items():
+            row: dict[str, Any] = {
+                "certificate": self.certificates[name],
+                "observed_failures": self.failures(name),
+                "calibration_rows": record.failures(self.code)[1],
+                "mean_regret": self.mean_regret(name),
+            }
+            if record.setting.problem.constraints_vary:
+                row["observed_infeasible"] = int(record.infeasible(self.code))
+            if baseline is not None:
+                contest = self.contest(name, baseline, by)
+                row |= {"rows_better": contest.better, "rows_worse": contest.worse, "p_value": contest.p_value}
+                row["beats_baseline"] = contest.p_value <= (1 - self.confidence) / tests
+            rows.append(row)
+        return pd.DataFrame(rows, index=pd.Index(list(self.records), name="name", tupleize_cols=False))
+
+    def _regrets(self, name: Hashable) -> Tensor:
+        record = self.records[name]
+        return record.regrets().values[record.calibration.members(self.code), 0]
+
+    def _losses(self, name: Hashable, by: Aim) -> Tensor:
+        record = self.records[name]
+        if by == "regret":
+            return self._regrets(name)
+        return record.failed()[record.calibration.members(self.code), 0].double()
+
+
+def entry_of(setting: Setting, calibration: Calibration, z: Any, name: str = "z") -> Entry:
+    """`z` holds decisions, or is a policy; None stands for the logged decisions."""
+    if z is None and calibration.logged is None:
+        raise ValueError("There is nothing to certify. Pass z, or give calibrate the logged decisions.")
+    if z is None and calibration.logged is not None:
+        return Entry(record_of(setting, calibration, calibration.logged), 1)
+    if callable(z):
+        plans = decide_in_rows(setting, z, calibration)
+        return Entry(record_of(setting, calibration, plans), picked_among(z, calibration))
+    plans = setting.read_shared(z, name)
+    return Entry(record_of(setting, calibration, plans), calibration.picked_among(plans.points))
+
+
+def certify(entry: Entry, confidence: float, code: int | None = None) -> Tensor:
+    """`[W]`: Clopper-Pearson limits that hold together, and for a decision that was picked with the same rows."""
+    check_confidence(confidence)
+    return _limits(entry.record, confidence, _shares(entry.record.plans.width, entry.among), code)
+
+
+def compare(
+    setting: Setting, calibration: Calibration, rules: Mapping[Any, Any], confidence: float, code: int | None = None
+) -> Comparison:
+    """Each rule is one decision, or a policy."""
+    check_confidence(confidence)
+    entries = {name: entry_of(setting, calibration, rule, f"The rule {name!r}") for name, rule in rules.items()}
+    for name, entry in entries.items():
+        if entry.record.plans.width > 1:
+            raise ValueError(
+                f"The rule {name!r} holds {entry.record.plans.width} decisions. Name each, or pass a policy."
+            )
+    shares = _shares(len(entries), max(entry.among for entry in entries.values()))
+    records = {name: entry.record for name, entry in entries.items()}
+    certificates = {name: float(_limits(record, confidence, shares, code)) for name, record in records.items()}
+    return Comparison(records, certificates, confidence, code)
+
+
+def check_rules(rules: Any, name: str, baseline: Hashable = None) -> None:
+    if not isinstance(rules, Mapping) or not rules:
+        raise ValueError(f"{name} must map names to decisions or policies, such as {{'today': [1, 0]}}.")
+    if baseline is not None and not (isinstance(baseline, Hashable) and baseline in rules):
+        raise ValueError(f"baseline must be the name of one of the rules, {list(rules)[:8]}, not {baseline!r:.80}.")
+
+
+def group_code(calibration: Calibration, group: Any) -> int | None:
+    """The code of a group that the user names: -1 if it has no rows, None for all rows."""
+    if group is None:
+        return None
+    if not calibration.labels:
+        raise ValueError("group is given here but groups was missing in calibrate. Calibrate with them.")
+    return calibration.codes(read_groups([group] if isinstance(group, tuple) else group, 1, "group"))[0]
+
+
+def _shares(count: int, picked_among: int) -> int:
+    """Among how many the confidence is shared."""
+    if picked_among > count:
+        warn(
+            "This was selected with the calibration rows, so its certificate shares the confidence among all "
+            f"{picked_among} candidates.",
+            ReusedRowsWarning,
+        )
+    return max(count, picked_among)
+
+
+def _limits(record: Record, confidence: float, shares: int, code: int | None) -> Tensor:
+    if code == -1:
+        return record.query.y.new_ones(record.plans.width)
+    failures, rows = record.failures(code)
+    level = (1 - confidence) / shares
+    check_enough_rows(rows, level)
+    return torch.from_numpy(upper_limit(to_numpy(failures), rows, level)).to(failures.device)

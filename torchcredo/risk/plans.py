@@ -1,0 +1,60 @@
+"""The decisions under audit: candidates that all cases share, or one decision for each case."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..core.cases import Index
+from ..core.conversion import ArrayLike, rounding_of, to_numpy
+from ..margins.query import Decisions
+
+
+@dataclass(frozen=True, eq=False)
+class Plans:
+    decisions: Decisions
+    assignment: Tensor | None = None
+    """`[B]`: each case's own decision. None if the cases share them all."""
+    single: bool = False
+    """Whether the user passed one decision, `[d]`."""
+
+    def __getitem__(self, cases: Index) -> "Plans":
+        return self if self.assignment is None else replace(self, assignment=self.assignment[cases])
+
+    @property
+    def paired(self) -> bool:
+        return self.assignment is not None
+
+    @property
+    def width(self) -> int:
+        """W: how many decisions each case has."""
+        return 1 if self.paired else len(self.decisions)
+
+    @property
+    def points(self) -> Tensor:
+        """`[D, d]`; if paired, `[B, d]`."""
+        return self.decisions.points if self.assignment is None else self.decisions.points[self.assignment]
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for equal plans."""
+        digest = hashlib.blake2b(repr((self.decisions.rounding, len(self.decisions), self.paired)).encode())
+        digest.update(to_numpy(self.decisions.points).tobytes())
+        if self.assignment is not None:
+            digest.update(self.assignment.cpu().numpy().tobytes())
+        return digest.digest()
+
+    def shared(self) -> "Plans":
+        """The distinct decisions, as candidates for every case."""
+        return Plans(self.decisions)
+
+    def to(self, device: torch.device) -> "Plans":
+        decisions = replace(self.decisions, points=self.decisions.points.to(device))
+        return Plans(decisions, None if self.assignment is None else self.assignment.to(device), self.single)
+
+
+def coarsest_rounding(z: ArrayLike) -> float:
+    """Of a list of decisions, which may have come in different dtypes."""
+    return max(map(rounding_of, z)) if isinstance(z, list | tuple) and z else rounding_of(z)
