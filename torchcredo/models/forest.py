@@ -15,9 +15,10 @@ from .schema import Schema, TrainingRows, fitted
 from .trees import Trees
 
 _FOLDS = 5
-_FEATURE_SHARE = 1.0
 _ERROR_SHARE = 0.5
 _DRAWS_PER_BLOCK = 2**16
+_LEAST_SKILL = 0.02
+"""The share of a component's variance that its forecast must explain, out of fold, to be a feature of the trees."""
 _LEAST_VARIANCE = 1e-12
 """Relative to the first component's. Below it a principal component is rounding error."""
 
@@ -26,7 +27,7 @@ class _Forecast(NamedTuple):
     """The ridge forecast, as a function of x in standard units."""
 
     center: Tensor  # [p]
-    slopes: Tensor  # [q, p + m]: of the forecast in the user's units, and then of its m principal components
+    slopes: Tensor  # [q, p + m]: of the forecast in the user's units, and then of m of its principal components
 
 
 class _Picks(NamedTuple):
@@ -114,12 +115,13 @@ class ForestModel(FittedModel):
         y = y_scaling.standardize(rows.y)
         axes = _principal_axes(y, self.components)
         ridge = Ridge.of(x, y, _FOLDS, self.seed)
-        features = torch.cat([x, ridge.out_of_fold @ axes], dim=1)
-        self._trees = Trees.grow(
-            features, y @ axes, count=self.trees, leaf_size=self.leaf_size, feature_share=_FEATURE_SHARE, seed=self.seed
-        )
+        # A forecast without skill tells only a row's fold, and splits on it send all new cases to the same few leaves.
+        unexplained = ((y - ridge.out_of_fold) @ axes).square().sum(0)
+        forecast_axes = axes[:, unexplained < (1 - _LEAST_SKILL) * (y @ axes).square().sum(0)]
+        features = torch.cat([x, ridge.out_of_fold @ forecast_axes], dim=1)
+        self._trees = Trees.grow(features, y @ axes, count=self.trees, leaf_size=self.leaf_size, seed=self.seed)
         errors = (rows.y - y_scaling.restore(ridge.out_of_fold)).to(rows.y.dtype)
-        slopes = torch.cat([ridge.slopes * y_scaling.spread, ridge.slopes @ axes], dim=1)
+        slopes = torch.cat([ridge.slopes * y_scaling.spread, ridge.slopes @ forecast_axes], dim=1)
         self._forecast = _Forecast(y_scaling.center, slopes)
         self._x_scaling = x_scaling
         self._rows = torch.cat([rows.y, errors])

@@ -25,9 +25,7 @@ class Trees(NamedTuple):
     members: Tensor  # [T n]: the training rows, leaf by leaf
 
     @classmethod
-    def grow(
-        cls, features: Tensor, targets: Tensor, *, count: int, leaf_size: int, feature_share: float, seed: int
-    ) -> Self:
+    def grow(cls, features: Tensor, targets: Tensor, *, count: int, leaf_size: int, seed: int) -> Self:
         """Fit `count` trees that predict `targets` `[n, m]` from `features` `[n, f]`."""
         from sklearn.tree import ExtraTreeRegressor
 
@@ -37,7 +35,7 @@ class Trees(NamedTuple):
         grown = []
         nodes = 0
         for index in track(range(count), "Fitting ForestModel"):
-            tree = ExtraTreeRegressor(min_samples_leaf=leaf_size, max_features=feature_share, random_state=random_state)
+            tree = ExtraTreeRegressor(min_samples_leaf=leaf_size, random_state=random_state)
             tree.fit(table, outputs)
             grown.append(_as_arrays(tree.tree_, tree.apply(table), first_node=nodes, first_member=index * len(table)))
             nodes += tree.tree_.node_count

@@ -1,0 +1,83 @@
+"""The forest, against scikit-learn's own trees and against laws that are known."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.tree import ExtraTreeRegressor
+
+import torchcredo as tc
+from tests.models.examples import seeded, two_modes
+from torchcredo.models.trees import Trees
+
+
+@pytest.mark.parametrize("count", [2, 3000])
+def test_neighbours_are_the_rows_that_share_scikit_learns_leaf(count):
+    rng = np.random.default_rng(0)
+    x, y, new = rng.normal(size=(300, 4)), rng.normal(size=(300, 2)), rng.normal(size=(40, 4))
+    trees = Trees.grow(torch.tensor(x), torch.tensor(y), count=3, leaf_size=4, seed=7)
+    state = np.random.RandomState(7)
+    theirs = [ExtraTreeRegressor(min_samples_leaf=4, random_state=state).fit(x, y) for _ in range(3)]
+    # Cases that lie on a threshold, as nearly as float32 can.
+    for row, tree in enumerate(theirs):
+        new[row, tree.tree_.feature[0]] = tree.tree_.threshold[0]
+    which, place = rng.integers(3, size=(count, 40)), rng.random((count, 40))
+    found = trees.neighbours(torch.tensor(new), torch.tensor(which), torch.tensor(place)).numpy()
+    for index, tree in enumerate(theirs):
+        for case, leaf in enumerate(tree.apply(new)):
+            members = np.flatnonzero(tree.apply(x) == leaf)
+            here = which[:, case] == index
+            assert (found[here, case] == members[(place[here, case] * len(members)).astype(int)]).all()
+
+
+def test_it_learns_how_the_modes_change_with_x():
+    y, x, _ = two_modes(2000, seed=0)
+    _, new, truth = two_modes(200, seed=1)
+    draws = tc.ForestModel().fit(y, x=x).sample(400, x=new, generator=seeded())
+    error = ((draws[..., 0] > draws[..., 1]).double().mean(0) - truth).abs().mean()
+    assert error < 0.09 < (truth - truth.mean()).abs().mean() / 2
+
+
+def test_it_learns_a_spread_that_changes_with_x():
+    generator = seeded()
+    x = torch.rand(2000, 1, generator=generator)
+    y = torch.where(x > 0.5, 5.0, 1.0) * torch.randn(2000, 2, generator=generator)
+    new = torch.cat([torch.linspace(0, 0.4, 20), torch.linspace(0.6, 1, 20)])
+    draws = tc.ForestModel().fit(y, x=x).sample(200, x=new, generator=generator)
+    torch.testing.assert_close(draws.view(200, 2, 40).std((0, 2)), torch.tensor([1.0, 5.0]), rtol=0.15, atol=0)
+
+
+def test_half_the_draws_are_training_rows_and_half_follow_the_trend_beyond_them():
+    x = torch.linspace(0, 1, 300, dtype=torch.float64)
+    y = 10 * x + 0.01 * torch.randn(300, generator=seeded(), dtype=torch.float64)
+    draws = tc.ForestModel().fit(y, x=x).sample_common(100, x=[3.0], generator=seeded()).flatten()
+    as_they_were = torch.isin(draws, y)
+    assert as_they_were.sum() == 50
+    assert draws[as_they_were].min() > 9
+    assert (draws[~as_they_were] - 30).abs().max() < 0.1
+
+
+def test_without_x_it_resamples_the_rows():
+    draws = tc.ForestModel().fit([[1, 2], [3, 4]]).sample(4000, generator=seeded())
+    rows, counts = draws.unique(dim=0, return_counts=True)
+    assert rows.tolist() == [[1, 2], [3, 4]]
+    assert abs(counts[0] - 2000) < 130  # Four standard errors.
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_it_fits_very_few_rows(count, rows):
+    y, x = rows
+    assert tc.ForestModel(3).fit(y[:count], x=x[:count]).sample(5, x=x).isfinite().all()
+
+
+def test_a_credo_with_a_forest_loads_without_any_code(rows, tmp_path):
+    y, x = rows
+    credo = tc.Credo(tc.FiniteProblem(torch.eye(2)), tc.ForestModel(10)).fit(y[:30], x=x[:30])
+    credo.calibrate(y[30:], x=x[30:]).save(tmp_path / "forest.credo")
+    loaded = tc.Credo.load(tmp_path / "forest.credo")
+    assert torch.equal(loaded.risk([1, 0], x=x, method="mc"), credo.risk([1, 0], x=x, method="mc"))
+
+
+@pytest.mark.parametrize("option", ["trees", "leaf_size", "components"])
+def test_bad_settings_are_named(option):
+    with pytest.raises(ValueError, match=option):
+        tc.ForestModel(**{option: 0})
