@@ -85,7 +85,7 @@ class ForecastModel(FittedModel):
         self._probe = probe
 
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
-        offsets = self._offsets[noise.index(len(self._offsets))]
+        offsets = self._offsets[noise.choice(len(self._offsets))]
         if x is None:
             return offsets
         if noise.common and isinstance(self.fitted_predictor, LeastSquares):

@@ -135,7 +135,7 @@ class ForestModel(FittedModel):
 
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
         if x is None:
-            return self._rows[noise.index(len(self._rows))]
+            return self._rows[noise.choice(len(self._rows))]
         count = noise.shape[0]
         draws = self._rows.new_empty(count, len(x), schema.p)
         shared = self._picks(noise) if noise.common else None

@@ -32,7 +32,7 @@ class Noise(NamedTuple):
         strata = self.uniform().argsort(0)
         return ((strata + self.uniform()) / self.shape[0]).clamp(max=_BELOW_ONE)
 
-    def index(self, count: int) -> Tensor:
+    def choice(self, count: int) -> Tensor:
         """Whole numbers from 0 to `count - 1`, all equally likely."""
         return (self.uniform() * count).long()
 
