@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -144,9 +145,11 @@ def test_an_infeasible_decision_has_a_loss_but_no_risk():
         layer.eval()(z, samples)
 
 
-def test_auxiliary_variables_need_a_feasible_decision_in_training_too():
+def test_auxiliary_variables_need_a_decision_that_they_can_complete_in_training_too():
+    z, t, y = cp.Variable(2), cp.Variable(2), cp.Parameter(2)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z + cp.sum(t)), [cp.abs(z) <= t, t <= 1]), z, y)
     with pytest.raises(ValueError, match="infeasible"):
-        make("auxiliary")([[2, 0]], noise(2, 1, 2))
+        tc.RiskLayer(problem, method="mc")(torch.full((1, 2), 2.0), torch.ones(1, 1, 2))
 
 
 @pytest.mark.parametrize("training", [False, True])

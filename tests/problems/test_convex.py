@@ -5,10 +5,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
+from scipy import sparse
 
 import torchcredo as tc
 from torchcredo import examples
-from torchcredo.problems.expressions import evaluate
+from torchcredo.problems.convex.expressions import evaluate
 
 
 def net_margins(example, quadratic, z, y):
@@ -89,17 +90,6 @@ def test_an_unbounded_scenario_is_not_optimal():
         problem.solve([-1, 2])
 
 
-def test_a_wrong_solution_is_not_believed(monkeypatch):
-    import diffcp.cone_program
-
-    problem, real = ridge(), diffcp.cone_program.solve_internal
-    monkeypatch.setattr(
-        diffcp.cone_program, "solve_internal", lambda A, b, c, *rest, **more: real(A, b, c + 0.01, *rest, **more)
-    )
-    with pytest.raises(tc.SolverError, match="Inaccurate"):
-        problem.solve([-0.5, -0.5])
-
-
 def test_a_newsvendor():
     order, demand = cp.Variable(nonneg=True), cp.Parameter(nonneg=True)
     cost = cp.pos(order - demand) + 3 * cp.pos(demand - order)
@@ -150,6 +140,7 @@ def test_expressions_agree_with_cvxpy_in_value_and_gradient():
     expressions = [M @ v - 1, v @ M.T, cp.norm(v), cp.norm1(v), cp.quad_form(v, M.T @ M), cp.huber(v), v[[2, 0]], v**2]
     expressions += [cp.sum(cp.vstack([v, 2 * v]), axis=0), cp.entr(v), cp.log_sum_exp(v), cp.max(v), cp.sqrt(v)]
     expressions += [cp.sum_largest(v, 2), cp.norm(cp.vstack([v, v + 1]), axis=1), cp.cumsum(v), cp.inv_pos(v), v / 4]
+    expressions += [sparse.csr_array(M) @ v, sparse.csr_array(M) @ cp.vstack([v, 2 * v]).T, M @ cp.vstack([v, v]).T]
     values = torch.tensor([[0.3, 1.7, 0.9], [2.0, 0.4, 1.1]], dtype=torch.float64, requires_grad=True)
     for expression in expressions:
         for row, result in zip(values, evaluate(expression, {v.id: values}), strict=True):
@@ -178,21 +169,31 @@ def test_a_copy_keeps_attributes_cones_and_auxiliaries_whatever_numbers_cvxpy_ha
 
 
 def test_errors_say_what_to_do():
-    z, y, other, whole = cp.Variable(2), cp.Parameter(2), cp.Variable(2), cp.Variable(2, integer=True)
+    z, y, other = cp.Variable(2), cp.Parameter(2), cp.Parameter(name="other")
     box = [z >= 0, z <= 1]
-    for objective, constraints, variable, message in [
-        (y @ z, [z >= y], z, "constraint 0 .* Move it into the objective"),
-        (cp.multiply(y, y) @ z, box, z, "not DPP"),
-        (y @ z - cp.sum_squares(z), box, z, "not convex"),
-        (y @ whole, [whole >= 0], whole, "LinearProgram with integrality"),
-        (y @ z + cp.Parameter() * z[0], box, z, "several parameters"),
-        (y @ (z + other), box, z, "slices of the one decision variable"),
-        (y @ z, [z >= 1, z <= 0], z, "empty"),
-        (cp.sum(z), box, z, "parameter in its objective"),
+    for objective, constraints, options, message in [
+        (cp.multiply(y, y) @ z, box, {}, "not DPP"),
+        (other * (y @ z), box, {"known": other}, "not DPP"),
+        (y @ z - cp.sum_squares(z), box, {}, "not convex"),
+        (y @ z + other * z[0], box, {}, "other has no value"),
+        (y @ z, [z >= 1, z <= 0], {}, "empty"),
+        (cp.sum(z), [z >= 1, z <= 0, z >= y], {}, "empty"),
+        (cp.sum(z), box, {}, "parameter holds .* not in the problem"),
+        (y @ z, box, {"known": other}, "known holds other"),
+        (y @ z, box, {"known": y}, "listed twice"),
+        (y @ z, box, {"variable": z[0]}, "variable must be a cvxpy Variable"),
+        (y @ z, box, {"variable": []}, "variable must be a cvxpy Variable"),
+        (y @ z, box, {"solver": "nonesuch"}, "no installed solver 'NONESUCH'"),
+        (y @ z, box, {"solver_options": {"eps": 1}}, "name that solver"),
+        (y @ z, box, {"solver": "SCS", "mip_gap": 0.1}, "mip_gap cannot be passed on to SCS"),
+        (y @ z, box, {"scenario_names": ["a"]}, "scenario_names must be 2 different names"),
+        (y @ z + cp.norm(z), box, {"solver": "HIGHS"}, "HIGHS cannot solve this model"),
     ]:
         with pytest.raises(ValueError, match=message):
-            tc.ConvexProgram(cp.Problem(cp.Minimize(objective), constraints), variable, y)
-    with pytest.raises(ValueError, match="Decision 0 is infeasible: it breaks constraint 1"):
+            tc.ConvexProgram(
+                cp.Problem(cp.Minimize(objective), constraints), **{"variable": z, "parameter": y} | options
+            )
+    with pytest.raises(ValueError, match=r"Decision 0 is infeasible.* it breaks constraint 1"):
         ridge().regret([0, 2], [1, 1])
     cone = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [cp.SOC(cp.Constant(1), z)]), z, y)
     with pytest.raises(ValueError, match="breaks constraint 0"):

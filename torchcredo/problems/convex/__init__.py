@@ -1,0 +1,5 @@
+"""Problems written in cvxpy."""
+
+from .program import ConvexProgram
+
+__all__ = ["ConvexProgram"]

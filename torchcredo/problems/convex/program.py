@@ -1,0 +1,213 @@
+"""Convex and mixed-integer programs, written in cvxpy."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.arguments import check_choice, check_jobs
+from ...core.conversion import ArrayLike, to_numpy
+from ...core.diagnostics import InfeasibleDecisionError
+from ...margins.query import Route
+from ...margins.searched import BUDGET
+from ...solvers.answers import Answers, Solver
+from ...solvers.convex.choice import SolverChoice
+from ...solvers.convex.named import Named
+from ...solvers.highs import Limits
+from ..base import Problem
+from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
+from .feasibility import violation
+from .reading import read_model
+from .regrets_only import RegretsOnly
+from .solving import Solving
+from .with_margins import WithMargins, affine_terms
+
+_FEASIBILITY = 1e-7
+_INTEGRALITY = 1e-6
+
+
+class ConvexProgram(Problem):
+    """A cvxpy model as it is written: convex by the rules of DPP, with or without integer variables.
+
+    With `z` the decision, `w` all other variables and `k` the known inputs, a decision costs
+
+        f(z; y, k) = min over w of objective(z, w, y, k), subject to the constraints,
+
+    and is infinitely bad where no `w` meets them. Matrices are flattened row by row, and lists are joined in order.
+    The model is copied: nothing of the user's is changed, and later changes to it are not seen.
+
+    The problem has margins if it has no known inputs, the scenario is in no constraint and in no term with a `w`,
+    and one of the built-in solvers solves it to the end. `solve` is differentiable unless a variable is integer.
+
+    Args:
+        problem: a `cvxpy.Problem`. A parameter that is not listed below must have a value, and is a constant.
+        variable: the `Variable` that is decided now, or a list of them. All others are recourse.
+        parameter: the uncertain `Parameter`, or a list of them. They may stand wherever DPP allows.
+        known: a `Parameter`, or a list of them, that differs from case to case and is known when deciding.
+        solver: the name of a cvxpy solver. By default HiGHS takes linear models, Moreau and Clarabel other continuous
+            ones, and SCIP or Gurobi other mixed-integer ones.
+        solver_options: that solver's own options, as `cvxpy.Problem.solve` takes them.
+        time_limit: seconds for one solve. Where an integer solve runs out, regrets are taken against its proven
+            bound; any other counts as failed.
+        mip_gap: lets an integer solve stop within this share of its proven bound, against which regrets are taken.
+        search: how margins are found: "auto", "region" (for objectives affine in the scenario) or "alternating".
+        names: the names of a decision's entries.
+        scenario_names: the names of a scenario's entries, by which labelled columns are matched.
+        known_names: the same for the known inputs.
+        budget: the most solves for one decision's margins in one call, beyond one for each scenario.
+        n_jobs: how many processes share the solves, through joblib.
+
+    Raises:
+        ValueError: the model is not DPP, a parameter has neither a role nor a value, the constraints contradict each
+            other, or no installed solver fits.
+    """
+
+    budget = Setting(check_budget)
+    n_jobs = Setting(check_jobs)
+
+    def __init__(
+        self,
+        problem: Any,
+        variable: Any,
+        parameter: Any,
+        *,
+        known: Any = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+        time_limit: float | None = None,
+        mip_gap: float = 0.0,
+        search: Literal["auto", "region", "alternating"] = "auto",
+        names: Sequence[str] | None = None,
+        scenario_names: Sequence[str] | None = None,
+        known_names: Sequence[str] | None = None,
+        budget: int = BUDGET,
+        n_jobs: int = 1,
+    ) -> None:
+        self.search = check_choice(search, "search", ("auto", "region", "alternating"))
+        self.budget = budget
+        self.n_jobs = n_jobs
+        self._choice = _read_choice(solver, solver_options, time_limit, mip_gap)
+        model = read_model(problem, variable, parameter, known)
+        super().__init__(model.dim, model.scenario_dim, model.maximize, names)
+        if search == "region" and not model.is_affine:
+            raise ValueError("search='region' needs an objective that is affine in the parameter. Use 'auto'.")
+        self.known_dim = model.program.input_dim - model.scenario_dim
+        self.known_names = _read_names(known_names, self.known_dim, "known_names")
+        self.scenario_names = _read_names(scenario_names, model.scenario_dim, "scenario_names")
+        if self.scenario_names is None and model.is_affine and self.dim == self.scenario_dim:
+            self.scenario_names = self.names
+        self.has_recourse = model.has_recourse
+        self.constraints_vary = model.constraints_vary
+        self.exact = self._choice.proves_bounds(model.program)
+        self._solving = Solving(model, self._choice)
+        may_stop_early = model.program.integer.any() and self._choice.limits != Limits()
+        built_in = not isinstance(self._solving.solver, Named)
+        ordinary = not (self.known_dim or self.has_recourse or self.constraints_vary)
+        self.has_margins = ordinary and built_in and not may_stop_early
+        if self.has_margins:
+            self._typical_size = self._solving.typical_size()
+        else:
+            self._typical_size = 1.0
+            self._solving.check_not_empty()
+
+    @property
+    def is_affine(self) -> bool:
+        return self._solving.model.is_affine
+
+    def solve(self, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+        """An optimal decision for each scenario, differentiable in `y` unless a variable is integer.
+
+        Args:
+            y: the scenarios, `[..., p]`.
+            known: the known inputs, `[..., r]`, if the problem has any.
+
+        Returns:
+            The decisions, `[..., d]`, without the recourse. Among tied optima, a scenario always gets the same one.
+
+        Raises:
+            SolverError: a solve failed, or a scenario has no optimum (`UnboundedError`, `InfeasibleScenarioError`).
+        """
+        rows = self._read_rows(y, known)
+        if not (rows.y.requires_grad and torch.is_grad_enabled()):
+            return super().solve(y, known)
+        inputs = rows.y if rows.known is None else torch.cat([rows.y, rows.known], 1)
+        answers = self._solving.optimise(to_numpy(inputs), self._run)
+        answers.optimal_points()
+        return rows.shaped(self._solving.differentiable(inputs, answers)[:, : self.dim])
+
+    def get_state(self) -> dict[str, Any]:
+        return super().get_state() | {
+            "kind": "ConvexProgram",
+            "has_recourse": self.has_recourse or None,
+            "constraints_vary": self.constraints_vary or None,
+            "mip_gap": self._choice.limits.mip_gap or None,
+        }
+
+    def _settings(self) -> Hashable:
+        return self.search, self.budget
+
+    def _run(self, solver: Solver, inputs: np.ndarray) -> Answers:
+        return self._solves.run(solver, inputs, self.n_jobs)
+
+    def _make_route(self, device: torch.device) -> Route:
+        if self.has_margins:
+            return WithMargins(self._solving, self._run, self._typical_size).route(self.search, self.budget)
+        return RegretsOnly(self._solving, self._run, self._choice.limits, self.exact)
+
+    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
+        if self.known_dim or self.has_recourse or self.constraints_vary:
+            return super()._objective(z, y, known)
+        model = self._solving.model
+        costs = model.cost(self._solving.complete(z), y[:, None]) + model.shared_cost(y)[:, None]
+        return -costs if self.maximize else costs
+
+    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
+        model = self._solving.model
+        z = self._whole(z, rounding)
+        values = model.values(z)
+        floor = z.abs().amax(1, keepdim=True) + self._typical_size
+        for rule in model.decision_rules:
+            excess = violation(rule.constraint, values, _FEASIBILITY + 4 * rounding, floor)
+            if excess.any():
+                row = int(excess.nonzero()[0, 0])
+                reason = f"it breaks {rule} by {float(excess[row]):.3g}. Correct the decision or the constraint."
+                raise InfeasibleDecisionError(row, reason)
+        z = model.with_declared_signs(z)
+        points = self._solving.complete(z)
+        if self.has_margins and model.is_affine and not (finite := affine_terms(model, points).isfinite().all(1)).all():
+            raise ValueError(
+                f"Decision {int((~finite).nonzero()[0, 0])} (counting from 0) has an infinite objective, so it is "
+                "never optimal. Leave it out."
+            )
+        return z
+
+    def _whole(self, z: Tensor, rounding: float) -> Tensor:
+        """`z` with its integer entries exact."""
+        integer = torch.from_numpy(self._solving.model.program.integer[: self.dim]).to(z.device)
+        whole = torch.where(integer, z.round() + 0.0, z)
+        if len(off := ((z - whole).abs() > _INTEGRALITY + 4 * rounding * z.abs()).nonzero()):
+            row, entry = off[0].tolist()
+            raise InfeasibleDecisionError(row, f"entry {entry} must be a whole number, not {float(z[row, entry]):.6g}.")
+        return whole
+
+
+def _read_choice(name: Any, options: Mapping[str, Any] | None, time_limit: Any, mip_gap: Any) -> SolverChoice:
+    if name is not None and not isinstance(name, str):
+        raise ValueError(f"solver must be the name of a cvxpy solver, such as 'SCIP', not {name!r}.")
+    if options is not None and not isinstance(options, Mapping):
+        raise ValueError(f"solver_options must be a dict of the solver's own options, not {options!r}.")
+    if options and name is None:
+        raise ValueError("solver_options are in one solver's own words, so name that solver in solver=.")
+    limits = Limits(check_time_limit(time_limit), check_mip_gap(mip_gap))
+    return SolverChoice(name and name.upper(), dict(options or {}), limits)
+
+
+def _read_names(names: Sequence[str] | None, count: int, argument: str) -> list[str] | None:
+    if names is None:
+        return None
+    listed = [str(name) for name in names]
+    if not len(listed) == len(set(listed)) == count:
+        raise ValueError(f"{argument} must be {count} different names, one for each entry.")
+    return listed
