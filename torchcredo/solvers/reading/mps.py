@@ -148,7 +148,7 @@ class _Reader:
             self._rows[name] = self._draft.add_row(name)
 
     def _read_column(self, line: str, words: list[str]) -> None:
-        if len(words) >= 2 and words[-2].strip("'\"").upper() == "MARKER" and _number(words[-1]) is None:
+        if 2 <= len(words) <= 4 and words[-2].strip("'\"").upper() == "MARKER" and _number(words[-1]) is None:
             self._read_marker(words[-1].strip("'\"").upper())
             return
         draft = self._draft
@@ -228,7 +228,9 @@ class _Reader:
 
     def _bounded_column(self, kind: str, line: str, words: list[str]) -> tuple[int, float]:
         """The column and the value in `kind [set] column [value]`."""
-        for _, *fields in _splittings(line, words):
+        for first, *fields in _splittings(line, words):
+            if first != words[0]:
+                continue
             if kind in _BOUNDS_WITHOUT_VALUE and len(fields) in (1, 2) and fields[-1] in self._columns:
                 return self._columns[fields[-1]], math.nan
             if len(fields) in (2, 3) and fields[-2] in self._columns and (value := _number(fields[-1])) is not None:
