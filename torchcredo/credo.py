@@ -332,8 +332,7 @@ class Credo:
             calibration = self.calibration
             entry = certificates.entry_of(self._setting(), calibration, z)
             limits = certificates.certify(entry, confidence, certificates.group_code(calibration, group))
-        plans = entry.record.plans
-        return (limits[0] if plans.single or plans.paired else limits).to(calibration.rows.y.dtype)
+        return (limits[0] if entry.single else limits).to(calibration.rows.y.dtype)
 
     def compare(
         self,

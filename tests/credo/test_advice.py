@@ -79,12 +79,16 @@ def test_the_models_own_quantile_does_not_cover(model):
 
 @quiet
 def test_the_bound_covers_tied_regrets_in_a_short_dtype():
-    rng = np.random.default_rng(0)
-    x = torch.tensor(rng.integers(3, size=(2500, 3)) * 0.1, dtype=torch.float32)
-    y = x + torch.tensor(rng.integers(2, size=x.shape) * 0.7, dtype=torch.float32)
-    credo = tc.Credo(WORLD.problem(), tc.PointModel()).fit(x[:50], x=x[:50]).calibrate(y[:500], x=x[:500])
-    regret = credo.problem.regret([1, 0, 0], y[500:].double())
-    assert (regret <= credo.regret_bound([1, 0, 0], x=x[500:])).double().mean() >= 0.88
+    coverage = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x = torch.tensor(rng.integers(3, size=(1000, 3)) * 0.1, dtype=torch.float32)
+        y = x + torch.tensor(rng.integers(2, size=x.shape) * 0.7, dtype=torch.float32)
+        credo = tc.Credo(WORLD.problem(), tc.PointModel(), num_samples=2)
+        credo.fit(x[:50], x=x[:50]).calibrate(y[:500], x=x[:500])
+        regret = credo.problem.regret([1, 0, 0], y[500:].double())
+        coverage.append(float((regret <= credo.regret_bound([1, 0, 0], x=x[500:])).double().mean()))
+    assert np.mean(coverage) >= 0.9
 
 
 def test_a_comparison_against_scipy():
@@ -165,8 +169,8 @@ def test_by_regret_loses_least_and_by_risk_is_right_most_often():
 
 
 def test_advice_keeps_to_the_candidates_and_their_names_and_tests_todays_plan():
-    credo = WORLD.credo(tc.ResidualModel(), held=200)
-    x = pd.DataFrame([[9, 5, 1], [1, 9, 5]], index=["Monday", "Tuesday"]) * 0.2 + 4.3
+    credo = WORLD.credo(tc.ResidualModel(), held=200, num_samples=100)
+    x = pd.DataFrame([[9, 3, 1], [1, 9, 5]], index=["Monday", "Tuesday"]) * 0.2 + 4.3
     candidates = pd.DataFrame(OPTIONS[:2], index=["road", "rail"])
     advice = credo.recommend(x=x, candidates=candidates, against={"today": [0, 0, 1]})
     assert advice.to_frame()["decision"].to_dict() == {"Monday": "rail", "Tuesday": "road"}

@@ -30,6 +30,8 @@ class Entry(NamedTuple):
     record: Record
     among: int
     """From how many candidates one of them was picked with these rows."""
+    single: bool = True
+    """Whether the user passed one way of deciding, and not a table of decisions."""
 
 
 class Contest(NamedTuple):
@@ -107,7 +109,7 @@ def entry_of(setting: Setting, calibration: Calibration, z: Any, name: str = "z"
         plans = decide_in_rows(setting, z, calibration)
         return Entry(record_of(setting, calibration, plans), picked_among(z, calibration))
     plans = setting.read_shared(z, name)
-    return Entry(record_of(setting, calibration, plans), calibration.picked_among(plans.points))
+    return Entry(record_of(setting, calibration, plans), calibration.picked_among(plans.points), plans.single)
 
 
 def certify(entry: Entry, confidence: float, code: int | None = None) -> Tensor:

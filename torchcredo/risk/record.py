@@ -28,7 +28,8 @@ _MOST_KEPT_RESULTS = 4096
 
 def record_of(setting: Setting, calibration: Calibration, plans: Plans) -> "Record":
     """`plans` are shared by the rows, or paired with them."""
-    record = calibration.records.get((setting.key, plans.digest), lambda: Record(setting, calibration, plans))
+    key = setting.key, plans.digest
+    record = calibration.records.get(key, lambda: Record(setting, calibration, replace(plans, single=False)))
     return record if record.setting.source.model is setting.source.model else record.within(setting)
 
 
