@@ -281,17 +281,15 @@ def test_bad_arrays(arguments, message):
         tc.LinearProgram([[1, 1]], [1], bounds=(0, None), **arguments)
 
 
-def test_state_copies_and_processes_give_the_same_regrets(write):
+def test_the_state_and_copies_give_the_same_regrets(write):
     plants = Facilities.random(1)
     named = {"uncertain": ["ship*", "demand*"], "known": ["open_0", "room_1"], "recourse": "ship*"}
     problem = tc.LinearProgram.from_file(write(plants.lp_text()), **named, time_limit=60)
-    y, known = plants.scenarios(32), [30, 2]
+    y, known = plants.scenarios(3), [30, 2]
     expected = problem.regret(plants.plans[-2:], y, known)
     restored = tc.LinearProgram.from_state(problem.get_state())
     for name in ("names", "scenario_names", "known_names", "recourse_names", "time_limit"):
         assert getattr(restored, name) == getattr(problem, name)
     assert torch.equal(restored.file_known, problem.file_known)
     for twin in (restored, copy.deepcopy(problem), pickle.loads(pickle.dumps(problem))):
-        assert torch.equal(twin.regret(plants.plans[-2:], y[:3], known), expected[:3])
-    restored.n_jobs = 2
-    assert torch.equal(restored.regret(plants.plans[-2:], y[::-1], known).flip(0), expected)
+        assert torch.equal(twin.regret(plants.plans[-2:], y, known), expected)

@@ -98,7 +98,8 @@ class OracleProblem(Problem):
         self.known_dim = known_dim
         self.exact = bool(exact)
         self.has_margins = objective is None and not known_dim and self.exact
-        self.constraints_vary = known_dim > 0
+        # Either may rule a decision out in some cases only.
+        self.constraints_vary = known_dim > 0 or objective is not None
         self.continuous = objective is None
         self.scenario_names = self.names if objective is None else None
         self._oracle = Oracle(solve, dim, known_dim)

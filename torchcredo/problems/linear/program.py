@@ -24,6 +24,7 @@ from ..base import Problem
 from ..matching import match
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
 from .arrays import Arrays, Loadings, array_model
+from .cases import CaseRoute
 from .feasibility import check_feasible
 from .model import LinearModel
 from .named import ModelNames, Patterns, named_model
@@ -37,6 +38,8 @@ SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
 
 _MAX_VERTICES = 10_000
 _WIDEST_TO_PREFER_A_LIST = 24
+_WIDEST_TO_LIST_IN_EACH_CASE = 8
+_MOST_CASES = 16
 
 
 class LinearProgram(Problem):
@@ -255,7 +258,7 @@ class LinearProgram(Problem):
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
-        if not self._model.is_plain:
+        if self._model.sides_are_uncertain:
             return False
         return not self._limits.mip_gap or self._listing_in_use() is not None
 
@@ -304,6 +307,7 @@ class LinearProgram(Problem):
         self._model = model
         self._rounding = model.rounding
         self._listings: Memo[Listing | str] = Memo(1)
+        self._cases: Memo[LinearProgram] = Memo(_MOST_CASES)
         self._check_search()
 
     def _refuse_if_empty(self) -> None:
@@ -380,12 +384,27 @@ class LinearProgram(Problem):
         if listing is not None:
             return listed_route(model, listing, device)
         solved = SolvedRoute(model, self._limits, self._run)
-        if not model.is_plain or self._limits.mip_gap:
+        if not self.has_margins:
             return solved
+        if not model.is_plain:
+            return CaseRoute(model, self._limits, self._run, self._plain_case, self.budget, self._solves)
         search = Search(model, self._limits, self._solves, lambda: self.n_jobs, self.search, self.budget)
         if self.time_limit is not None and model.polyhedron.integer.any():
             return Bounded(search, solved)
         return search.route()
+
+    def _plain_case(self, known: np.ndarray, budget: int) -> "LinearProgram":
+        def build() -> LinearProgram:
+            model = self._model.plain_case(known)
+            case = LinearProgram.__new__(LinearProgram)
+            case._set_up(model, self.search, self.max_vertices, budget, self.time_limit, n_jobs=self.n_jobs)
+            if not self.constraints_vary:
+                case._listings = self._listings
+            elif self.search == "auto" and model.dim > _WIDEST_TO_LIST_IN_EACH_CASE:
+                case._listings.get(self.max_vertices, lambda: "A list would serve only one case.")
+            return case
+
+        return self._cases.get((known.tobytes(), budget, self._settings()), build)
 
     def _run(self, solver: Solver, inputs: np.ndarray) -> Answers:
         return self._solves.run(solver, inputs, self.n_jobs)
