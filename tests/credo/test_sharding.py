@@ -9,6 +9,7 @@ import torch
 from tests.credo.shard_worker import work
 
 
+@pytest.mark.filterwarnings("ignore::torchcredo.errors.FewRowsWarning")
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 def test_two_processes_under_torchrun_until_one_dies(tmp_path):
     launch = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
@@ -24,9 +25,10 @@ def test_two_processes_under_torchrun_until_one_dies(tmp_path):
     _, contexts, alone = work(shard=False)
     drawn_for = []
     for rank in "01":
-        results, seen, refusal = torch.load(tmp_path / f"{rank}.pt")
+        results, seen, refusals = torch.load(tmp_path / f"{rank}.pt")
         torch.testing.assert_close(results, alone, rtol=0, atol=0, equal_nan=True)
-        assert seen and "different decisions, contexts" in refusal
+        assert seen and "different decisions, contexts" in refusals["contexts"]
+        assert "problems differ" in refusals["problems"] and "models differ" in refusals["models"]
         drawn_for += seen
     assert sorted(drawn_for) == sorted(contexts[:, 0])
 
