@@ -460,7 +460,7 @@ class Credo:
         chosen = question.plans.points[columns["best"][:, 0]]
         if method != "mc" and not question.cases.differ:
             for winner in chosen.unique(dim=0):
-                question.calibrated.note_pick(winner, question.plans.width)
+                question.calibrated.note_pick(winner, question.plans.points)
         return (chosen if question.cases.count else chosen[0]).to(self._dtype(findings))
 
     def certify_selection(

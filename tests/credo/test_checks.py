@@ -121,6 +121,14 @@ def test_the_certificate_of_a_winner_allows_for_the_choice():
         assert many.certify(many.select()).item() == pytest.approx(many.certify(np.eye(10)).min().item())
 
 
+def test_a_winner_among_other_decisions_shares_the_confidence_with_all_that_it_beat():
+    many, everything = credo(dim=10).calibrate(noise(100, 10)), np.eye(10)
+    winner = many.select(candidates=everything[:5]).numpy()
+    with pytest.warns(tc.CredoWarning, match="among all 10 candidates"):
+        limits = many.certify(np.vstack([winner, everything[5:]]))
+    assert limits.tolist() == many.certify(everything)[[winner.argmax(), *range(5, 10)]].tolist()
+
+
 def test_a_selection_cannot_be_certified_again_on_the_rows_that_chose_it():
     x = noise(80, 2)
     own = credo(Shifted()).calibrate(x + noise(80, 2, seed=1), x=x)

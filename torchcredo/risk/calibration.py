@@ -28,7 +28,8 @@ class Pick(NamedTuple):
     """A decision that was chosen with the calibration rows."""
 
     point: Tensor
-    among: int
+    others: Tensor
+    """`[D - 1, d]`: the candidates that it was preferred to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,7 @@ class Calibration:
             distances=None if self.distances is None else self.distances.to(device),
             logged=self.logged and self.logged.to(device),
             training=self.training and self.training.to(device),
-            picks=[Pick(pick.point.to(device), pick.among) for pick in self.picks],
+            picks=[Pick(pick.point.to(device), pick.others.to(device)) for pick in self.picks],
         )
 
     def tables(self, *, strict: bool) -> list[Scores]:
@@ -149,14 +150,18 @@ class Calibration:
             low, high = self.derived.get("span", lambda: x.aminmax(dim=0))
             check_span(cases.x, low, high, len(x))
 
-    def note_pick(self, point: Tensor, among: int) -> None:
-        if self.picked_among(point[None]) < among:
-            self.picks.append(Pick(point.clone(), among))
+    def note_pick(self, point: Tensor, candidates: Tensor) -> None:
+        """Remember that `point` was chosen from `candidates` with these rows."""
+        fresh = Pick(point.clone(), candidates[(candidates != point).any(1)])
+        if not any(all(map(torch.equal, pick, fresh)) for pick in self.picks):
+            self.picks.append(fresh)
 
-    def picked_among(self, points: Tensor) -> int:
-        """The most candidates from which any of these decisions was picked with these rows."""
-        sizes = [pick.among for pick in self.picks if _holds(points, pick.point)]
-        return max(sizes, default=1)
+    def passed_over(self, points: Tensor) -> int:
+        """How many decisions, other than `points`, lost to one of them in a choice that was made with these rows."""
+        others = [pick.others for pick in self.picks if _holds(points, pick.point)]
+        if not others:
+            return 0
+        return len(torch.cat([points, *others]).unique(dim=0)) - len(points.unique(dim=0))
 
     def _check_order(self, errors: Tensor | None) -> None:
         y = self.rows.y

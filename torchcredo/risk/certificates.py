@@ -14,7 +14,7 @@ from ..core.conversion import to_numpy
 from ..core.diagnostics import ReusedRowsWarning, warn
 from .calibration import Calibration
 from .layout import read_groups
-from .policy import decide_in_rows, picked_among
+from .policy import decide_in_rows, passed_over
 from .record import Record, record_of
 from .setting import Aim, Setting
 
@@ -28,8 +28,8 @@ class Entry(NamedTuple):
     """Decisions or a policy, as the calibration rows see them."""
 
     record: Record
-    among: int
-    """From how many candidates one of them was picked with these rows."""
+    passed_over: int
+    """How many other ways of deciding lost to these in a choice that was made with the same rows."""
     single: bool = True
     """Whether the user passed one way of deciding, and not a table of decisions."""
 
@@ -104,18 +104,18 @@ def entry_of(setting: Setting, calibration: Calibration, z: Any, name: str = "z"
     if z is None and calibration.logged is None:
         raise ValueError("There is nothing to certify. Pass z, or give calibrate the logged decisions.")
     if z is None and calibration.logged is not None:
-        return Entry(record_of(setting, calibration, calibration.logged), 1)
+        return Entry(record_of(setting, calibration, calibration.logged), 0)
     if callable(z):
         plans = decide_in_rows(setting, z, calibration)
-        return Entry(record_of(setting, calibration, plans), picked_among(z, calibration))
+        return Entry(record_of(setting, calibration, plans), passed_over(z, calibration))
     plans = setting.read_shared(z, name)
-    return Entry(record_of(setting, calibration, plans), calibration.picked_among(plans.points), plans.single)
+    return Entry(record_of(setting, calibration, plans), calibration.passed_over(plans.points), plans.single)
 
 
 def certify(entry: Entry, confidence: float, code: int | None = None) -> Tensor:
     """`[W]`: Clopper-Pearson limits that hold together, and for a decision that was picked with the same rows."""
     check_confidence(confidence)
-    return _limits(entry.record, confidence, _shares(entry.record.plans.width, entry.among), code)
+    return _limits(entry.record, confidence, _shares(entry.record.plans.width, entry.passed_over), code)
 
 
 def compare(
@@ -129,7 +129,7 @@ def compare(
             raise ValueError(
                 f"The rule {name!r} holds {entry.record.plans.width} decisions. Name each, or pass a policy."
             )
-    shares = _shares(len(entries), max(entry.among for entry in entries.values()))
+    shares = _shares(len(entries), sum(entry.passed_over for entry in entries.values()))
     records = {name: entry.record for name, entry in entries.items()}
     certificates = {name: float(_limits(record, confidence, shares, code)) for name, record in records.items()}
     return Comparison(records, certificates, confidence, code)
@@ -151,15 +151,15 @@ def group_code(calibration: Calibration, group: Any) -> int | None:
     return calibration.codes(read_groups([group] if isinstance(group, tuple) else group, 1, "group"))[0]
 
 
-def _shares(count: int, picked_among: int) -> int:
-    """Among how many the confidence is shared."""
-    if picked_among > count:
+def _shares(count: int, losers: int) -> int:
+    """Among how many the confidence is shared: all that are certified, and all that might have been in their place."""
+    if losers:
         warn(
             "This was selected with the calibration rows, so its certificate shares the confidence among all "
-            f"{picked_among} candidates.",
+            f"{count + losers} candidates.",
             ReusedRowsWarning,
         )
-    return max(count, picked_among)
+    return count + losers
 
 
 def _limits(record: Record, confidence: float, shares: int, code: int | None) -> Tensor:

@@ -84,10 +84,10 @@ def decide_in_rows(setting: Setting, policy: Policy, calibration: Calibration) -
         _vouching.reset(token)
 
 
-def picked_among(policy: Policy, calibration: Calibration) -> int:
-    """From how many rules this one was picked with these rows."""
+def passed_over(policy: Policy, calibration: Calibration) -> int:
+    """How many other rules lost to this one in a choice that was made with these rows."""
     choice = policy.choice if isinstance(policy, Rule) else None
-    return choice.among if choice is not None and choice.digest == calibration.digest else 1
+    return choice.among - 1 if choice is not None and choice.digest == calibration.digest else 0
 
 
 def is_vouching(calibration: Calibration) -> bool:

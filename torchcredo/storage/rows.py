@@ -60,7 +60,7 @@ def calibration_from_state(state: State, problem: Problem, training: Rows | None
         logged=logged and plans_from_state(logged, problem),
         training=training,
         cautions=list(state["warnings"]),
-        picks=[Pick(pick["point"].to(rows.y.device), pick["among"]) for pick in state.get("picks", [])],
+        picks=[Pick(pick["point"], pick["others"]) for pick in state.get("picks", [])],
     )
 
 
