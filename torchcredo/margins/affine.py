@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
 from .kernel import Terms, error_bound, exact_slack, lift
-from .query import EPS, Decisions, Query, Regrets
+from .query import EPS, Decisions, Query, Regrets, slices
 from .relative import Wedges, affine_terms
 from .training import Opponents, fade
 
@@ -69,9 +69,8 @@ class AffineRoute(ABC):
             return Regrets(values, query.y.new_empty(0), pad(query.y, (0, 2)))
         own = self.own(query.decisions)
         best = self.optimum(query.y, query.rounding)
-        for start, part in query.chunks(query.width * best.value.shape[1]):
-            rows = slice(start, start + len(part.y))
-            values[rows] = regret_against(part, own, best[rows])
+        for rows in slices(len(query.y), query.width * best.value.shape[1], query.y.device):
+            values[rows] = regret_against(query.rows(rows), own, best[rows])
         no_optimum = best.is_ray
         products = lift(query.y) * best.affine
         optimum = products.sum(1) + self.form.shared(query.y)

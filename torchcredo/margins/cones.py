@@ -1,4 +1,4 @@
-"""Route B's geometry: the edges that leave a vertex are the extreme rays of its cone of feasible directions."""
+"""The edges that leave a vertex are the extreme rays of its cone of feasible directions."""
 
 import numpy as np
 
@@ -43,12 +43,14 @@ def extreme_rays(rows: np.ndarray, work: Work, tolerance: float = TOLERANCE) -> 
     rest = rows[order[dim:]]
     while len(rest) and len(rays):
         products = rays @ rest.T
-        above, below = products > tolerance, products < -tolerance
+        above = products > tolerance
+        below = products < -tolerance
         # The row that makes the fewest new rays goes next.
         pick = int((above.sum(0) * (below.sum(0) - 1)).argmin())
         work.spend(products.size * dim)
         first, second = _adjacent(tight, above[:, pick].nonzero()[0], below[:, pick].nonzero()[0], dim, work)
-        product, keep = products[:, pick, None], ~above[:, pick]
+        product = products[:, pick, None]
+        keep = ~above[:, pick]
         rays = np.vstack([rays[keep], _unit(product[first] * rays[second] - product[second] * rays[first])])
         on_row = np.concatenate([~below[keep, pick], np.ones(len(first), dtype=bool)])
         tight = np.column_stack([np.vstack([tight[keep], tight[first] * tight[second]]), on_row])
@@ -62,9 +64,11 @@ def _adjacent(
     """The pairs of rays, one from each side, that span a face: no third ray is tight wherever both are."""
     work.spend(len(above) * len(below) * (tight.shape[1] + 200))
     first, second = (tight[above] @ tight[below].T >= dim - 2).nonzero()
-    first, second = above[first], below[second]
+    first = above[first]
+    second = below[second]
     work.spend(len(first) * len(tight) * (tight.shape[1] + 20) / 4)
-    alone, loose = np.zeros(len(first), dtype=bool), (1 - tight).T
+    alone = np.zeros(len(first), dtype=bool)
+    loose = (1 - tight).T
     step = max(1, 2**21 // len(tight))
     for start in range(0, len(first), step):
         part = slice(start, start + step)

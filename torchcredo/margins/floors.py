@@ -58,7 +58,8 @@ def by_stars(bracket: Bracket) -> None:
     axes = torch.cat([axes, -axes])
     rows = bracket.undecided()
     while len(rows) and (count := min(bracket.budget // (4 * dim), max(1, 256 // dim))):
-        batch, rows = rows[:count], rows[count:]
+        batch = rows[:count]
+        rows = rows[count:]
         y = bracket.y[batch]
         longest = (3 * math.sqrt(dim) * bracket.upper[batch]).clamp_max(1e6 * (float(y.abs().max()) or 1.0))
         longest = longest[:, None].repeat(1, 2 * dim)
@@ -80,5 +81,6 @@ def _room(bracket: Bracket, y: Tensor, axes: Tensor) -> Tensor:
     normal, offset, _ = bracket.cuts(bracket.pooled())
     if not len(normal):
         return y.new_full((len(y), len(axes)), math.inf)
-    distance, approach = (y @ normal.T + offset).clamp_min(0), -(normal @ axes.T)
+    distance = (y @ normal.T + offset).clamp_min(0)
+    approach = -(normal @ axes.T)
     return torch.where(approach > 0, distance[:, :, None] / approach, math.inf).amin(1)

@@ -1,4 +1,4 @@
-"""Route A: every vertex and ray is listed, so margins are exact."""
+"""The route for problems whose every vertex and ray is listed, so that margins are exact."""
 
 import math
 from collections.abc import Iterator
@@ -12,10 +12,11 @@ from ..core.memo import Memo
 from ..core.tolerance import Tolerance
 from ..solvers.answers import OPTIMAL, UNBOUNDED
 from .affine import AffineForm, AffineRoute, typical_length
-from .kernel import Lengths, Terms, error_bound, exact_slack, lift, measure, nearest, screen
+from .contenders import Contenders
+from .kernel import Lengths, Screened, Terms, error_bound, exact_slack, lift, measure, nearest, screen
 from .neighbours import Neighbours, two_valued_neighbours
 from .opponents import Contest, among_listed, as_listed
-from .query import CHUNK, EPS, Decisions, Optima, Pairs, Query
+from .query import CHUNK, EPS, Decisions, Optima, Pairs, Query, slices
 from .relative import nearest_wedge
 from .training import Step, Trained
 from .verdicts import verdicts_by_regrets
@@ -29,8 +30,10 @@ class Listed(AffineRoute):
 
     def __init__(self, form: AffineForm, points: Tensor, rivals: Terms, edges: Tensor | None = None) -> None:
         super().__init__(form)
-        self.points, self.rivals, self._edges = points, rivals, edges
-        self.length = typical_length(rivals)
+        self.points = points
+        self.rivals = rivals
+        self._edges = edges
+        self.scale = typical_length(rivals)
         self._walls: Memo[Walls] = Memo(4)
         self._measured: Memo[Lengths] = Memo(4)
         self._matched: Memo[Tensor | None] = Memo(4)
@@ -62,7 +65,7 @@ class Listed(AffineRoute):
             found = among_listed(
                 self.rivals, Terms.of(fixed, torch.zeros_like(fixed)), y.detach(), step.tolerance.epsilon
             )
-        return Trained(self.margins_to_train(own, y, found, step.tolerance, self.length))
+        return Trained(self.margins_to_train(own, y, found, step.tolerance, self.scale))
 
     def _by_quickest_path(self, query: Query) -> Iterator[Pairs]:
         if query.tolerance.relative:
@@ -71,28 +74,59 @@ class Listed(AffineRoute):
             return self._by_all_rivals(query)
         if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
             return self._by_walls(query)
-        if query.epsilon == 0 and len(query.y) * len(self.points) >= 4 * CHUNK and len(self.points) >= 32:
-            wanted = self._matched.get(query.decisions, lambda: self._decision_at_each_point(query.decisions))
-            if wanted is not None and self._neighbours is not None:
-                return self._by_neighbours(query, wanted, self._neighbours)
-        return self._by_all_rivals(query)
+        wanted = self._wanted(query)
+        if wanted is None:
+            return self._by_all_rivals(query)
+        if query.need == "margin" and query.epsilon == 0 and self._neighbours is not None:
+            return self._by_neighbours(query, wanted, self._neighbours)
+        return self._by_contenders(query, wanted)
+
+    def _wanted(self, query: Query) -> Tensor | None:
+        """For each point, the decision that is it, or -1. None where the paths that need this would not serve."""
+        is_large = len(self.points) >= 32 and len(query.y) * len(self.points) >= 4 * CHUNK
+        if not is_large or len(self.rivals) > len(self.points):
+            return None
+        return self._matched.get(query.decisions, lambda: self._decision_at_each_point(query.decisions))
 
     def _by_all_rivals(self, query: Query) -> Iterator[Pairs]:
-        own, lengths = self.own(query.decisions), self._lengths(query)
+        own = self.own(query.decisions)
         for start, part in query.chunks(max(len(self.rivals), query.width)):
-            row, decision, clear = screen(part, own, self.rivals)
-            if query.need == "verdict":
-                margin = part.y.new_zeros(len(row))
-                unclear = (~clear).nonzero()[:, 0]
-                margin[unclear] = nearest(part, row[unclear], decision[unclear], own, self.rivals, lengths)[0]
-                margin, rival = margin.clamp_max_(0), row
+            yield self._measured_pairs(part, screen(part, own, self.rivals), start)
+
+    def _by_contenders(self, query: Query, wanted: Tensor) -> Iterator[Pairs]:
+        """The decisions are listed points, so one product gives their objectives and the optimum alike."""
+        bound = error_bound(self.own(query.decisions), self.rivals, query.rounding)
+        for start, part in query.chunks(max(len(self.points) // 8, query.y.shape[1])):
+            row, point, clear = self._contenders(part.y, query.epsilon, bound)
+            decision = wanted[point]
+            if len(query.decisions) < len(self.points):
+                asked = (decision >= 0).nonzero()[:, 0]
+                screened = Screened(row[asked], decision[asked], clear[asked])
             else:
-                margin, rival = nearest(part, row, decision, own, self.rivals, lengths)
-            if len(margin) and margin.min() < 0:
-                inside = margin >= 0
-                row, decision, margin, rival = row[inside], decision[inside], margin[inside], rival[inside]
-            witness = self.rivals.value[rival] if query.need == "witness" else None
-            yield Pairs(row + start if start else row, decision, margin, margin, witness)
+                screened = Screened(row, decision, clear)
+            yield self._measured_pairs(part, screened, start)
+
+    def _measured_pairs(self, part: Query, screened: Screened, start: int) -> Pairs:
+        row, decision, clear = screened
+        own = self.own(part.decisions)
+        witness = None
+        if part.need == "verdict":
+            margin = part.y.new_zeros(len(row))
+            unclear = (~clear).nonzero()[:, 0]
+            if not len(unclear):
+                return Pairs(row + start, decision, margin, margin)
+            found = nearest(part, row[unclear], decision[unclear], own, self.rivals, self._lengths(part))[0]
+            margin[unclear] = found.clamp_max(0)
+        else:
+            margin, rival = nearest(part, row, decision, own, self.rivals, self._lengths(part))
+            if part.need == "witness":
+                witness = self.rivals.value[rival]
+        if len(margin) and margin.min() < 0:
+            inside = (margin >= 0).nonzero()[:, 0]
+            margin = margin[inside]
+            witness = None if witness is None else witness[inside]
+            return Pairs(row[inside] + start, decision[inside], margin, margin, witness)
+        return Pairs(row + start, decision, margin, margin, witness)
 
     def _by_wedges(self, query: Query) -> Iterator[Pairs]:
         """With a relative epsilon the regrets give the verdicts, so that a margin's sign cannot disagree."""
@@ -134,7 +168,7 @@ class Listed(AffineRoute):
                 yield from self._with_care(part, unsure, start)
             row, decision = inside.nonzero(as_tuple=True)
             margin = margin[row, decision] if query.need == "margin" else margin.new_zeros(row.shape)
-            yield Pairs(row + start if start else row, decision, margin, margin)
+            yield Pairs(row + start, decision, margin, margin)
 
     def _with_care(self, part: Query, unsure: Tensor, start: int) -> Iterator[Pairs]:
         """The scenarios that a fast path left in doubt."""
@@ -143,14 +177,16 @@ class Listed(AffineRoute):
             yield pairs._replace(row=rows[pairs.row] + start)
 
     @cached_property
+    def _contenders(self) -> Contenders:
+        return Contenders(self.rivals)
+
+    @cached_property
     def _neighbours(self) -> Neighbours | None:
-        if self.rivals.points is not self.rivals:
-            return None
         edges = two_valued_neighbours(self.rivals.affine) if self._edges is None else self._edges
         return None if edges is None else Neighbours.along(edges, self.rivals)
 
     def _decision_at_each_point(self, decisions: Decisions) -> Tensor | None:
-        """For each point, the decision that is it, or -1. None unless the decisions are distinct listed points."""
+        """None unless the decisions are distinct listed points."""
         code = distinct_rows(torch.cat([self.points, decisions.points]))[1]
         listed, asked = code.split([len(self.points), len(decisions)])
         table = torch.full_like(code, -1).index_put_((asked,), torch.arange(len(asked), device=code.device))
@@ -168,13 +204,13 @@ class Listed(AffineRoute):
     def _best(self, y: Tensor, rounding: float) -> Tensor:
         """The index of each scenario's best point, or of a ray along which it falls."""
         best = y.new_empty(len(y), dtype=torch.long)
-        size = max(1, CHUNK // len(self.rivals))
-        for start in range(0, len(y), size):
-            best[start : start + size] = self._best_of_chunk(y[start : start + size], rounding)
+        for rows in slices(len(y), len(self.rivals), y.device):
+            best[rows] = self._best_of_chunk(y[rows], rounding)
         return best
 
     def _best_of_chunk(self, y: Tensor, rounding: float) -> Tensor:
-        lifted, count = lift(y), len(self.points)
+        lifted = lift(y)
+        count = len(self.points)
         values = lifted @ self.rivals.affine.T
         least, best = values[:, :count].min(1)
         values[:, :count] -= least[:, None]

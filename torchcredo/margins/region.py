@@ -1,4 +1,4 @@
-"""Route C: map a decision's region once, inside a box, and read every margin off the map.
+"""Map a decision's region once, inside a box, and read every margin off the map.
 
 The map is the box cut by the rivals found so far. Solve at its corners and add each rival that wins there. The
 region is convex, so when no corner fails, the whole polytope is inside. A curved region has no last rival: there
@@ -52,14 +52,16 @@ class RegionMap:
 
 def map_region(bracket: Bracket, *, curved: bool) -> RegionMap | None:
     """The finest map of a box around the unsettled scenarios that the budget allows, or None."""
-    undecided, unknown = bracket.undecided(), bracket.without_verdict()
+    undecided = bracket.undecided()
+    unknown = bracket.without_verdict()
     if not len(undecided) and len(unknown) < _MANY_VERDICTS:
         return None
     rows = torch.cat([undecided, unknown])
     y = bracket.y[rows]
     scale = float(y.abs().max()) or 1.0
     radius = bracket.upper[rows].clamp_max(min(bracket.query.reach, 1e6 * scale))[:, None]
-    low, high = (y - radius).amin(0), (y + radius).amax(0)
+    low = (y - radius).amin(0)
+    high = (y + radius).amax(0)
     mapper = _Mapper(bracket, (low + high) / 2, (0.51 * (high - low)).clamp_min(1e-6 * scale))
     # Where only verdicts are missing, a map must cost less than a solve for each.
     budget = bracket.budget if len(undecided) else min(bracket.budget, len(unknown))
@@ -75,22 +77,25 @@ def map_region(bracket: Bracket, *, curved: bool) -> RegionMap | None:
 
 class _Mapper:
     def __init__(self, bracket: Bracket, centre: Tensor, half_width: Tensor) -> None:
-        self.bracket, self.centre, self.half_width = bracket, centre, half_width
+        self.bracket = bracket
+        self.centre = centre
+        self.half_width = half_width
         self.slop = _SLOP * float(half_width.max())
         self.passed: set[bytes] = set()
 
     def attempt(self, share: float, budget: int, *, fine: bool) -> RegionMap | None:
-        bracket, shift = self.bracket, share * float(self.half_width.min())
-        rivals, random = bracket.pool.rivals[:0], np.random.default_rng(0)
+        bracket = self.bracket
+        shift = share * float(self.half_width.min())
+        rivals = bracket.pool.rivals[:0]
+        random = np.random.default_rng(0)
         while True:
             normal, offset, _ = bracket.cuts(rivals)
             scaled = corners((normal * self.half_width).numpy(), (normal @ self.centre + offset - shift).numpy())
             if scaled is None:
                 return None
             keys = [corner.tobytes() for corner in scaled.round(11) + 0.0]
-            untested = random.permutation(
-                list({key: i for i, key in enumerate(keys) if key not in self.passed}.values())
-            )
+            waiting = {key: place for place, key in enumerate(keys) if key not in self.passed}
+            untested = random.permutation(list(waiting.values()))
             if not len(untested):
                 return RegionMap(self.centre, self.half_width, rivals, shift, fine, flat=not keys)
             points = self.centre + self.half_width * torch.from_numpy(scaled[untested])

@@ -1,4 +1,4 @@
-"""Margins for affine objectives whose rivals must be found with a solver: routes B, C and D, cheapest first."""
+"""Margins for affine objectives whose rivals must be found with a solver: by edges, a map or a search."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from .bracket import Bracket
 from .kernel import Terms, exact_slack, lift, screen
 from .opponents import Contest
 from .pool import Pool, Solve
-from .query import CHUNK, Optima, Pairs, Query, Regrets
+from .query import CHUNK, Optima, Pairs, Query, Regrets, slices
 from .region import RegionMap, map_region
 from .relative import factors, nearest_wedge, stand_in
 from .training import Step, Trained
@@ -30,6 +30,8 @@ BUDGET = 4000
 LARGEST_MAP = 6
 """The most scenario entries for which a region is mapped unless that is asked for."""
 _MANY_ROWS = 32
+_SOLVES_PER_CONE = 256
+"""Listing a degenerate vertex's edges can take as long as this many solves."""
 _MOST_DECISIONS = 1024
 
 
@@ -84,7 +86,8 @@ class Searched(AffineRoute):
             return
         query = query.on_host()
         # A few solves first let the pool rule out most pairs for free.
-        self.pool.best(query.y[: 8 if len(self.pool.rivals) < 2 else 0])
+        if len(self.pool.rivals) < 2:
+            self.pool.best(query.y[:8])
         search = self._verdicts if query.need == "verdict" else self._margins
         size = max(1, 8 * CHUNK // query.width)
         for start in range(0, len(query.y), size):
@@ -110,9 +113,9 @@ class Searched(AffineRoute):
 
     def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:
         """The pairs that no known rival beats."""
-        rivals, found = self.pool.rivals, []
-        if not len(rivals):
-            rivals = Terms.of(*[query.y.new_zeros(1, query.y.shape[1] + 1)] * 2, ray=True)
+        # A ray of zeros beats nothing.
+        rivals = self.pool.rivals or Terms.exact(query.y.new_zeros(1, query.y.shape[1] + 2))
+        found = []
         for start, part in query.chunks(max(len(rivals), query.width)):
             row, decision, _ = screen(part, own, rivals)
             found.append(torch.stack([row + start, decision]))
@@ -124,10 +127,11 @@ class Searched(AffineRoute):
         verdict = self._verdicts_without_solves(query, own, row, decision)
         zeros = query.y.new_zeros(int((verdict > 0).sum()))
         yield Pairs(row[verdict > 0], decision[verdict > 0], zeros, zeros)
-        row, decision = row[verdict == 0], decision[verdict == 0]
+        row = row[verdict == 0]
+        decision = decision[verdict == 0]
         rows, position = row.unique(return_inverse=True)
         best, failed = self.pool.best(query.y[rows])
-        for part in torch.arange(len(row), device="cpu").split(max(1, CHUNK // query.y.shape[1])):
+        for part in slices(len(row), query.y.shape[1], row.device):
             at = position[part]
             inside, unknown = self._judge(query, row[part], own[decision[part]], best[at], failed[at])
             keep = inside | unknown
@@ -140,7 +144,8 @@ class Searched(AffineRoute):
         for index in (decision.bincount() >= _MANY_ROWS).nonzero()[:, 0].tolist():
             pairs = (decision == index).nonzero()[:, 0]
             bracket = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0)
-            self._by_edges(bracket, query.decisions.points[index].cpu())
+            if self._edges_repay(len(pairs)):
+                self._by_edges(bracket, query.decisions.points[index].cpu())
             for region in self._maps_of(bracket):
                 region.read(bracket)
             verdict[pairs] = (bracket.lower >= 0).long() - (bracket.upper < 0).long()
@@ -155,7 +160,7 @@ class Searched(AffineRoute):
     def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
         """A decision that does better than the optimum proves the solve wrong, or itself infeasible."""
         # A solver's error does not shrink with the solution, so near the origin the other solutions set the scale.
-        typical = 0.01 * self.pool.rivals.extent[0].to(query.y.device) if len(self.pool.rivals) else 0.0
+        typical = 0.01 * self.pool.rivals.largest.affine.to(query.y.device) if len(self.pool.rivals) else 0.0
         size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs() + typical)).sum(1)
         gain = exact_slack(query.y[row], own, best, 0.0, query.rounding)
         better = (gain > 1e-5 * size) & ~best.is_ray
@@ -241,8 +246,11 @@ class Searched(AffineRoute):
         if not options.checks_decisions:
             # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
             self._settle_verdicts(bracket, most=4)
-        if not bracket.tolerant and self._by_edges(bracket, z):
-            return ("edges",)
+        if not bracket.tolerant and options.edges is not None:
+            if self._settled_by_solves(bracket):
+                return ()
+            if self._by_edges(bracket, z):
+                return ("edges",)
         if options.search == "region" or (options.search == "auto" and dim <= LARGEST_MAP):
             routes.append("region")
             self._by_region(bracket, self._maps_of(bracket))
@@ -260,6 +268,21 @@ class Searched(AffineRoute):
             floors.by_bases(bracket, options.basis_cell, bracket.budget // 2)
         floors.by_stars(bracket)
         return (*routes, "alternating")
+
+    def _edges_repay(self, rows: int) -> bool:
+        """Whether to list a decision's edges merely to spare this many solves."""
+        return self.options.search == "edges" or rows >= _SOLVES_PER_CONE
+
+    def _settled_by_solves(self, bracket: Bracket) -> bool:
+        """With many uncertain values, the rivals at hand often show that every margin is too small to earn anything."""
+        if bracket.query.grade is None or self.options.search != "auto":
+            return False
+        bracket.tighten()
+        if self._edges_repay(len(bracket.without_verdict())):
+            return False
+        self._settle_verdicts(bracket)
+        bracket.tighten()
+        return not len(bracket.undecided())
 
     def _by_edges(self, bracket: Bracket, z: Tensor) -> bool:
         """Exact with no tolerance, and a lower bound with any. False if the edges cannot be listed."""

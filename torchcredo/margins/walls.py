@@ -1,4 +1,4 @@
-"""The fast path of route A for a few decisions and rivals: every half-space at once, in one product."""
+"""The fast path for a few decisions and listed rivals: every half-space at once, in one product."""
 
 import math
 from dataclasses import dataclass
@@ -24,15 +24,22 @@ class Walls:
 
     @classmethod
     def of(cls, own: Terms, rivals: Terms, epsilon: float, rounding: float) -> "Walls":
-        lengths, device = measure(own, rivals, epsilon, rounding), own.value.device
-        decision, rival = torch.cartesian_prod(*(torch.arange(len(side), device=device) for side in (own, rivals))).T
-        terms, inverse = difference(own[decision], rivals[rival]).affine, lengths.inverse.flatten()
-        offsets = (terms[:, -1] + epsilon * rivals.value[rival, -1]) * inverse
+        lengths = measure(own, rivals, epsilon, rounding)
+        pair = torch.arange(len(own) * len(rivals), device=own.value.device)
+        decision = pair // len(rivals)
+        gap = difference(own[decision], rivals[pair % len(rivals)])
+        inverse = lengths.inverse.flatten()
+        offsets = (gap.offset + epsilon * gap.weight) * inverse
         offsets = offsets.masked_fill(inverse.isinf(), math.inf).masked_fill(lengths.beaten[decision], -math.inf)
         inverse = inverse.nan_to_num(posinf=0.0)
         band = error_bound(own, rivals, rounding) * inverse.max()
-        least = band[-1] + 4 * EPS * epsilon * inverse.max()
-        return cls((terms[:, :-1] * inverse[:, None]).T, offsets, len(own), band[:-1, None], least)
+        return cls(
+            normals=(gap.slope * inverse[:, None]).T,
+            offsets=offsets,
+            decisions=len(own),
+            rate=band[:-1, None],
+            least=band[-1] + 4 * EPS * epsilon * inverse.max(),
+        )
 
     def margins(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """`[N, D]`, negative outside the region; and which of them rounding cannot have put on the wrong side."""
