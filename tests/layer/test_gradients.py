@@ -192,3 +192,12 @@ def test_a_forecaster_trains_through_the_solver_and_the_layer():
         optimizer.step()
     layer.eval()
     assert risk(slice(24, None)) < 0.15
+
+
+@pytest.mark.parametrize("name", ["linear", "maximised", "affine", "oracle"])
+def test_gradcheck_at_a_relative_epsilon(name):
+    layer = tc.RiskLayer(case(name).problem, SCORES, epsilon=0.05, relative_epsilon=0.4, temperature=0.2)
+    z, samples = case(name).draw(4, 2)
+    inputs = [(z + 0.1 * noise(*z.shape)).requires_grad_(), samples.requires_grad_()]
+    assert all(part.any() for part in grad(layer(*inputs).sum(), inputs))
+    assert gradcheck(layer, inputs, fast_mode=True)

@@ -179,6 +179,9 @@ def test_bad_input_is_refused(changes, message, training):
     [
         ("method", "calibrated"),
         ("epsilon", -1),
+        ("relative_epsilon", 5),
+        ("solve_share", 0),
+        ("search_rounds", -1),
         *(("temperature", value) for value in (0, -1, np.nan, np.inf, "warm", torch.ones(1, requires_grad=True))),
         *(("scores", torch.tensor(value)) for value in ([], [-1.0], [[1.0]])),
     ],

@@ -22,7 +22,7 @@ def by_hand(margins, method, scores=SCORES):
         return (margins < 0).mean(0)
     if method == "p":
         return (1 - (scores <= margins[..., None]).sum(-1) / (n + 1)).mean(0)
-    return np.where(margins > 0, np.minimum(1, (scores.sum() + margins) / ((n + 1) * margins)), 1).mean(0)
+    return np.where(margins > 0, np.minimum(1, (scores.sum() / margins + 1) / (n + 1)), 1).mean(0)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -186,3 +186,15 @@ def test_working_in_pieces_changes_nothing(name, monkeypatch):
     monkeypatch.setattr(smooth, "_LARGEST_TABLE", 40)
     monkeypatch.setattr(query, "CHUNK", 1)
     torch.testing.assert_close(value_and_gradient(), whole)
+
+
+@bracketed
+@pytest.mark.parametrize("name", ["maximised", "unbounded", "affine", "thresholds", "oracle", "lipschitz", "quadratic"])
+def test_a_relative_epsilon_in_both_modes(name):
+    problem, (z, samples) = case(name).problem, case(name).draw(40 if name == "thresholds" else 8, 2)
+    margins = problem.margin_bounds(z, samples, relative_epsilon=0.6)[0].diagonal(dim1=1, dim2=2)
+    assert (margins >= 0).sum() > (problem.regret(z, samples).diagonal(dim1=1, dim2=2) == 0).sum()
+    for method in METHODS if case(name).exact and name != "oracle" else ["mc"]:
+        layer = tc.RiskLayer(problem, SCORES, method=method, relative_epsilon=0.6, temperature=1e-9)
+        np.testing.assert_allclose(layer.eval()(z, samples), by_hand(margins, method), atol=1e-8)
+        np.testing.assert_allclose(layer.train()(z, samples), by_hand(margins, method), atol=1e-6)
