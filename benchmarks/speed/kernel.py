@@ -15,13 +15,15 @@ from .harness import ReadyMade, fastest, main, normal, seconds
 
 def floor(draws: Tensor, vertices: Tensor, rows: int) -> None:
     """The least that any method must do: every objective, and each draw's best."""
-    weights, buffer = vertices.T.contiguous(), draws.new_empty(rows, len(vertices))
+    weights = vertices.T.contiguous()
+    buffer = draws.new_empty(rows, len(vertices))
     for chunk in draws.split(rows):
         torch.mm(chunk, weights, out=buffer[: len(chunk)]).amin(1)
 
 
 def loop_over_decisions(draws: np.ndarray, vertices: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    risks, ordered = [], np.sort(scores)
+    risks = []
+    ordered = np.sort(scores)
     for index, z in enumerate(vertices):
         edges = np.delete(vertices, index, 0) - z
         margins = (draws @ (edges / np.linalg.norm(edges, axis=1, keepdims=True)).T).min(1)
@@ -29,10 +31,25 @@ def loop_over_decisions(draws: np.ndarray, vertices: np.ndarray, scores: np.ndar
     return np.array(risks)
 
 
+def against_floor(credo: tc.Credo, vertices: Tensor, floors: list[partial[None]], rounds: int) -> None:
+    methods = ("p", "mc")
+    times = fastest(*(partial(credo.risk, vertices, method=method) for method in methods), *floors, rounds=rounds)
+    least = min(times[len(methods) :])
+    print_table(
+        f"The same at epsilon {credo.epsilon}, where the floor takes {1e3 * least:.0f} ms",
+        ["method", "time", "times the floor"],
+        [
+            [method, f"{1e3 * spent:.0f} ms", f"{spent / least:.2f}"]
+            for method, spent in zip(methods, times, strict=False)
+        ],
+    )
+
+
 def run(options: Namespace) -> None:
     count, sample, rounds = (4000, 100, 1) if options.quick else (100_000, 2000, 15)
     problem = tc.LinearProgram(A_eq=np.ones((1, 12)), b_eq=[5], bounds=(0, 1))
-    vertices, draws = problem.vertices.to(options.device), normal(count, 12, options=options)
+    vertices = problem.vertices.to(options.device)
+    draws = normal(count, 12, options=options)
     rows = draws[:200] + 0.03 * normal(200, 12, options=options, stream=1)
 
     def credo(epsilon: float = 0.0, num_samples: int = count) -> tc.Credo:
@@ -59,7 +76,10 @@ def run(options: Namespace) -> None:
         ],
     )
 
-    table, count = [], count // 5
+    against_floor(credo(0.05), vertices, floors, rounds)
+
+    table = []
+    count //= 5
     for epsilon in (0.05, 0.2, 0.5, 1.0, 2.0):
         wider = credo(epsilon, count)
         (spent,) = fastest(partial(wider.risk, vertices), rounds=1 if options.quick else 2)

@@ -1,42 +1,43 @@
-"""The default route beside `search="alternating"`, for many different paths across a grid with simulated costs."""
+"""The default route beside the others, for many different paths across the Los Angeles network."""
 
 import time
 from argparse import Namespace
 
-import numpy as np
+import pandas as pd
 import torch
 
 import torchcredo as tc
 
-from ..common import print_table
+from ..common import data_folder, print_table
 from .harness import main, normal
 
-SIDE = 8
-
-
-def grid(search: str) -> tc.LinearProgram:
-    nodes = SIDE * SIDE
-    arcs = [(node, node + 1) for node in range(nodes) if (node + 1) % SIDE]
-    arcs += [(node, node + SIDE) for node in range(nodes - SIDE)]
-    unit = np.eye(nodes)
-    flow = np.column_stack([unit[start] - unit[end] for start, end in arcs])
-    return tc.LinearProgram(A_eq=flow, b_eq=unit[0] - unit[-1], bounds=(0, None), search=search, max_vertices=100)
+DRAWS = 40
 
 
 def run(options: Namespace) -> None:
-    trips = 8 if options.quick else 400
-    draws = 40
-    arcs = 2 * SIDE * (SIDE - 1)
-    forecasts = 5 + normal(trips, arcs, options=options)
-    samples = forecasts + 0.2 * normal(draws, trips, arcs, options=options, stream=1)
-    scores = 0.28 * normal(200, arcs, options=options, stream=2).norm(dim=1)
-    paths = grid("alternating").solve(forecasts)
+    folder = data_folder()
+    if folder is None:
+        return
+    names = ("Y_twoyear", "A_downtwon_1221to1256", "b_downtwon_1221to1256")
+    times, flow, supply = (pd.read_csv(folder / "la_travel" / f"{name}.csv") for name in names)
+
+    def network(search: str) -> tc.LinearProgram:
+        """A low `max_vertices` keeps the one attempt to list them out of the comparison."""
+        constraints = {"A_eq": flow.to_numpy(), "b_eq": supply["b"].to_numpy(), "bounds": (0, None)}
+        return tc.LinearProgram(**constraints, search=search, max_vertices=2)
+
+    trips = 4 if options.quick else 400
+    observed = torch.tensor(times.to_numpy(float), device=options.device)
+    forecasts = observed.mean(0) * (1.5 * normal(trips, observed.shape[1], options=options)).exp()
+    samples = forecasts * (0.1 * normal(DRAWS, *forecasts.shape, options=options, stream=1)).exp()
+    scores = (observed[:200] - observed[200:400]).norm(dim=1)
+    paths = network("alternating").solve(forecasts)
     table = []
     for method in ("mc", "p"):
         seconds = {}
         risks = {}
         for search in ("auto", "alternating", "edges"):
-            layer = tc.RiskLayer(grid(search), scores, method=method).eval()
+            layer = tc.RiskLayer(network(search), scores, method=method).eval()
             start = time.process_time()
             risks[search] = layer(paths, samples)
             seconds[search] = time.process_time() - start
@@ -44,7 +45,7 @@ def run(options: Namespace) -> None:
         ratio = seconds["auto"] / seconds["alternating"]
         table.append([method, *(f"{value:.1f} s" for value in seconds.values()), f"{ratio:.2f}"])
     print_table(
-        f"{trips} trips with {len(paths.unique(dim=0))} different paths, {draws} draws each: CPU time",
+        f"{trips} trips with {len(paths.unique(dim=0))} different paths, {DRAWS} draws each: CPU time",
         ["method", "auto", "alternating", "edges", "auto over alternating"],
         table,
     )

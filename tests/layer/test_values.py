@@ -189,9 +189,9 @@ def test_working_in_pieces_changes_nothing(name, monkeypatch):
 
 
 @bracketed
-@pytest.mark.parametrize("name", ["maximised", "unbounded", "affine", "thresholds", "oracle", "lipschitz", "quadratic"])
+@pytest.mark.parametrize("name", ["maximised", "unbounded", "affine", "oracle", "lipschitz", "quadratic"])
 def test_a_relative_epsilon_in_both_modes(name):
-    problem, (z, samples) = case(name).problem, case(name).draw(40 if name == "thresholds" else 8, 2)
+    problem, (z, samples) = case(name).problem, case(name).draw(8, 2)
     margins = problem.margin_bounds(z, samples, relative_epsilon=0.6)[0].diagonal(dim1=1, dim2=2)
     assert (margins >= 0).sum() > (problem.regret(z, samples).diagonal(dim1=1, dim2=2) == 0).sum()
     for method in METHODS if case(name).exact and name != "oracle" else ["mc"]:

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchcredo as tc
+from benchmarks.speed.harness import NoisyContext
 from tests.layer.cases import MAKERS, noise
 from tests.second_device import counting, on_second_device
 from torchcredo.core.diagnostics import silenced
@@ -77,3 +78,16 @@ def test_moving_a_layer_readies_its_route_for_the_compiler(device):
     with counting() as counts:
         layer.problem.route(device)
     assert not counts.operations
+
+
+@pytest.mark.parametrize(("method", "epsilon"), [("p", 0.0), ("calibrated", 0.05)])
+@on_second_device
+def test_many_cases_take_few_operations_and_synchronisations(method, epsilon, device):
+    x, points = noise(10_000, 4).to(device), noise(100, 4, seed=1)
+    credo = tc.Credo(tc.FiniteProblem(points), NoisyContext(), epsilon=epsilon, num_samples=100)
+    with silenced():
+        credo.calibrate(x[:500] + noise(500, 4, seed=2).to(device), x=x[:500])
+        with counting() as counts:
+            risk = credo.risk(points.to(device), x=x, method=method)
+    assert risk.shape == (10_000, 100) and risk.device == device
+    assert counts.synchronisations.total() <= 100 and counts.operations.total() <= 2000

@@ -156,6 +156,9 @@ def test_thresholds_give_exact_margins():
     problem = tc.FiniteProblem([[0], [1]], objective=objective, thresholds=[[1, 3]])
     assert problem.margin([0], [[0.0], [2.0]]).tolist() == [1, -0.5]
     assert problem.margin([0], [[0.0], [2.0], [4.0]], relative_epsilon=0.1).tolist() == [3, 1, -1.75]
+    layer = tc.RiskLayer(problem, [2.0], relative_epsilon=0.1, temperature=1e-9)
+    for training in (True, False):
+        assert layer.train(training)([[0]] * 3, [[[0.0], [2.0], [4.0]]]).tolist() == pytest.approx([0.5, 1, 1])
 
 
 @pytest.mark.parametrize("seed", range(3))
