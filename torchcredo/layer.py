@@ -18,7 +18,7 @@ from .core.tolerance import Tolerance, check_relative_epsilon
 from .margins.query import Query
 from .margins.training import Memory, Step, TrainingRoute
 from .problems import Problem
-from .problems.base import HALF_PRECISION, SINGLE
+from .problems.routed import HALF_PRECISION, SINGLE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

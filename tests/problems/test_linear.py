@@ -9,7 +9,7 @@ from scipy import optimize, sparse
 
 import torchcredo as tc
 from tests.references import brute_margins, brute_vertices, choose, random_polytope
-from torchcredo.margins import kernel, listed, neighbours, query
+from torchcredo.margins import listed, query
 
 
 def case(seed):
@@ -55,7 +55,7 @@ def test_cost_and_loading(seed):
 @pytest.mark.parametrize("chunk", [1, 50, 700])
 def test_chunk_size_changes_nothing(monkeypatch, chunk):
     _, A, b, corners, z, y, _ = case(2)
-    for module in (kernel, listed, neighbours, query):
+    for module in (query, listed, neighbours, query):
         monkeypatch.setattr(module, "CHUNK", chunk)
     for epsilon in (0.0, 1.0):
         assert tc.LinearProgram(A, b).margin(z, y, epsilon).numpy() == pytest.approx(

@@ -1,6 +1,6 @@
 """The one protocol behind which every solver stands, and its answers."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -87,7 +87,7 @@ class Answers:
             )
 
 
-class Solver(Protocol):
+class Solver(Hashable, Protocol):
     """Solves one problem for each row of `inputs`. It never raises for a row that it cannot solve, and it pickles."""
 
     def __call__(self, inputs: np.ndarray, /) -> Answers: ...

@@ -179,7 +179,7 @@ class Highs:
                 session.run(self._start.cost * self._cost_factor(self._start.cost))
                 session.keep_basis()
             self._local.session = session
-        return self._local.session  # type: ignore[no-any-return]
+        return self._local.session
 
     def _cost_factor(self, cost: np.ndarray) -> float:
         exponent = max(math.frexp(np.abs(cost).max())[1], -1000)

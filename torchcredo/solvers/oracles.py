@@ -69,4 +69,4 @@ class PyEPOSolver:
         set_costs = getattr(self._model, "_setFullObj", self._model.setObj)
         # The backends' tolerances are absolute; a power of two changes no optimum.
         set_costs(np.ldexp(cost, 10 - np.frexp(np.abs(cost).max())[1]))
-        return self._model.solve()[0]  # type: ignore[no-any-return]
+        return self._model.solve()[0]

@@ -7,7 +7,8 @@ again: the point's margin is a lower bound.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,28 +16,39 @@ from torch import Tensor
 
 from ...core.conversion import distinct_rows
 from ...core.diagnostics import NoMarginsError
+from ...core.memo import Memo
+from ...core.progress import track
 from ...core.tolerance import Tolerance
-from ...margins.query import EPS, Decisions, Pairs, Query
+from ...margins.query import EPS, Decisions, MarginRoute, Pairs, Query
 from ...margins.training import Step, Trained
 from ...solvers.batches import Solves
 from ...solvers.highs import ACCURACY
-from ..base import Problem
 from .solved import SolvedRoute
 
+_MOST_CASES = 16
 _NO_GRADIENTS = (
     "Margins with known inputs or recourse have no gradients, which training needs. Call eval() on the layer to "
     "estimate the risk, or train on a problem in which only costs vary."
 )
 
 
+class PlainCase(NamedTuple):
+    """One case as a plain problem over all the variables."""
+
+    route: MarginRoute
+    solves: Solves
+    """Its own, so that its answers do not push the whole problem's out of memory."""
+
+
 @dataclass(eq=False)
 class CaseRoute(SolvedRoute):
     """A witness of this route is the nearest scenario found at which the decision fails."""
 
-    plain_case: Callable[[np.ndarray, int], Problem]
-    """For known inputs and a budget of solves, the plain problem over all the variables."""
+    plain_case: Callable[[np.ndarray, int], PlainCase]
+    """From known inputs and a budget of solves."""
     budget: int
     solves: Solves
+    _cases: Memo[PlainCase] = field(default_factory=lambda: Memo(_MOST_CASES), init=False)
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         for inside in super().pairs(query):
@@ -60,33 +72,39 @@ class CaseRoute(SolvedRoute):
     def _by_case(self, query: Query) -> Iterator[Pairs]:
         """For a query on the host, each of whose rows is assigned a decision that stands in it."""
         own = self.completed(query)
+        if not len(own.row):
+            return
         points = torch.from_numpy(own.points)
         solved = torch.from_numpy(own.row)
         known = query.y[solved, :0] if query.known is None else query.known[solved]
         case = distinct_rows(known)[1] if self.model.known_dim else torch.zeros_like(solved)
-        budget = self.budget
-        least_rounding = EPS
-        if self.model.has_recourse:
-            # Each scenario may freeze another recourse, and they all serve the same few decisions.
-            budget //= max(1, len(distinct_rows(points)[0]))
-            least_rounding = ACCURACY
-        for members in case.argsort(stable=True).split(case.bincount().tolist()):
+        budget = self._budget_for_each(query.decision_at(solved, torch.zeros_like(solved)), case, points)
+        least_rounding = ACCURACY if self.model.has_recourse else EPS
+        for members in track(case.argsort(stable=True).split(case.bincount().tolist()), "Margins by case"):
             distinct, assignment = distinct_rows(points[members])
             decisions = Decisions(distinct, float(own.rounding[members.numpy()].max(initial=least_rounding)))
             plain = replace(query.rows(solved[members]), decisions=decisions, assignment=assignment, known=None)
-            pairs = self._in_case(self.plain_case(known[members[0]].numpy(), budget), plain)
+            pairs = self._in_case(self._case(known[members[0]].numpy(), budget), plain)
             yield pairs._replace(row=solved[members])
 
-    def _in_case(self, problem: Problem, query: Query) -> Pairs:
+    def _budget_for_each(self, decision: Tensor, case: Tensor, points: Tensor) -> int:
+        """A decision's budget is shared among its cases, and among the recourses that are frozen in each."""
+        searches = torch.stack([decision, case, distinct_rows(points)[1]], 1).unique(dim=0)
+        return self.budget // int(searches[:, 0].bincount().max())
+
+    def _case(self, known: np.ndarray, budget: int) -> PlainCase:
+        return self._cases.get((known.tobytes(), budget), lambda: self.plain_case(known, budget))
+
+    def _in_case(self, case: PlainCase, query: Query) -> Pairs:
         """One pair for each row. A row about which the plain problem has no word keeps the ends 0 and infinity."""
         lower = query.y.new_zeros(len(query.y))
         upper = torch.full_like(lower, math.inf)
         is_open = torch.ones_like(lower, dtype=torch.bool)
         failure = torch.full_like(query.y, math.inf) if query.need == "witness" else None
         routes: set[str] = set()
-        for pairs, report in problem.pairs(query):
-            self.solves.count += report.solves
-            routes.update(report.names)
+        solves = case.solves.count
+        for pairs in case.route.pairs(query):
+            routes.update(pairs.routes)
             lower[pairs.row] = pairs.lower.clamp_min(0)
             if self.model.has_recourse:
                 is_open[pairs.row] = pairs.lower < math.inf
@@ -95,7 +113,8 @@ class CaseRoute(SolvedRoute):
             is_open[pairs.row] = False if pairs.open is None else pairs.open
             if failure is not None and pairs.witness is not None:
                 z = query.decisions.points[pairs.decision]
-                route = problem.margin_route(z.device)
-                failure[pairs.row] = route.failure(z, query.y[pairs.row], query.tolerance, pairs.upper, pairs.witness)
+                y = query.y[pairs.row]
+                failure[pairs.row] = case.route.failure(z, y, query.tolerance, pairs.upper, pairs.witness)
+        self.solves.count += case.solves.count - solves
         rows = torch.arange(len(lower), device="cpu")
         return Pairs(rows, rows, lower, upper, failure, is_open, tuple(sorted(routes)))

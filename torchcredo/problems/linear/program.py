@@ -1,45 +1,33 @@
 """The class through which users state a linear or mixed-integer program."""
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal, Self, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.arguments import check_choice, check_count, check_jobs
-from ...core.conversion import ArrayLike, to_numpy
-from ...core.diagnostics import InfeasibleDecisionError, NotListableError, SenseWarning, warn
-from ...core.memo import Memo
+from ...core.conversion import ArrayLike
+from ...core.diagnostics import NotListableError, SenseWarning, warn
 from ...margins.query import Route
-from ...margins.searched import BUDGET, LARGEST_MAP
+from ...margins.searched import BUDGET
 from ...solvers import highs
-from ...solvers.answers import Answers, Solver
 from ...solvers.model_file import read_model
 from ...solvers.modellers import read_modeller
 from ..base import Problem
-from ..matching import match
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
+from .admission import Admission
 from .arrays import Arrays, Loadings, array_model
-from .cases import CaseRoute
-from .feasibility import check_feasible
 from .model import LinearModel
 from .named import ModelNames, Patterns, named_model
-from .plain import Bounded, Search, listed_route, try_to_list, vertex_rounding
-from .printed import exact_points
-from .solved import SolvedRoute
-from .stages import lacks_recourse
-from .vertices import Listing
+from .router import Options, Router
 
 SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
 
 _MAX_VERTICES = 10_000
-_WIDEST_TO_PREFER_A_LIST = 24
-_WIDEST_TO_LIST_IN_EACH_CASE = 8
-_MOST_CASES = 16
 
 
 class LinearProgram(Problem):
@@ -247,7 +235,7 @@ class LinearProgram(Problem):
     @property
     def vertices(self) -> Tensor:
         """The vertices in lexicographic order; for a pure integer problem, its feasible points."""
-        listing = self._list()
+        listing = self._router.listing(self.max_vertices)
         if isinstance(listing, str) or listing.has_lines:
             reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
             raise NotListableError(
@@ -258,13 +246,11 @@ class LinearProgram(Problem):
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
-        if self._model.sides_are_uncertain:
-            return False
-        return not self._limits.mip_gap or self._listing_in_use() is not None
+        return self._router.has_margins(self._settings())
 
     @property
     def needs_solver(self) -> bool:
-        return self._listing_in_use() is None
+        return self._router.listing_in_use(self._settings()) is None
 
     @property
     def is_affine(self) -> bool:
@@ -306,45 +292,15 @@ class LinearProgram(Problem):
         self.file_known = model.own_values(slice(model.scenario_dim, None))
         self._model = model
         self._rounding = model.rounding
-        self._listings: Memo[Listing | str] = Memo(1)
-        self._cases: Memo[LinearProgram] = Memo(_MOST_CASES)
-        self._check_search()
+        self._router = Router(model)
+        self._router.check(self._settings())
 
     def _refuse_if_empty(self) -> None:
         if highs.Highs(self._model.fixed, highs.Limits(self.time_limit)).is_empty():
             raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen or correct one.")
 
-    def _check_search(self) -> None:
-        if self.search == "edges" and self._model.polyhedron.integer.any():
-            raise ValueError("search='edges' serves only problems without integer variables. Use 'auto'.")
-
-    @property
-    def _limits(self) -> highs.Limits:
-        return highs.Limits(self.time_limit, self.mip_gap if self._model.polyhedron.integer.any() else 0.0)
-
-    def _settings(self) -> Hashable:
-        return self.search, self.budget, self.max_vertices, self.time_limit, self.mip_gap
-
-    def _list(self) -> Listing | str:
-        """The listing, or the reason that there is none."""
-        if self.constraints_vary:
-            return "They change with the uncertain or known values in its constraints."
-        if self.has_recourse:
-            return "With recourse, the best decision need not be one."
-        return self._listings.get(self.max_vertices, lambda: try_to_list(self._model.polyhedron, self.max_vertices))
-
-    def _listing_in_use(self) -> Listing | None:
-        if not self._model.is_plain or self.search not in ("auto", "vertices"):
-            return None
-        # With few uncertain costs among many variables, a map is far cheaper than a list.
-        if self.search == "auto" and self.dim > _WIDEST_TO_PREFER_A_LIST and self._model.scenario_dim <= LARGEST_MAP:
-            return None
-        listing = self._list()
-        if isinstance(listing, Listing):
-            return listing
-        if self.search == "vertices":
-            raise NotListableError(f"search='vertices' needs a list of vertices. {listing} Use search='auto'.")
-        return None
+    def _settings(self) -> Options:
+        return Options(self.search, self.max_vertices, self.budget, self.time_limit, self.mip_gap)
 
     def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
         if self.has_recourse or self.constraints_vary:
@@ -352,59 +308,14 @@ class LinearProgram(Problem):
         return self._model.costs.objective(z, y if known is None else torch.cat([y, known], 1))
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
-        region = self._model.first_stage
-        points = check_feasible(region, exact_points(region, to_numpy(z), rounding), rounding, self.names)
-        if self.has_recourse and (lacks := lacks_recourse(self._model, points, rounding, self._limits)).any():
-            raise InfeasibleDecisionError(
-                int(lacks.argmax()),
-                "no values of the recourse variables meet the constraints that are the same in every case. Correct "
-                "the decision, or let the model pay for a shortfall.",
-            )
-        z = torch.from_numpy(points).to(z.device)
-        closest, same = self._closest_vertices(z, max(rounding, highs.ACCURACY))
-        return torch.where(same[:, None], closest, z)
+        return self._admission().checked(z, rounding)
 
     def _is_exact(self, points: Tensor) -> Tensor:
-        closest, same = self._closest_vertices(points, 0.0)
-        return super()._is_exact(points) | (same & (closest == points).all(1))
+        return super()._is_exact(points) | self._admission().is_listed_vertex(points)
 
-    def _closest_vertices(self, z: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
-        """Among those that are listed; and whether only rounding tells each from its decision."""
-        region = self._model.polyhedron
-        if region.integer.any() or (listing := self._listing_in_use()) is None:
-            return z, z.new_zeros(len(z), dtype=torch.bool)
-        vertices = torch.from_numpy(listing.points).to(z.device)
-        index, same = match(z, vertices, rounding, vertex_rounding(region))
-        return vertices[index], same
+    def _admission(self) -> Admission:
+        options = self._settings()
+        return Admission(self._model, options.limits_for(self._model), partial(self._router.listing_in_use, options))
 
     def _make_route(self, device: torch.device) -> Route:
-        self._check_search()
-        model = self._model
-        listing = self._listing_in_use()
-        if listing is not None:
-            return listed_route(model, listing, device)
-        solved = SolvedRoute(model, self._limits, self._run)
-        if not self.has_margins:
-            return solved
-        if not model.is_plain:
-            return CaseRoute(model, self._limits, self._run, self._plain_case, self.budget, self._solves)
-        search = Search(model, self._limits, self._solves, lambda: self.n_jobs, self.search, self.budget)
-        if self.time_limit is not None and model.polyhedron.integer.any():
-            return Bounded(search, solved)
-        return search.route()
-
-    def _plain_case(self, known: np.ndarray, budget: int) -> "LinearProgram":
-        def build() -> LinearProgram:
-            model = self._model.plain_case(known)
-            case = LinearProgram.__new__(LinearProgram)
-            case._set_up(model, self.search, self.max_vertices, budget, self.time_limit, n_jobs=self.n_jobs)
-            if not self.constraints_vary:
-                case._listings = self._listings
-            elif self.search == "auto" and model.dim > _WIDEST_TO_LIST_IN_EACH_CASE:
-                case._listings.get(self.max_vertices, lambda: "A list would serve only one case.")
-            return case
-
-        return self._cases.get((known.tobytes(), budget, self._settings()), build)
-
-    def _run(self, solver: Solver, inputs: np.ndarray) -> Answers:
-        return self._solves.run(solver, inputs, self.n_jobs)
+        return self._router.route(self._settings(), self._solves, lambda: self.n_jobs, device)

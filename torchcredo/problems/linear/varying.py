@@ -62,7 +62,7 @@ class VaryingRows:
             point = self._exact_in_case(z[plan], units[plan], rounding[plan], known)
             if point is not None:
                 met.meets[members, column] = True
-                met.moved.update({(member, column): point for member in members})
+                met.moved.update({(member, column): point for member in members.tolist()})
         return met
 
     def _spread(self, errors: np.ndarray) -> np.ndarray:

@@ -55,5 +55,7 @@ def _without(model: ModelFile, column: int, value: float, fixing_rows: list[int]
         offset=float(model.offset + value * model.cost[column]),
         constraint_names=[model.constraint_names[row] for row in rows],
         left_constants=(model.left_constants + shift)[rows],
-        unclear_rows={new: model.unclear_rows[old] for new, old in enumerate(rows) if old in model.unclear_rows},
+        unclear_rows={
+            new: model.unclear_rows[old] for new, old in enumerate(rows.tolist()) if old in model.unclear_rows
+        },
     )
