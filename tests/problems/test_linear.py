@@ -55,7 +55,7 @@ def test_cost_and_loading(seed):
 @pytest.mark.parametrize("chunk", [1, 50, 700])
 def test_chunk_size_changes_nothing(monkeypatch, chunk):
     _, A, b, corners, z, y, _ = case(2)
-    for module in (query, listed, neighbours, query):
+    for module in (listed, query):
         monkeypatch.setattr(module, "CHUNK", chunk)
     for epsilon in (0.0, 1.0):
         assert tc.LinearProgram(A, b).margin(z, y, epsilon).numpy() == pytest.approx(

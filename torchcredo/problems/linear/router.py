@@ -1,9 +1,9 @@
 """Choosing the route that answers for a linear program."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -25,8 +25,7 @@ _WIDEST_TO_PREFER_A_LIST = 24
 _WIDEST_TO_LIST_IN_EACH_CASE = 8
 
 
-@dataclass(frozen=True)
-class Options:
+class Options(NamedTuple):
     """The settings of a `LinearProgram` on which its route depends."""
 
     search: str
@@ -114,5 +113,5 @@ class Router:
         else:
             router = Router(model, self.listings)
         solves = Solves()
-        route = router.route(replace(options, budget=budget), solves, n_jobs, torch.device("cpu"))
+        route = router.route(options._replace(budget=budget), solves, n_jobs, torch.device("cpu"))
         return PlainCase(cast(MarginRoute, route), solves)
