@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,8 +13,14 @@ from .conformal.regret_bound import rounded_up
 from .core.cases import Rows
 from .core.conversion import ArrayLike, rounding_of
 from .core.diagnostics import AlarmWarning, warn, warn_once
+from .core.files import FilePath
 from .core.progress import track, working
 from .problems import Problem
+from .report.pages.monitor import monitor_fragment, monitor_page
+from .report.pages.page import Provenance
+from .report.plots.timeline import risk_over_time
+from .report.printing import monitor_text
+from .report.results.timeline import Timeline
 from .risk.layout import Given
 from .risk.policy import Policy
 from .risk.stream import Settled, Stream, Waiting
@@ -24,6 +30,7 @@ from .storage.streams import stream_from_state, stream_state
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
 
 
 class Reading(NamedTuple):
@@ -54,12 +61,14 @@ class Monitor:
         metadata: JSON values of your own, which `save` keeps.
         n_jobs: How many processes share the solves.
         progress: Whether long work shows a bar; by default, only on a terminal.
+        unit: The objective's unit, such as "EUR" or "minutes", which is shown beside amounts. It is not saved.
     """
 
     def __init__(self, stream: Stream, *, n_jobs: int = 1, progress: bool | None = None) -> None:
         self.metadata: dict[str, Any] = {}
         self.n_jobs = n_jobs
         self.progress = progress
+        self.unit: str | None = None
         self._stream = stream
 
     @classmethod
@@ -78,6 +87,12 @@ class Monitor:
     def __repr__(self) -> str:
         counts = f"{len(self._stream.settled)} settled, {len(self._stream.waiting)} waiting"
         return f"Monitor({counts}, certificate={self.certificate:.3f}, alarm={self.alarm})"
+
+    def __str__(self) -> str:
+        return monitor_text(self._timeline())
+
+    def _repr_html_(self) -> str:
+        return monitor_fragment(self._timeline())
 
     @property
     def problem(self) -> Problem:
@@ -211,6 +226,41 @@ class Monitor:
         """
         return _frame(self._stream.settled, Settled._fields, ["risk", "regret_bound", "regret", "failed", "alarm"])
 
+    def plot(self, ax: "Axes | None" = None, *, window: int | None = None) -> "Axes":
+        """Draw the stated risk against the observed failures over time, with the certificate and the alarm.
+
+        Args:
+            ax: Where to draw. By default, on a new figure.
+            window: Over how many of the latest cases both lines are averaged. By default a twelfth, and at least 20.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: If no case is settled yet.
+        """
+        return risk_over_time(self._timeline(), ax, window)
+
+    def to_html(
+        self,
+        path: FilePath,
+        *,
+        unit: str | None = None,
+        inputs: Mapping[str, str] | None = None,
+        command: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """Write one self-contained page for a reader who knows no Python.
+
+        Args:
+            path: Where to write it. A failure leaves the old file whole.
+            unit: The objective's unit, such as "EUR" or "minutes". By default, this monitor's `unit`.
+            inputs: The name of each input file, with its SHA-256 hash.
+            command: The command that repeats the run.
+            notes: Sentences on how the inputs were read.
+        """
+        monitor_page(self._timeline(unit)).write(path, Provenance(inputs, command, notes))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor, with its waiting cases, to one file. A failure leaves the old file whole.
 
@@ -261,6 +311,9 @@ class Monitor:
     def _working(self) -> Iterator[None]:
         with warn_once(), working(self.progress, self.n_jobs):
             yield
+
+    def _timeline(self, unit: str | None = None) -> Timeline:
+        return Timeline.of(self._stream, self.to_frame(), self.waiting, self.unit if unit is None else unit)
 
     def _check_labels(self, labels: list[Hashable]) -> None:
         if None in labels:

@@ -51,7 +51,7 @@ def test_solar_records(run, data):
 
 def test_it_says_what_it_understood(run, trips):
     result = run(f"{AUDIT} --new new.csv --train-fraction 0.25 --seed 3")
-    assert result.out.startswith("Risk of not being optimal")
+    assert result.out.startswith("What to do in each case")
     for said in (
         "Sense: minimize",
         "Costs: North Road, south_road, FERRY.",
@@ -195,7 +195,7 @@ def test_out_takes_its_format_from_its_name(run, trips, name, form):
 
 def test_the_report_holds_what_repeats_it(run, trips):
     line = f"{AUDIT} --new new.csv --out report.html"
-    assert run(line).out.startswith("Risk of")
+    assert run(line).out.startswith("What to do")
     page = Path("report.html").read_text(encoding="utf-8")
     assert f"torchcredo {line}" in page
     assert "Unused: day." in page

@@ -19,6 +19,7 @@ AWKWARD = [
     "{{ 7 * 7 }}",
 ]
 SHAPES = ["plain", "no_model", "one_case", "cases", "groups", "unseen", "policy", "logged", "unlogged"]
+ADVISED = ["one_case", "cases", "groups", "unseen"]
 
 
 def rows(count, seed, options=3):

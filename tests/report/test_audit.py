@@ -9,7 +9,8 @@ import torch
 from scipy import stats
 
 import torchcredo as tc
-from tests.report.audits import SHAPES, audit, awkward, large, options, policy, quietly, rows
+from tests.report.audits import ADVISED, SHAPES, audit, awkward, large, options, policy, quietly, rows
+from torchcredo.report.findings.audit import record_finding
 from torchcredo.report.numbers import amount, percent, plain, round_up
 from torchcredo.risk import record
 
@@ -114,18 +115,28 @@ def test_the_history_holds_the_leaders_regrets_whether_or_not_all_are_kept(monke
 
 
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape not in ("unlogged", "unseen")])
-def test_the_finding_quotes_a_certificate_that_belongs_to_what_it_names(shape):
+def test_the_record_quotes_a_certificate_that_belongs_to_what_it_names(shape):
     result, frame = audit(shape), audit(shape).to_frame()
+    sentence = record_finding(result, result.short_names()).sentence
     if shape == "groups":
         weakest = frame.groupby("group").certificate.min().idxmax()
-        assert result.finding.startswith(f"In the group {weakest}, ")
+        assert sentence.startswith(f"In the group {weakest}, ")
         frame = frame[frame.group == weakest]
     if not result.paired:
-        frame = frame[frame.name == re.search("“(.*)”", result.finding)[1]]
-    quoted = float(re.search(r"at most ([\d.]+)%", result.finding)[1]) / 100
+        frame = frame[frame.name == re.search("“(.*)”", sentence)[1]]
+    quoted = float(re.search(r"at most ([\d.]+)%", sentence)[1]) / 100
     assert frame.certificate.max() <= quoted < frame.certificate.min() + 0.001
-    assert "95% confidence" in result.finding
-    assert ("if always taken" in result.finding) == (shape in ("one_case", "cases", "groups"))
+    assert "95% confidence" in sentence
+    assert ("if always taken" in sentence) == (shape in ADVISED)
+    assert result.finding == (result.advice.finding if shape in ADVISED else sentence)
+
+
+@pytest.mark.parametrize("shape", ADVISED)
+def test_with_covariates_the_advice_comes_first_and_no_certificate_stands_beside_a_case(shape):
+    text = repr(audit(shape))
+    assert text.startswith(repr(audit(shape).advice).partition("Warning")[0].rstrip())
+    headers = [line.lower().split() for line in text.splitlines() if re.match(r"(?i)case  ", line)]
+    assert len(headers) == 2 and not any("certificate" in header for header in headers)
 
 
 @pytest.mark.parametrize("z", [None, policy])
@@ -137,20 +148,25 @@ def test_a_case_that_is_riskier_than_the_certificate_is_pointed_out(z):
         found = credo.audit(z, x=[[context]])
         first = found.to_frame().iloc[0]
         riskier = first["risk_calibrated"] > first["certificate"]
-        assert ("higher than the certificate" in json.loads(found.to_json())["finding"]) == riskier
+        if found.advice is not None:
+            riskier = bool(found.advice.risk > found.advice.certificate)
+        said = re.search("higher than the certificate|riskier than the rule", json.loads(found.to_json())["finding"])
+        assert bool(said) == riskier
         seen.add(riskier)
     assert seen == {False, True}
 
 
 def test_the_finding_promises_nothing_where_no_row_vouches():
     assert "no certificate" in audit("unlogged").finding
-    assert "group icy" in audit("unseen").finding and "100.0%" in audit("unseen").finding
+    unseen = quietly(tc.Credo(options()).calibrate(rows(50, 1)[0], groups=["wet"] * 50).audit, groups=["wet", "icy"])
+    assert "group icy" in unseen.finding and "100.0%" in unseen.finding
+    assert re.search(r"icy +bus +100.0% +no limit", repr(audit("unseen")))
 
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_prints_and_pickles(shape):
     result = audit(shape)
-    lines, first = repr(result).splitlines(), result.to_frame().iloc[0]
+    lines, first = repr(result).partition("Risk of not being")[2].splitlines(), result.to_frame().iloc[0]
     assert (
         first["name"] in lines[2]
         and round_up(first.risk_calibrated if shape != "unlogged" else first.risk_p) in lines[2]
@@ -160,7 +176,7 @@ def test_every_shape_prints_and_pickles(shape):
 
 
 def test_a_large_audit_prints_briefly_and_says_what_is_left_out():
-    assert "599,970 more rows" in repr(large()) and len(repr(large()).splitlines()) < 50
+    assert "599,970 more rows" in repr(large()) and len(repr(large()).splitlines()) < 140
 
 
 def test_warnings_are_printed_and_names_cannot_steer_the_terminal():

@@ -1,4 +1,4 @@
-"""An audit as a table, as plots and as a page."""
+"""Advice, audits and monitors as tables, as plots and as pages."""
 
 from . import plots
 from .advice import Advice

@@ -1,77 +1,75 @@
 """What to do in each case, and how far to trust it."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-import torch
-from torch import Tensor
-
-from ..core.conversion import to_numpy
-from ..risk.advice import FIXED, Recommendation
-from ..risk.policy import Rule
-
-if TYPE_CHECKING:
-    import pandas as pd
+from ..core.files import FilePath
+from .exports import advice_content, advice_rows
+from .findings.advice import advice_finding
+from .formats import as_csv, as_json
+from .pages.advice import advice_fragment, advice_page
+from .pages.page import Provenance
+from .printing import advice_text
+from .results.advice import AdviceResult
 
 
-@dataclass(eq=False, repr=False)
-class Advice:
-    """A decision for each case, from the rule that did best in the calibration rows.
+class Advice(AdviceResult):
+    """A decision for each case, from the rule that did best in the calibration rows. Get one from `Credo.recommend`.
 
     The certificate is that of the rule, and survives its having been picked. The risk and the regret bound hold on
-    average over cases, and are flattered a little by that choice among three.
+    average over cases, and are flattered a little by that choice among three. It prints, and shows in notebooks.
     """
 
-    decisions: Tensor
-    """`[B, d]`; `[d]` if nothing tells cases apart, and then the next two are single numbers."""
-    risk: Tensor
-    """`[B]`: each decision's calibrated risk."""
-    regret_bound: Tensor
-    """`[B]`: in a share `level` of cases, the regret is at most this."""
-    level: float
-    labels: Callable[[Tensor], list[str]]
-    """The names of decisions `[N, d]`."""
-    recommendation: Recommendation
-    """What the numbers rest on."""
-    index: Any = None
-    """The cases' labels, if they came in a pandas object."""
-    groups: list[Hashable] | None = None
-    warnings: list[str] = field(default_factory=list)
-
     @property
-    def rule(self) -> str:
-        """The name of the rule: "least risky", "best on average" or "best fixed decision"."""
-        return self.recommendation.name
+    def finding(self) -> str:
+        """The advice in one sentence: for one case with its risk and regret bound, for more with the certificate."""
+        return advice_finding(self, self.short_names()).sentence
 
-    @property
-    def policy(self) -> Rule:
-        """The rule itself, for later cases: `policy(x)`, `policy(x, known)` or `policy(samples=...)`."""
-        return self.recommendation.rule
+    def __repr__(self) -> str:
+        return advice_text(self)
 
-    @property
-    def certificate(self) -> Tensor:
-        """An upper limit on the risk of following the rule, at the confidence that was asked for."""
-        return self.risk.new_tensor(self.recommendation.certificate, dtype=torch.float64)
+    def _repr_html_(self) -> str:
+        return advice_fragment(self)
 
-    @property
-    def beats_fixed(self) -> bool:
-        """Whether an exact paired test shows the rule to beat the best fixed decision."""
-        return self.recommendation.beats[FIXED]
+    def to_csv(self, path: FilePath | None = None, *, entries: bool = False) -> str:
+        """The frame as CSV, after a column `case` of labels. A name that reads as a formula gets a leading `'`.
 
-    @cached_property
-    def rules(self) -> "pd.DataFrame":
-        """All the rules side by side, as from `Credo.compare`, with the best fixed decision as the baseline."""
-        found = self.recommendation
-        return found.comparison.to_frame(FIXED, found.by, found.tests)
+        Args:
+            path: Where to write it as well.
+            entries: Whether to add the decisions themselves, with a column for each entry.
 
-    def to_frame(self) -> "pd.DataFrame":
-        """One row for each case, with the `decision` by name, its `risk` and its `regret_bound`."""
-        import pandas as pd
+        Returns:
+            The text. It holds neither the certificate nor the warnings.
+        """
+        return as_csv(advice_rows(self, entries=entries), path)
 
-        table: dict[str, Any] = {} if self.groups is None else {"group": self.groups}
-        table["decision"] = self.labels(torch.atleast_2d(self.decisions))
-        table["risk"] = to_numpy(self.risk).reshape(-1)
-        table["regret_bound"] = to_numpy(self.regret_bound).reshape(-1)
-        return pd.DataFrame(table, index=self.index)
+    def to_json(self, path: FilePath | None = None) -> str:
+        """The finding, warnings, settings, rules, decisions and rows as one JSON object.
+
+        Args:
+            path: Where to write it as well.
+
+        Returns:
+            The text.
+        """
+        return as_json(advice_content(self, self.short_names()), path)
+
+    def to_html(
+        self,
+        path: FilePath,
+        *,
+        unit: str | None = None,
+        inputs: Mapping[str, str] | None = None,
+        command: str | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        """Write one self-contained page for a reader who knows no Python.
+
+        Args:
+            path: Where to write it. A failure leaves the old file whole.
+            unit: The objective's unit, such as "EUR" or "minutes". By default, this advice's `unit`.
+            inputs: The name of each input file, with its SHA-256 hash.
+            command: The command that repeats the advice.
+            notes: Sentences on how the inputs were read.
+        """
+        advice_page(self if unit is None else replace(self, unit=unit)).write(path, Provenance(inputs, command, notes))

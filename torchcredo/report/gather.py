@@ -30,8 +30,9 @@ from ..risk.record import Record
 from ..risk.selection import ranking
 from ..risk.setting import Aim, Setting
 from .advice import Advice
-from .audit import COUNTS, Audit
-from .standings import History, with_rows
+from .audit import Audit
+from .results.audit import COUNTS, History
+from .standings import with_rows
 
 _MOST_PLOTTED = 5
 

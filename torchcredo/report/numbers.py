@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from decimal import ROUND_CEILING, Context
 
 MISSING = "-"
@@ -51,6 +52,35 @@ def plain(name: object, width: int = 10_000) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def out_of(count: float, total: float) -> str:
+    return f"{count:,.0f} of {total:,.0f}"
+
+
+def times(share: float) -> str:
+    """
+    >>> times(0.9), times(0.975)
+    ('9 times in 10', '97.5% of the time')
+    """
+    tenths = round(10 * share, 9)
+    return f"{tenths:.0f} times in 10" if tenths > 1 and tenths.is_integer() else f"{level(share)} of the time"
+
+
+def quoted(name: object) -> str:
+    return f"\u201c{plain(name, 160)}\u201d"
+
+
+def listed(items: Sequence[str]) -> str:
+    """
+    >>> listed(["a"]), listed(["a", "b", "c"])
+    ('a', 'a, b and c')
+    """
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+
+
+def capitalised(sentence: str) -> str:
+    return sentence[:1].upper() + sentence[1:]
 
 
 def _steps(risk: float, digits: int) -> int:

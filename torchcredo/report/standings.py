@@ -2,13 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from .audit import Audit
+from .results.audit import AuditResult
 
 
 @dataclass(eq=False)
@@ -18,7 +16,7 @@ class Standing:
     group: Hashable | None
     contexts: list[int]
     order: Tensor
-    """`[D]`: the decisions, best first. With several contexts, by certificate."""
+    """`[D]`: the decisions, best first. With covariates, by certificate."""
 
     @property
     def leader(self) -> int:
@@ -28,37 +26,25 @@ class Standing:
         """`[B, D]` to `[D]`, the mean over the contexts."""
         return (column if len(self.contexts) == len(column) else column[self.contexts]).mean(0, dtype=torch.float64)
 
-    def value(self, audit: "Audit", name: str) -> float:
+    def value(self, audit: AuditResult, name: str) -> float:
         """The leader's entry in a column that comes from the calibration rows alone."""
         return float(audit.columns[name][self.contexts[0], self.leader])
 
 
-@dataclass(eq=False)
-class History:
-    """The leading decisions in the calibration rows of one group. Matrices are `[n, F]`."""
-
-    group: Hashable | None
-    decisions: list[int]
-    regrets: Tensor
-    failed: Tensor
-    scores: Tensor | None
-    """The model's `mc` risk, if it differs from row to row."""
-
-
-def standings(audit: "Audit") -> list[Standing]:
+def standings(audit: AuditResult) -> list[Standing]:
     """One for each group, the group whose leader has the highest certificate first."""
     members: dict[Hashable | None, list[int]] = {}
     for context, group in enumerate(audit.groups or [None] * len(audit.order)):
         members.setdefault(group, []).append(context)
     found = [Standing(group, contexts, audit.order[contexts[0]]) for group, contexts in members.items()]
     for standing in found:
-        if len(standing.contexts) > 1:
+        if audit.has_covariates or len(standing.contexts) > 1:
             certificates = audit.columns["certificate"][standing.contexts[0]]
             for key in (standing.mean(audit.columns["risk_calibrated"]), certificates):
                 standing.order = standing.order[key[standing.order].argsort(stable=True)]
     return sorted(found, key=lambda standing: -standing.value(audit, "certificate"))
 
 
-def with_rows(audit: "Audit") -> Standing | None:
+def with_rows(audit: AuditResult) -> Standing | None:
     """The standing that the plots show: the first whose group has calibration rows."""
     return next((standing for standing in standings(audit) if standing.value(audit, "calibration_rows") > 0), None)

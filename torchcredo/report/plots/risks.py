@@ -7,9 +7,9 @@ import numpy as np
 from ...conformal.certificate import lower_limit, upper_limit
 from ...core.arguments import check_count
 from ...core.conversion import ArrayLike, as_tensor, to_numpy
-from ..audit import Audit
 from ..numbers import level, plain
-from ..standings import History, Standing, standings, with_rows
+from ..results.audit import AuditResult, History
+from ..standings import Standing, standings, with_rows
 from .style import COLORS, GREY, INK, VERBATIM, as_risk, axes, legend, name_group
 
 if TYPE_CHECKING:
@@ -21,7 +21,9 @@ _Points = tuple[np.ndarray, np.ndarray, Any]
 """The stated risks, the failures, and the number of rows behind all of them or behind each."""
 
 
-def risk_by_decision(audit: Audit, ax: "Axes | None" = None, *, top: int = 10, context: int | None = None) -> "Axes":
+def risk_by_decision(
+    audit: AuditResult, ax: "Axes | None" = None, *, top: int = 10, context: int | None = None
+) -> "Axes":
     """The calibrated risk, the certificate and the paper's estimates of the `top` decisions, best first.
 
     With several contexts it shows their mean, within the group with the weakest certificate, or the one `context`.
@@ -49,7 +51,7 @@ def risk_by_decision(audit: Audit, ax: "Axes | None" = None, *, top: int = 10, c
     return ax
 
 
-def risk_against_epsilon(audit: Audit, ax: "Axes | None" = None, *, top: int = 3) -> "Axes":
+def risk_against_epsilon(audit: AuditResult, ax: "Axes | None" = None, *, top: int = 3) -> "Axes":
     """The certificate that each of the `top` decisions (at most five) would get at each epsilon.
 
     A thin line shows the failure rate in the calibration rows. The confidence holds at one epsilon chosen beforehand,
@@ -69,7 +71,7 @@ def risk_against_epsilon(audit: Audit, ax: "Axes | None" = None, *, top: int = 3
         handles += ax.step(steps, limits, where="post", color=color, lw=2)
         ax.step(steps, failures / rows, where="post", color=color, lw=0.8, alpha=0.7)
         process = "the policy" if audit.policy else "the logged decisions"
-        labels.append(process if audit.paired else audit.label(audit.decisions[decision]))
+        labels.append(process if audit.paired else audit.short_names().of(audit.decisions[decision]))
     handles.append(ax.axhline(audit.target_risk, color=GREY, ls="--", lw=1))
     labels.append(f"target risk, {level(audit.target_risk)}")
     if audit.epsilon:
@@ -77,14 +79,15 @@ def risk_against_epsilon(audit: Audit, ax: "Axes | None" = None, *, top: int = 3
         labels.append("this audit's epsilon")
     as_risk(ax, "y")
     ax.locator_params(axis="x", nbins=5)
-    ax.set(xlim=(0, end), xlabel="Regret accepted (epsilon)", ylabel="Certificate (thin: observed)")
+    accepted = f"Regret accepted ({plain(audit.unit or 'epsilon', 24)})".replace("$", r"\$")
+    ax.set(xlim=(0, end), xlabel=accepted, ylabel="Certificate (thin: observed)")
     name_group(ax, history.group)
     legend(ax, handles, labels)
     return ax
 
 
 def reliability(
-    risks: Audit | ArrayLike,
+    risks: AuditResult | ArrayLike,
     failed: ArrayLike = None,
     ax: "Axes | None" = None,
     *,
@@ -100,7 +103,7 @@ def reliability(
     if ax is None and hasattr(failed, "spines"):
         failed, ax = None, failed
     check_count(bins, "bins")
-    if not isinstance(risks, Audit):
+    if not isinstance(risks, AuditResult):
         series, group = {label: _binned(*_outcomes(risks, failed), bins)}, None
     elif failed is not None:
         raise ValueError("An Audit brings its own outcomes. Leave failed out, or pass the risks as an array.")
@@ -124,14 +127,16 @@ def reliability(
     return ax
 
 
-def _bars(audit: Audit, top: int, context: int | None) -> tuple[list[str], dict[str, np.ndarray], object]:
+def _bars(audit: AuditResult, top: int, context: int | None) -> tuple[list[str], dict[str, np.ndarray], object]:
     columns = {name: audit.columns[name] for name in ("certificate", "risk_calibrated", "risk_p", "risk_e", "risk_mc")}
     if context is not None and check_count(context, "context", least=0) >= len(audit.order):
         raise ValueError(f"context must be below the audit's {len(audit.order)} contexts, not {context}.")
     if audit.paired:
         key = columns["risk_p" if columns["risk_calibrated"].isnan().all() else "risk_calibrated"][:, 0]
         rows = key.argsort(descending=True, stable=True)[:top].tolist() if context is None else [context]
-        names = [f"case {row}: {name}" for row, name in zip(rows, audit.labels(audit.decisions[rows]), strict=True)]
+        names = [
+            f"case {row}: {name}" for row, name in zip(rows, audit.short_names()(audit.decisions[rows]), strict=True)
+        ]
         return names, {name: to_numpy(column[rows, 0]) for name, column in columns.items()}, None
     if context is None:
         standing = with_rows(audit) or standings(audit)[0]
@@ -139,16 +144,16 @@ def _bars(audit: Audit, top: int, context: int | None) -> tuple[list[str], dict[
         standing = Standing(None if audit.groups is None else audit.groups[context], [context], audit.order[context])
     leaders = standing.order[:top]
     values = {name: to_numpy(standing.mean(column[:, leaders])) for name, column in columns.items()}
-    return audit.labels(audit.decisions[leaders]), values, standing.group
+    return audit.short_names()(audit.decisions[leaders]), values, standing.group
 
 
-def _against_calibration(audit: Audit, bins: int) -> dict[str, _Points]:
+def _against_calibration(audit: AuditResult, bins: int) -> dict[str, _Points]:
     history, standing = _history(audit), with_rows(audit)
     if audit.model is None or standing is None:
         raise ValueError("This audit has no scenario model to check. Pass risks and outcomes from held-out rows.")
     if history.scores is not None:
         # The decisions share their rows, so pooling them would make the intervals too short.
-        names = ["mc"] if audit.paired else audit.labels(audit.decisions[history.decisions[:3]])
+        names = ["mc"] if audit.paired else audit.short_names()(audit.decisions[history.decisions[:3]])
         return {
             name if audit.paired else f"mc of #{decision}, {name}": _binned(scores, failed, bins)
             for name, decision, scores, failed in zip(
@@ -177,13 +182,13 @@ def _binned(stated: np.ndarray, failed: np.ndarray, bins: int) -> _Points:
     return np.bincount(place, stated) / rows, np.bincount(place, failed), rows
 
 
-def _checked(audit: Audit) -> Audit:
-    if not isinstance(audit, Audit):
+def _checked(audit: AuditResult) -> AuditResult:
+    if not isinstance(audit, AuditResult):
         raise ValueError(f"audit must be the result of credo.audit(), not a {type(audit).__name__}.")
     return audit
 
 
-def _history(audit: Audit) -> History:
+def _history(audit: AuditResult) -> History:
     if audit.history is None:
         raise ValueError(
             "No calibration row stands for these decisions, so there is nothing to plot. Calibrate with the logged "
@@ -192,5 +197,6 @@ def _history(audit: Audit) -> History:
     return audit.history
 
 
-def _goal(audit: Audit) -> str:
-    return "within epsilon of optimal" if audit.epsilon else "optimal"
+def _goal(audit: AuditResult) -> str:
+    best = "optimal" if audit.exact else "the heuristic"
+    return f"close enough to {best}" if audit.terms.tolerance or not audit.exact else best

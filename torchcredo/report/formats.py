@@ -1,0 +1,90 @@
+"""Frames as CSV and as JSON."""
+
+import csv
+import io
+import json
+import math
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..core.files import FilePath, write_atomically
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A spreadsheet set to semicolons or tabs starts a new cell at each, whatever the quotes say.
+_FORMULA_START = re.compile('(^|[;\t\r\n])(?=[\\s"\x00-\x1f]*[-=+@\uff1d\uff0b\uff0d\uff20])')
+
+
+class Lines(list[Any]):
+    """A JSON array with one item on each line: readable, and much quicker to write than an indented one."""
+
+
+def as_csv(frame: "pd.DataFrame", path: FilePath | None) -> str:
+    """Without the index. It is also written to `path`, if there is one."""
+    columns = _columns(frame, _csv_value)
+    buffer = io.StringIO()
+    lines = chain([map(_csv_value, columns)], zip(*columns.values(), strict=True))
+    csv.writer(buffer, lineterminator="\n").writerows(lines)
+    text = buffer.getvalue()
+    if path is not None:
+        # Without a byte-order mark Excel misreads all but ASCII.
+        write_atomically(path, text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
+    return text
+
+
+def as_json(content: Mapping[str, Any], path: FilePath | None) -> str:
+    """It is also written to `path`, if there is one."""
+    text = _json_object(content, "") + "\n"
+    if path is not None:
+        write_atomically(path, text.encode())
+    return text
+
+
+def json_rows(frame: "pd.DataFrame") -> Lines:
+    """An object for each row, in which NaN is null and infinity is text."""
+    columns = _columns(frame, _json_value)
+    return Lines(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+
+
+def _json_object(content: Mapping[str, Any], indent: str) -> str:
+    members = [f"{indent} {json.dumps(key)}: {_json_member(value, indent + ' ')}" for key, value in content.items()]
+    return "{\n" + ",\n".join(members) + f"\n{indent}}}"
+
+
+def _json_member(value: Any, indent: str) -> str:
+    if isinstance(value, Lines):
+        return "[\n" + ",\n".join(f"{indent} {json.dumps(item)}" for item in value) + f"\n{indent}]"
+    if isinstance(value, Mapping) and any(isinstance(member, Lines) for member in value.values()):
+        return _json_object(value, indent)
+    return json.dumps(value)
+
+
+def _columns(frame: "pd.DataFrame", convert: Callable[[Any], Any]) -> dict[str, list[Any]]:
+    """With `convert` applied to all but the finite numbers."""
+    convert = lru_cache(None, typed=True)(convert)
+    columns = {}
+    for name, column in frame.items():
+        values = column.tolist()
+        is_plain = column.dtype.kind in "if" and np.isfinite(column).all()
+        columns[name] = values if is_plain else [convert(None if value != value else value) for value in values]
+    return columns
+
+
+def _csv_value(value: Any) -> Any:
+    if value is None or isinstance(value, numbers.Real):
+        return value
+    # A lone carriage return would not be quoted, and would end the row.
+    return _FORMULA_START.sub(r"\1'", re.sub("\r\n?", "\n", str(value)))
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"
+    return value if value is None or isinstance(value, str | int | float) else str(value)

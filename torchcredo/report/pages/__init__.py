@@ -1,0 +1,1 @@
+"""Self-contained web pages, and fragments for notebooks. None holds a script."""
