@@ -16,6 +16,8 @@ from .core.diagnostics import AlarmWarning, warn, warn_once
 from .core.files import FilePath
 from .core.progress import track, working
 from .problems import Problem
+from .report.exports import monitor_content, settled_rows, waiting_rows
+from .report.formats import as_csv, as_json
 from .report.pages.monitor import monitor_fragment, monitor_page
 from .report.pages.page import Provenance
 from .report.plots.timeline import risk_over_time
@@ -62,6 +64,7 @@ class Monitor:
         n_jobs: How many processes share the solves.
         progress: Whether long work shows a bar; by default, only on a terminal.
         unit: The objective's unit, such as "EUR" or "minutes", which is shown beside amounts. It is not saved.
+        warnings: Sentences of your own on the data, which are shown with the results. They are not saved.
     """
 
     def __init__(self, stream: Stream, *, n_jobs: int = 1, progress: bool | None = None) -> None:
@@ -69,6 +72,7 @@ class Monitor:
         self.n_jobs = n_jobs
         self.progress = progress
         self.unit: str | None = None
+        self.warnings: list[str] = []
         self._stream = stream
 
     @classmethod
@@ -226,6 +230,30 @@ class Monitor:
         """
         return _frame(self._stream.settled, Settled._fields, ["risk", "regret_bound", "regret", "failed", "alarm"])
 
+    def to_csv(self, path: FilePath | None = None, *, waiting: bool = False) -> str:
+        """The frame as CSV, after a column `label`.
+
+        Args:
+            path: Where to write it as well.
+            waiting: Give the waiting cases instead, each with its decision's name and entries.
+
+        Returns:
+            The text.
+        """
+        timeline = self._timeline()
+        return as_csv(waiting_rows(timeline) if waiting else settled_rows(timeline), path)
+
+    def to_json(self, path: FilePath | None = None) -> str:
+        """The finding, alarm, certificate, settings, waiting cases and settled rows as one JSON object.
+
+        Args:
+            path: Where to write it as well.
+
+        Returns:
+            The text.
+        """
+        return as_json(monitor_content(self._timeline()), path)
+
     def plot(self, ax: "Axes | None" = None, *, window: int | None = None) -> "Axes":
         """Draw the stated risk against the observed failures over time, with the certificate and the alarm.
 
@@ -313,7 +341,8 @@ class Monitor:
             yield
 
     def _timeline(self, unit: str | None = None) -> Timeline:
-        return Timeline.of(self._stream, self.to_frame(), self.waiting, self.unit if unit is None else unit)
+        unit = self.unit if unit is None else unit
+        return Timeline.of(self._stream, self.to_frame(), self.waiting, unit, self.warnings)
 
     def _check_labels(self, labels: list[Hashable]) -> None:
         if None in labels:

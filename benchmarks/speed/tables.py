@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcredo.cli.history import read_history
+from torchcredo.cli.history import Inputs, read_history
 from torchcredo.cli.messages import Messages
 from torchcredo.cli.tables import Reader
 
@@ -73,7 +73,7 @@ def measure(path: Path) -> tuple[Cost, np.ndarray]:
     before = peak_megabytes(cpu)
     start = time.process_time()
     messages = Messages(quiet=True)
-    history = read_history(Reader(messages).table(str(path), ROUTES), ROUTES, None, None, messages)
+    history = read_history(Reader(messages).table(str(path), ROUTES), Inputs(ROUTES), None, None, messages)
     return Cost(time.process_time() - start, peak_megabytes(cpu) - before), history.y
 
 

@@ -58,13 +58,12 @@ def test_it_says_what_it_understood(run, trips):
         "Covariates: load, weather (text: rain, storm, sun).",
         "Unused: day.",
         "seed 3: 50 fit the residual model and 150 calibrate",
-        "lowest mc risk in each case has a certificate",
     ):
         assert said in result.err
     assert "Warning" not in result.err
 
 
-@pytest.mark.parametrize("model", ["residual", "gaussian-mixture", "point"])
+@pytest.mark.parametrize("model", ["residual", "forest", "gaussian-mixture", "point"])
 def test_covariates_change_the_choice(run, trips, model):
     frame = run(f"{AUDIT} --covariates Weather,load --new new.csv --scenario-model {model} --format csv").frame
     best = frame.groupby("context").first()

@@ -8,7 +8,7 @@ from sklearn.datasets import load_diabetes
 def test_the_demo_is_short_and_writes_nothing(run):
     result = run("demo")
     assert (result.code, result.err) == (0, "")
-    assert re.search(r"calibrated +certificate", result.out)
+    assert re.search(r"treat +risk +regret bound", result.out.splitlines()[2])
     assert "illustration" in result.out
     assert len(result.out.splitlines()) <= 32
     assert max(map(len, result.out.splitlines())) <= 88
@@ -16,11 +16,11 @@ def test_the_demo_is_short_and_writes_nothing(run):
 
 
 def test_the_template_repeats_the_demo(run, monkeypatch):
-    shown = re.findall(r"patient ([ABC]) +(\d\.\d+) +(\d\.\d+)", run("demo --out 'my audit/one'").out)
+    shown = re.findall(r"(\d+) +patient ([ABC]) +([\d.]+%) +([\d.]+)", run("demo --out 'my audit/one'").out)
     monkeypatch.chdir("my audit/one")
     repeated = run(Path("command.txt").read_text().removeprefix("torchcredo"))
-    assert len(shown) == 12
-    assert re.findall(r"patient_([ABC]) +(\d\.\d+) +(\d\.\d+)", repeated.out) == shown
+    assert len(shown) == 4
+    assert re.findall(r"(\d+) +patient_([ABC]) +([\d.]+%) +([\d.]+)", repeated.out) == shown
     assert "Warning" not in repeated.err
 
     past, new = pd.read_csv("history.csv"), pd.read_csv("new.csv")

@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from torchcredo.cli.history import read_history
+from torchcredo.cli.history import Inputs, read_history
 from torchcredo.cli.messages import Messages
 from torchcredo.cli.tables import Hints, Reader
 
@@ -91,7 +91,9 @@ def read(content, names=ROUTES, covariates=None, **hints):
     write("t.csv", content)
     messages = Messages(quiet=True)
     table = Reader(messages, Hints(**hints)).table("t.csv", names)
-    history = read_history(table, names, covariates, None, messages, blanks_are_zero=hints.get("blanks") == "zero")
+    history = read_history(
+        table, Inputs(names), covariates, None, messages, blanks_are_zero=hints.get("blanks") == "zero"
+    )
     return history, "\n".join(messages.notes + messages.warnings)
 
 

@@ -9,7 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from torchcredo.cli.history import read_history
+from torchcredo.cli.history import Inputs, read_history
 from torchcredo.cli.messages import Messages
 from torchcredo.cli.tables import Hints, Reader, near_matches
 
@@ -22,7 +22,7 @@ def read(content, names=("a", "b"), name="t.csv", **options):
         Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     messages = Messages(quiet=True)
     table = Reader(messages, Hints(**options)).table(name, names)
-    return read_history(table, names, None, None, messages).y.tolist(), messages
+    return read_history(table, Inputs(names), None, None, messages).y.tolist(), messages
 
 
 def workbook(**sheets):

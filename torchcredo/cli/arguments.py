@@ -1,26 +1,16 @@
 """The command's arguments. Nothing heavy is imported here, so `--help` and usage errors answer at once."""
 
 import argparse
-import codecs
-import csv
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from ..version import __version__
+from .options import add_audit_options, add_backtest_options, add_monitor_options
 
-SCENARIO_MODELS = {
-    "residual": "ResidualModel",
-    "gaussian-mixture": "GaussianMixture",
-    "mixture-density": "MixtureDensityNetwork",
-    "vae": "VAE",
-    "point": "PointModel",
-}
 _FORMATS = {".html": "table", ".htm": "table", ".txt": "table", ".csv": "csv", ".json": "json"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
 # A saved audit has fixed these, so their defaults are filled in only after checking that they were not given.
-_FIT_DEFAULTS = {
+_FIT_DEFAULTS: dict[str, object] = {
     "covariates": None,
     "maximize": None,
     "scenario_model": "residual",
@@ -30,15 +20,46 @@ _FIT_DEFAULTS = {
     "save": None,
     "keep_costs": False,
     "blanks": None,
+    "recourse": [],
+    "known": [],
 }
-_EXAMPLES = """examples:
-  torchcredo audit plan.lp costs.xlsx --out report.html
+_TABLE_OPTIONS = ("model", "history", "decisions", "new", "forecasts", "outcomes")
+_EXAMPLES = {
+    "audit": """examples:
+  torchcredo audit plan.lp costs.xlsx --epsilon 5% --out report.html
   torchcredo audit plan.lp costs.csv --covariates weather,load --new today.csv --save plan.credo
   torchcredo audit plan.credo --new tomorrow.csv
-
-A table is CSV or TSV (gzipped or not), Excel, OpenDocument or Parquet.
+  torchcredo audit sites.lp demand.csv --recourse 'ship*' --decisions today.csv --advice""",
+    "backtest": """example:
+  torchcredo backtest plan.lp costs.csv --covariates weather,load --out backtest.html --save plan.monitor""",
+    "monitor": """example:
+  torchcredo monitor plan.monitor --outcomes yesterday.csv --new today.csv""",
+}
+_EPILOG = """A table is CSV or TSV (gzipped or not), Excel, OpenDocument or Parquet.
 book.xlsx#Costs picks a sheet, and - reads standard input.
-Exit codes: 0 done, 1 bad input or a failed solve, 2 wrong usage."""
+Exit codes: 0 done, 1 bad input or a failed solve, 2 wrong usage, 3 a monitor's alarm is on."""
+_COMMANDS = {
+    "audit": (
+        "say what to do, and rank decisions by their risk of not being optimal",
+        "%(prog)s MODEL HISTORY [options]\n       %(prog)s SAVED [--new FILE] [options]",
+        add_audit_options,
+    ),
+    "backtest": (
+        "run through the past cases by date, and set the stated risk against what happened",
+        "%(prog)s MODEL HISTORY [options]",
+        add_backtest_options,
+    ),
+    "monitor": (
+        "feed a saved monitor the latest outcomes and new cases",
+        "%(prog)s SAVED [--outcomes FILE] [--new FILE] [options]",
+        add_monitor_options,
+    ),
+}
+
+
+def sources(arguments: argparse.Namespace) -> list[str]:
+    """The files that the command reads."""
+    return [source for name in _TABLE_OPTIONS if (source := getattr(arguments, name, None))]
 
 
 def is_model_file(name: str) -> bool:
@@ -55,119 +76,67 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     )
     parser.add_argument("--version", action="version", version=f"torchcredo {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "audit an example: which of three patients to treat"
+    summary = "run an example: which of three patients to treat"
     demo = commands.add_parser("demo", help=summary, description=f"{summary.capitalize()}.")
     demo.add_argument("--out", type=Path, metavar="DIR", help="also write its input files and command, as a template")
-    audit = commands.add_parser(
-        "audit",
-        help="audit decisions from a model file and a table of past costs",
-        description="Rank decisions by their risk of not being optimal, from a model and a table of past costs.",
-        usage="%(prog)s MODEL HISTORY [options]\n       %(prog)s SAVED [--new FILE] [options]",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    _add_audit_arguments(audit)
-    if words and words[0] == "audit":
-        # Plain parsing would take an option between MODEL and HISTORY to mean that HISTORY is left out.
-        arguments = audit.parse_intermixed_args(words[1:], argparse.Namespace(command="audit"))
-        _complete(arguments, audit)
-        return arguments
+    for name, (summary, usage, add_options) in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=f"{summary.capitalize()}.",
+            usage=usage,
+            epilog=f"{_EXAMPLES[name]}\n\n{_EPILOG}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        add_options(command)
+        if words and words[0] == name:
+            # Plain parsing would take an option between MODEL and HISTORY to mean that HISTORY is left out.
+            arguments = command.parse_intermixed_args(words[1:], argparse.Namespace(command=name))
+            _complete(arguments, command)
+            return arguments
     return parser.parse_args(words)
 
 
-def _add_audit_arguments(audit: argparse.ArgumentParser) -> None:
-    add = audit.add_argument
-    add("model", metavar="MODEL", help="an MPS or LP file, a table of candidate decisions, or a file from --save")
-    add("history", metavar="HISTORY", nargs="?", help="past costs: a column for each uncertain variable, named like it")
-
-    add = audit.add_argument_group("what to audit").add_argument
-    add("--decisions", metavar="FILE", help="a table with one decision a row (default: the model's vertices)")
-    add("--new", metavar="FILE", help="a table with the covariates of the cases to audit")
-    add("--covariates", metavar="A,B", type=_names, help="columns known before deciding (default: those of --new)")
-    epsilon = _number(float, lambda value: 0 <= value < math.inf, "a number of at least 0")
-    add("--epsilon", metavar="E", type=epsilon, help="the regret that still counts as optimal (default: 0)")
-    level = _number(float, lambda value: 0 < value < 1, "a number between 0 and 1")
-    add("--confidence", metavar="C", type=level, default=0.95, help="of the certificates (default: 0.95)")
-
-    sense = audit.add_argument_group("sense (default: the model file's; a table minimises)")
-    add = sense.add_mutually_exclusive_group().add_argument
-    add("--maximize", action="store_const", const=True, help="the columns are gains")
-    add("--minimize", action="store_const", const=False, dest="maximize", help="the columns are costs")
-
-    add = audit.add_argument_group("scenario model").add_argument
-    choices = f"{', '.join(SCENARIO_MODELS)} (default: residual)"
-    add("--scenario-model", metavar="NAME", choices=SCENARIO_MODELS, help=choices)
-    share = _number(float, lambda value: 0 <= value < 1, "at least 0 and below 1")
-    add("--train-fraction", metavar="F", type=share, help="the share of rows to fit on; 0 fits nothing (default: 0.5)")
-    count = _number(int, lambda value: 1 <= value <= 10**7, "a whole number from 1 to 10000000")
-    add("--samples", metavar="K", type=count, help="draws for each case (default: 200)")
-    seed = _number(int, lambda value: 0 <= value < 2**32, "a whole number from 0 to 4294967295")
-    add("--seed", metavar="S", type=seed, help="fixes the split and the draws (default: 0)")
-
-    add = audit.add_argument_group("tables that leave doubt").add_argument
-    add("--decimal", choices=("point", "comma"), help="the decimal mark, where 1.234 or 1,234 could be either")
-    add("--encoding", metavar="NAME", type=_encoding, help="the code page of text that is not Unicode, such as cp1250")
-    add("--dates", choices=("day-first", "month-first"), help="the order, where 01/02/2024 could be either")
-    add("--values", metavar="COLUMN", help="the column of values in a long table that has several")
-    add("--blanks", choices=("zero", "skip"), help="read a past cost that is empty or a dash as 0, or skip its case")
-    keep = "let a variable keep the model file's cost although an unused column nearly matches it"
-    add("--keep-costs", action="store_const", const=True, help=keep)
-
-    add = audit.add_argument_group("output").add_argument
-    add("--format", choices=("table", "csv", "json"), help="default: by the name of --out, else table")
-    add("--out", metavar="FILE", type=Path, help="write the results here; FILE.html is a report with plots")
-    add("--save", metavar="PATH", type=Path, help="keep the fitted and calibrated audit, for new cases later")
-
-
-def _complete(arguments: argparse.Namespace, audit: argparse.ArgumentParser) -> None:
+def _complete(arguments: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     """Refuse options that contradict each other, and fill in the defaults."""
-    given = [name for name in _FIT_DEFAULTS if getattr(arguments, name) is not None]
-    if [arguments.model, arguments.history, arguments.decisions, arguments.new].count("-") > 1:
-        audit.error("only one table can come from standard input")
-    if arguments.history is None:
-        is_table = arguments.model == "-" or arguments.model.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)
-        if is_table or is_model_file(arguments.model):
-            audit.error("HISTORY, the table of past costs, is missing")
-        if given:
-            option = "minimize" if given[0] == "maximize" and not arguments.maximize else given[0].replace("_", "-")
-            audit.error(f"--{option} needs MODEL and HISTORY: a saved audit is already fitted and calibrated")
-    elif arguments.model.lower().endswith(".credo"):
-        audit.error("a saved audit holds its history already; give new cases with --new FILE")
-    elif is_model_file(arguments.history):
-        audit.error("the model file comes first: MODEL HISTORY")
-    if arguments.covariates and not (arguments.new or arguments.save):
-        audit.error("--covariates needs --new FILE, with their values in the cases to audit, or --save PATH")
-    if arguments.train_fraction == 0 and arguments.scenario_model:
-        audit.error("--train-fraction 0 fits no model, so leave out --scenario-model")
+    if sources(arguments).count("-") > 1:
+        parser.error("only one table can come from standard input")
     if arguments.format is None:
         suffix = arguments.out.suffix.lower() if arguments.out else ""
         if suffix and suffix not in _FORMATS:
-            audit.error(f"--out cannot write {suffix}: end its name in .html, .csv, .json or .txt, or give --format")
+            parser.error(f"--out cannot write {suffix}: end its name in .html, .csv, .json or .txt, or give --format")
         arguments.format = _FORMATS.get(suffix, "table")
+    if arguments.command == "monitor":
+        return
+    given = [name for name in _FIT_DEFAULTS if getattr(arguments, name) is not None]
+    if mistake := _misplaced_file(arguments, given) or _contradiction(arguments):
+        parser.error(mistake)
     vars(arguments).update({name: value for name, value in _FIT_DEFAULTS.items() if name not in given})
 
 
-def _number(kind: type, accepts: Callable[[Any], bool], wanted: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
-        try:
-            if accepts(value := kind(text)):
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"must be {wanted}, not {text!r}")
-
-    return convert
-
-
-def _names(text: str) -> list[str]:
-    if names := [name.strip() for name in next(csv.reader([text], skipinitialspace=True), []) if name.strip()]:
-        return names
-    raise argparse.ArgumentTypeError("must name at least one column")
+def _misplaced_file(arguments: argparse.Namespace, given: list[str]) -> str | None:
+    if arguments.history is not None:
+        if arguments.model.lower().endswith(".credo"):
+            return "a saved audit holds its history already; give it new cases with: audit SAVED --new FILE"
+        return "the model file comes first: MODEL HISTORY" if is_model_file(arguments.history) else None
+    is_table = arguments.model == "-" or arguments.model.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)
+    if is_table or is_model_file(arguments.model):
+        return "HISTORY, the table of past costs, is missing"
+    if given:
+        option = "minimize" if given[0] == "maximize" and not arguments.maximize else given[0].replace("_", "-")
+        return f"--{option} needs MODEL and HISTORY: a saved audit is already fitted and calibrated"
+    return None
 
 
-def _encoding(name: str) -> str:
-    try:
-        "a".encode(name)
-    except LookupError:
-        raise argparse.ArgumentTypeError(f"{name!r} is not a known encoding; try cp1252, cp1251 or shift_jis") from None
-    return codecs.lookup(name).name
+def _contradiction(arguments: argparse.Namespace) -> str | None:
+    has_cases = arguments.command == "backtest" or arguments.new or arguments.save
+    for option in ("covariates", "known"):
+        if getattr(arguments, option) and not has_cases:
+            return f"--{option} needs --new FILE, with their values in the cases to audit, or --save PATH"
+    if (arguments.recourse or arguments.known) and not is_model_file(arguments.model):
+        return "--recourse and --known need an MPS or LP file as MODEL"
+    if arguments.train_fraction == 0 and arguments.scenario_model:
+        return "--train-fraction 0 fits no model, so leave out --scenario-model"
+    if arguments.forecasts and (arguments.scenario_model or arguments.covariates or arguments.samples):
+        return "--forecasts stands in for a model, so leave out --scenario-model, --covariates and --samples"
+    return None

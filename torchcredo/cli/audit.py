@@ -1,84 +1,185 @@
-"""`torchcredo audit`: check where the results will go, do the work, and put them there."""
+"""`torchcredo audit`: the advice for new cases, and every bound for every decision."""
 
-import argparse
-import sys
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 
-from ..core.files import write_atomically
-from ..report import Audit
-from ..report.numbers import round_up
-from .arguments import is_page
-from .messages import Messages
-from .study import build_study, load_study
-from .tables import Hints, Reader, split_source
+import numpy as np
+import pandas as pd
+import torch
+
+from ..core.diagnostics import NotListableError, silenced
+from ..credo import Credo
+from ..report import Advice, Audit
+from ..report.formats import as_csv
+from ..report.names import Labeller
+from ..risk.advice import BEST_ON_AVERAGE, FIXED, LEAST_RISKY
+from .cases import Cases
+from .decisions import Decisions
+from .run import Run
+from .study import Study, build_study, load_study
+
+_MOST_COMPARED = 10
+_FROM_THE_MODEL = ("risk_p", "risk_e", "risk_mc", "mean_objective")
 
 
-def run_audit(arguments: argparse.Namespace, messages: Messages, command: str) -> None:
-    _check_destinations(arguments)
-    hints = Hints(arguments.decimal, arguments.encoding, arguments.dates, arguments.values, arguments.blanks)
-    reader = Reader(messages, hints)
-    study = (load_study if arguments.history is None else build_study)(arguments, reader, messages)
-    study.explain_candidates(messages)
-    audit = study.audit(arguments.confidence)
-    if study.x is not None and study.credo.model is not None and len(audit.decisions) > 1:
-        audit.switching = study.selection_certificate(arguments.confidence)
-        messages.note(
-            "A decision's certificate is for taking it in every case. Taking the one with the lowest mc risk in each "
-            f"case has a certificate of {round_up(audit.switching)}."
-        )
-    audit = replace(audit, warnings=list(messages.warnings))
-    out = arguments.out
-    if out is not None:
-        if is_page(out):
-            audit.to_html(out, inputs=reader.hashes, command=command, notes=list(messages.notes))
-        elif arguments.format == "csv":
-            audit.to_csv(out)
-        else:
-            write_atomically(out, _as_text(audit, arguments.format).encode())
-        messages.note(f"Wrote {out}.")
+def run_audit(run: Run) -> None:
+    arguments = run.arguments
+    study = load_study(run) if arguments.history is None else build_study(run)
     if arguments.save is not None:
         study.credo.save(arguments.save)
-        messages.note(f"Saved the calibrated audit as {arguments.save}.")
-    if out is None or is_page(out):
-        # A table that goes elsewhere takes its warnings along; on one screen they would only show twice.
-        twice = arguments.format == "table" and sys.stdout.isatty() and sys.stderr.isatty()
-        show(_as_text(replace(audit, warnings=[]) if twice else audit, arguments.format))
+        run.messages.note(f"Saved the calibrated audit as {arguments.save}.")
+    if study.cases is None and study.credo.problem.known_dim:
+        if arguments.save is None:
+            raise ValueError("The problem has known inputs. Give the cases to audit, with their values, in --new.")
+    elif arguments.advice:
+        advice = advice_of(run, study)
+        run.deliver(advice, partial(advice.to_csv, entries=True))
+    else:
+        audit = _audit_of(run, study)
+        run.deliver(audit, lambda: as_csv(_with_advice(audit), None))
 
 
-def show(text: str) -> None:
-    """Write to standard output: in UTF-8, unless it is a terminal with an encoding of its own."""
-    if not hasattr(sys.stdout, "buffer"):
-        sys.stdout.write(text)
-        return
-    sys.stdout.flush()
-    sys.stdout.buffer.write(text.encode(sys.stdout.encoding if sys.stdout.isatty() else "utf-8", "backslashreplace"))
-    sys.stdout.buffer.flush()
+def advice_of(run: Run, study: Study) -> Advice:
+    """Among all the model's decisions, and tested against the user's own plans."""
+    arguments = run.arguments
+    cases = study.cases or Cases()
+    advice = _for_the_cases(run, study).recommend(
+        **cases.given,
+        by=arguments.by,
+        confidence=arguments.confidence,
+        level=arguments.level,
+        against=_own_plans(run, study),
+    )
+    # The command has said each warning already, and adds them all when it delivers.
+    return replace(advice, labels=_labeller(advice.labels, study.plans), index=_index(cases), warnings=[])
 
 
-def _as_text(audit: Audit, form: str) -> str:
-    if form == "table":
-        return str(audit).replace("more rows in to_frame()", "more rows with --format csv") + "\n"
-    text = audit.to_csv() if form == "csv" else audit.to_json()
-    return text if text.endswith("\n") else text + "\n"
+def _audit_of(run: Run, study: Study) -> Audit:
+    listed = _explain_candidates(run, study)
+    candidates = study.credo.candidates if study.plans is None else np.array(study.plans.points)
+    credo = _for_the_cases(run, study)
+    cases = study.cases or Cases()
+    confidence = run.arguments.confidence
+    estimates = _wants_estimates(run, credo)
+    if study.cases is None and listed and study.may_pool and study.credo.calibration.training is not None:
+        audit = _from_every_row(run, study.credo).audit(candidates, confidence=confidence)
+        if credo.model is not None and estimates:
+            audit = _with_estimates(audit, credo.audit(candidates, confidence=confidence))
+    else:
+        audit = credo.audit(candidates, **cases.given, confidence=confidence, estimates=estimates)
+    audit = replace(audit, labels=_labeller(audit.labels, study.plans), index=_index(cases), advise=None)
+    calibration = credo.calibration
+    if study.cases is None or (calibration.training is None and len(calibration.rows) < 2):
+        return audit
+    advice = advice_of(run, study)
+    return replace(audit, advise=lambda: advice)
 
 
-def _check_destinations(arguments: argparse.Namespace) -> None:
-    """Before the work, so that a slip costs neither the wait nor an input file."""
-    sources = (arguments.model, arguments.history, arguments.decisions, arguments.new)
-    taken = {split_source(source)[0]: "an input" for source in sources if source}
-    for option, path in (("--out", arguments.out), ("--save", arguments.save)):
-        if path is None:
-            continue
-        if path.is_dir():
-            raise ValueError(f"{option} {path} is a folder. Name a file in it.")
-        if not path.parent.is_dir():
-            raise ValueError(f"{option} {path}: there is no folder {path.parent}. Make it first.")
-        for other, role in taken.items():
-            if _same_file(path, other):
-                raise ValueError(f"{option} {path} would overwrite {role}. Choose another name.")
-        taken[path] = f"the results of {option}"
+def _for_the_cases(run: Run, study: Study) -> Credo:
+    """A model needs a case to draw for, but the rows alone can speak for all cases together."""
+    credo = study.credo
+    calibration = credo.calibration
+    if study.cases is not None or not calibration.rows.cases.differ:
+        return credo
+    run.messages.note("With no new cases, the results are for all cases together and use no scenario model.")
+    overall = _without_model(credo)
+    if calibration.training is not None:
+        overall.fit(calibration.training.y)
+    return overall.calibrate(calibration.rows.y)
 
 
-def _same_file(one: Path, other: Path) -> bool:
-    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+def _from_every_row(run: Run, credo: Credo) -> Credo:
+    """No row had a say in the list of candidates, so the fitting rows may certify them too."""
+    calibration = credo.calibration
+    assert calibration.training is not None
+    rows = torch.cat([calibration.training.y, calibration.rows.y])
+    run.messages.note(
+        f"The calibrated risks and the certificates need no model here, so they use all {len(rows):,} rows."
+    )
+    # These rows were checked in the file's order, which they have lost.
+    with silenced():
+        return _without_model(credo).calibrate(rows)
+
+
+def _without_model(credo: Credo) -> Credo:
+    return Credo(credo.problem, epsilon=credo.epsilon, relative_epsilon=credo.relative_epsilon, seed=credo.seed)
+
+
+def _with_estimates(audit: Audit, modelled: Audit) -> Audit:
+    columns = audit.columns | {name: modelled.columns[name] for name in _FROM_THE_MODEL}
+    return replace(audit, columns=columns, model=modelled.model, num_samples=modelled.num_samples, route=modelled.route)
+
+
+def _wants_estimates(run: Run, credo: Credo) -> bool:
+    if run.arguments.estimates is not None:
+        return bool(run.arguments.estimates)
+    if credo.problem.has_recourse or credo.problem.constraints_vary:
+        run.messages.note("The paper's estimates would take a solve for every draw. Ask for them with --estimates.")
+        return False
+    return True
+
+
+def _explain_candidates(run: Run, study: Study) -> bool:
+    """Say which decisions are audited. Returns whether they were listed without looking at any row."""
+    if study.plans is not None:
+        return True
+    try:
+        run.messages.note(f"Decisions: all {len(study.credo.problem.vertices):,} candidates of the model.")
+    except NotListableError:
+        run.messages.note(
+            f"Decisions: the model's cannot be listed, so the {len(study.credo.candidates)} that were most often "
+            "optimal in the fitting rows stand in. Name others with --decisions."
+        )
+        return False
+    return True
+
+
+def _own_plans(run: Run, study: Study) -> dict[str, list[float]]:
+    if study.plans is None:
+        return {}
+    points = study.plans.points
+    if len(points) > _MOST_COMPARED:
+        run.messages.note(f"The advice is tested against the first {_MOST_COMPARED} of your {len(points):,} decisions.")
+    named: dict[str, list[float]] = {}
+    for number, point in enumerate(points[:_MOST_COMPARED]):
+        label = study.plans.labels[number] if study.plans.labels else ""
+        is_taken = label in (*named, FIXED, LEAST_RISKY, BEST_ON_AVERAGE)
+        named[f"your plan {number + 1} {label}".rstrip() if is_taken or not label else label] = point
+    return named
+
+
+def _labeller(default: Labeller, plans: Decisions | None) -> Labeller:
+    if plans is None or plans.labels is None:
+        return default
+    points = np.array(plans.points)
+    given = np.array(plans.labels, dtype=object)
+
+    def name(decision: np.ndarray) -> str:
+        return " = ".join(filter(None, given[np.isclose(points, decision, rtol=1e-12, atol=1e-12).all(1)]))
+
+    def labels(decisions: torch.Tensor) -> list[str]:
+        distinct, place = decisions.unique(dim=0, return_inverse=True)
+        names = [name(own) or label for own, label in zip(distinct.numpy(), default(distinct), strict=True)]
+        return [names[row] for row in place.tolist()]
+
+    return lambda decisions: labels(decisions) if len(decisions) else []
+
+
+def _index(cases: Cases) -> "pd.Index | None":
+    return None if cases.labels is None else pd.Index(cases.labels)
+
+
+def _with_advice(audit: Audit) -> pd.DataFrame:
+    """The audit's rows, each followed by its case's label and advice."""
+    frame = audit.to_frame()
+    advice = audit.advice
+    if advice is None:
+        return frame
+    cases = advice.to_frame().iloc[frame["context"]]
+    return frame.assign(
+        case=cases.index,
+        advice=cases["decision"].to_numpy(),
+        advice_risk=cases["risk"].to_numpy(),
+        advice_regret_bound=cases["regret_bound"].to_numpy(),
+        advice_certificate=float(advice.certificate),
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .messages import Messages, counted, listed
+from .messages import Messages, listed
 from .tables import Table, as_label, looks_numeric, read_numbers, require_names
 
 MOST_LEVELS = 100
@@ -72,7 +72,7 @@ def encode(
     return np.hstack(parts, dtype=np.float64)
 
 
-def read_cases(table: Table, covariates: Sequence[Covariate], messages: Messages) -> np.ndarray:
+def read_contexts(table: Table, covariates: Sequence[Covariate], messages: Messages) -> np.ndarray:
     """The contexts `[B, q]` of the cases to audit."""
     columns = list(require_names(table, [covariate.name for covariate in covariates], "the covariates").values())
     numeric = {column: item for item, column in zip(covariates, columns, strict=True) if item.levels is None}
@@ -80,8 +80,6 @@ def read_cases(table: Table, covariates: Sequence[Covariate], messages: Messages
     for column, covariate in numeric.items():
         if covariate.span is not None:
             _check_span(table, column, numbers[column], *covariate.span, messages=messages)
-    count = counted(len(table.rows), table.line)
-    messages.note(f"Cases: {count} of {table.name}, in order. Context 0 is {table.row_name(0)}.")
     return encode(table, covariates, columns, numbers)
 
 

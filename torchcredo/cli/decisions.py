@@ -4,9 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
-from .messages import Messages, listed
+from ..core.conversion import rounding_of
+from ..core.diagnostics import InfeasibleDecisionError
+from ..problems import Problem
+from .messages import Messages, counted, listed
 from .tables import (
+    Reader,
     Table,
     as_label,
     holds_numbers,
@@ -21,6 +26,7 @@ from .tables import (
 )
 
 _LABEL_TITLES = {"name", "label", "id", "plan", "decision", "option", "candidate"}
+_FIXED_COST_TITLES = {"fixedcost", "fixedcosts", "fixedcharge", "fixedfee", "fixed"}
 
 
 @dataclass
@@ -33,8 +39,12 @@ class Decisions:
     places: list[str]
 
 
+def is_fixed_cost(title: str) -> bool:
+    return name_key(split_unit(title)[0]) in _FIXED_COST_TITLES
+
+
 def variables_of(table: Table, history: Table) -> list[str]:
-    """The variables of a model that is a table: its columns of numbers. Each needs a cost."""
+    """The variables of a model that is a table: its columns of numbers. Each needs a cost, unless it is a fixed one."""
     if not table.rows:
         require_names(
             history, [title for title in table.header if title], f"any of {table.name}'s columns", every=False
@@ -51,9 +61,10 @@ def variables_of(table: Table, history: Table) -> list[str]:
     matched = match_names(history, list(dict.fromkeys(titles.values())))
     priced = {name for name, column in matched.items() if _holds_numbers(history, column)}
     names = [title for column, title in titles.items() if title in priced or _holds_numbers(table, column)]
-    if not names:
+    varying = [name for name in names if not is_fixed_cost(name)]
+    if not varying:
         raise ValueError(f"{table.name} has no column of numbers. Give it a column for each variable.")
-    require_names(history, names, f"{table.name}'s variables")
+    require_names(history, varying, f"{table.name}'s variables")
     return sorted(set(names), key=sort_key)
 
 
@@ -83,6 +94,22 @@ def read_decisions(table: Table, variables: Sequence[str], messages: Messages) -
         )
     labels = None if label is None else [as_label(cell) for cell in table.column(label)]
     return Decisions(points.tolist(), labels, [f"{table.name}, {table.row_name(row)}" for row in range(len(points))])
+
+
+def read_own_plans(source: str | None, problem: Problem, reader: Reader, messages: Messages) -> Decisions | None:
+    """The decisions of `--decisions`, each checked against the problem."""
+    if source is None:
+        return None
+    if problem.names is None:
+        raise ValueError("The saved problem's variables have no names, so --decisions cannot be matched to them.")
+    decisions = read_decisions(reader.table(source, problem.names, "decisions"), problem.names, messages)
+    points = torch.tensor(decisions.points, dtype=torch.float64, device="cpu")
+    try:
+        problem.checked(points, rounding_of(points))
+    except InfeasibleDecisionError as error:
+        raise ValueError(f"{decisions.places[error.row]} is infeasible: {error.reason}") from None
+    messages.note(f"Decisions: {counted(len(points), 'row')} of {source}.")
+    return decisions
 
 
 def _holds_numbers(table: Table, column: int) -> bool:

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..core.files import write_atomically
-from ..report import Audit
-from ..report.numbers import round_up
+from ..report import Advice
+from ..report.numbers import amount, level, percent
+from ..risk.advice import FIXED
 from .arguments import parse
-from .audit import show
+from .audit import advice_of
 from .messages import Messages
+from .run import Run, show
 from .study import build_study
-from .tables import Reader
 
 _PATIENTS = ("A", "B", "C")
 _MEASUREMENTS = ("bmi", "bp", "s5")
@@ -47,10 +48,9 @@ def run_demo(out: Path | None, messages: Messages) -> None:
         _write(out, files)
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder), files)
-        arguments = parse(_words(Path(folder)))
-        study = build_study(arguments, Reader(messages), messages)
-    audit = study.audit(arguments.confidence)
-    show(_story(audit, new, len(past), study.selection_certificate(arguments.confidence)))
+        run = Run.begin(parse(_words(Path(folder))), messages, command)
+        study = build_study(run)
+    show(_story(advice_of(run, study), new, len(past)))
     if out is None:
         show("\nFor these files as a template for your own: torchcredo demo --out DIR\n")
     else:
@@ -88,41 +88,41 @@ def _write(folder: Path, files: dict[str, str]) -> None:
         write_atomically(folder / name, text.encode())
 
 
-def _story(audit: Audit, new: pd.DataFrame, past: int, selection: float) -> str:
-    frame = audit.to_frame()
-    held, level = int(frame["calibration_rows"].iloc[0]), f"{audit.confidence:.0%}"
-    opening = (
-        "A ward has three patients and one treatment. How likely is each choice to miss the patient who would "
-        f"benefit most? A model of benefit from BMI, blood pressure and a blood test is fitted on {past - held} past "
-        f"wards and calibrated on {held} others."
+def _story(advice: Advice, new: pd.DataFrame, past: int) -> str:
+    rules = advice.rules
+    advised = rules.loc[advice.rule]
+    held = int(advised["calibration_rows"])
+    verdict = "is shown to beat" if advice.beats_fixed else "is not shown to beat"
+    opening = "A ward has three patients and one treatment. Who should get it?"
+    record = (
+        f"With {level(advice.recommendation.comparison.confidence)} confidence, following this advice misses the "
+        f"best patient in at most {percent(advised['certificate'])} of wards. It {verdict} always treating the same "
+        f"bed, whose limit is {percent(rules.loc[FIXED, 'certificate'])}. A model of benefit from BMI, blood pressure "
+        f"and a blood test was fitted on {past - held} past wards, and checked on {held} others."
     )
     legend = {
-        "calibrated": "The risk in this ward, least first. Averaged over wards like the past ones, it is at least "
-        "the true risk, even if the model is wrong.",
-        "certificate": f"With {level} confidence, an upper limit on the risk of making that same choice in every "
-        f"ward. Treating whoever has the lowest mc in each ward has a certificate of {round_up(selection)}.",
-        "p, e, mc": "The paper's two cautious estimates, and the model's own.",
-        "outcome": "The true benefit, which the audit did not see; * marks the most.",
+        "risk": "The chance that another patient would benefit more. Averaged over wards like the past ones it is "
+        "not too low, even if the model is wrong.",
+        "regret bound": "Nine times in ten, no more benefit than this is missed.",
+        "missed": "The benefit that was in fact missed, which the advice did not see.",
     }
     closing = (
         "An illustration, not medical advice: the patients are real (the diabetes data of Efron and others, 2004), "
         "but the wards are made up and disease progression stands in for benefit."
     )
-    lines = [textwrap.fill(opening, _WIDTH), "", *_table(frame, new), ""]
+    lines = [opening, "", *_table(advice, new), "", textwrap.fill(record, _WIDTH), ""]
     for term, text in legend.items():
-        lines.append(textwrap.fill(text, _WIDTH, initial_indent=f"{term:13}", subsequent_indent=" " * 13))
+        lines.append(textwrap.fill(text, _WIDTH, initial_indent=f"{term:14}", subsequent_indent=" " * 14))
     return "\n".join([*lines, "", textwrap.fill(closing, _WIDTH), ""])
 
 
-def _table(frame: pd.DataFrame, new: pd.DataFrame) -> list[str]:
-    layout = "{:>4}  {:9}  {:>10}  {:>11}  {:>6}  {:>6}  {:>6}  {:>7}{}"
-    lines = [layout.format("ward", "treat", "calibrated", "certificate", "p", "e", "mc", "outcome", "")]
-    for context, choices in frame.groupby("context"):
-        ward = new.iloc[context]
-        for rank, choice in enumerate(choices.to_dict("records")):
-            name = choice["name"]
-            risks = [round_up(choice[key]) for key in ("risk_calibrated", "certificate", "risk_p", "risk_e", "risk_mc")]
-            star = " *" if ward[name] == ward[choices["name"]].max() else ""
-            number = "" if rank else int(ward["ward"])
-            lines.append(layout.format(number, name.replace("_", " "), *risks, int(ward[name]), star))
+def _table(advice: Advice, new: pd.DataFrame) -> list[str]:
+    layout = "{:>4}  {:9}  {:>6}  {:>12}  {:>6}"
+    lines = [layout.format("ward", "treat", "risk", "regret bound", "missed")]
+    for choice, (_, ward) in zip(advice.to_frame().itertuples(), new.iterrows(), strict=True):
+        missed = max(ward[f"patient_{patient}"] for patient in _PATIENTS) - ward[choice.decision]
+        name = choice.decision.replace("_", " ")
+        lines.append(
+            layout.format(int(ward["ward"]), name, percent(choice.risk), amount(choice.regret_bound), int(missed))
+        )
     return lines

@@ -1,7 +1,7 @@
-"""The table of the past: which columns are costs, which are covariates, and which are unused."""
+"""The table of the past: which columns are uncertain, which are known or covariates, and which are unused."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,19 +21,45 @@ from .tables import (
 
 
 @dataclass
+class Inputs:
+    """What a model lets a table set."""
+
+    variables: Sequence[str]
+    """Their costs."""
+    constraints: Sequence[str] = ()
+    """Their right-hand sides."""
+    known: Sequence[str] = ()
+    """Those of either kind that are known before deciding."""
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.variables, *self.constraints]
+
+
+@dataclass
 class History:
-    variables: list[str]
-    """Those with a column of costs, in the model's order."""
+    uncertain: list[str]
+    """The names of the columns of `y`: costs and then right-hand sides, each in the model's order."""
     y: np.ndarray
     x: np.ndarray | None
+    known: np.ndarray | None
     covariates: list[Covariate]
     labels: Labels | None
     """Each row's date or name, in the order of `y`, which is the file's."""
 
+    def in_order(self, rows: np.ndarray) -> "History":
+        return replace(
+            self,
+            y=self.y[rows],
+            x=None if self.x is None else self.x[rows],
+            known=None if self.known is None else self.known[rows],
+            labels=self.labels and self.labels.in_order(rows),
+        )
+
 
 def read_history(
     table: Table,
-    variables: Sequence[str],
+    inputs: Inputs,
     covariates: Sequence[str] | None,
     new: Table | None,
     messages: Messages,
@@ -41,41 +67,103 @@ def read_history(
     keep_costs: bool = False,
     blanks_are_zero: bool = False,
 ) -> History:
-    """The costs and covariates of the past cases.
+    """The scenarios, known inputs and covariates of the past cases.
 
     Args:
         table: The past cases.
-        variables: The model's variables. Those without a column keep the model's cost.
-        covariates: The columns that are known before deciding. By default, those shared with `new`.
+        inputs: The model's costs and right-hand sides. Those without a column keep the model's value.
+        covariates: The columns that the scenario model sees. By default, those shared with `new`.
         new: The cases to audit, if `covariates` is not given.
         messages: Told what each column is taken for.
         keep_costs: Whether a variable may keep the model's cost although an unused column nearly matches it.
         blanks_are_zero: Whether a cost that is empty or a dash is 0.
 
     Raises:
-        ValueError: If no column is a cost, a cell cannot be read, or a column may be a misspelt cost.
+        ValueError: If no column is uncertain, a cell cannot be read, or a column may be a misspelt cost.
     """
-    costs = require_names(table, variables, "any of the variables", every=False)
-    cost_columns = list(costs.values())
-    known = _covariate_columns(table, covariates, new, cost_columns)
-    unused = sorted({*table.filled_columns()} - {*cost_columns, *known})
-    certain = [name for name in variables if name not in costs]
+    costs = match_names(table, inputs.variables)
+    sides = _side_columns(table, inputs, costs, covariates or [], messages)
+    columns = costs | sides
+    if not columns:
+        require_names(table, inputs.variables, "any of the variables", every=False)
+    require_names(table, [name for name in inputs.known if name not in columns], "the known inputs")
+    uncertain = [name for name in columns if name not in inputs.known]
+    if not uncertain:
+        raise ValueError(f"Every column of {table.name} that the model uses is --known, so nothing is uncertain.")
+    outcomes = [columns[name] for name in uncertain]
+    seen = _covariate_columns(table, covariates, new, outcomes, [columns[name] for name in inputs.known])
+    unused = sorted({*table.filled_columns()} - {*columns.values(), *seen})
+    certain = [name for name in inputs.variables if name not in costs]
     _check_near_costs(table, unused, certain, messages, refuse=not keep_costs)
+    _check_near_sides(table, unused, [name for name in inputs.constraints if name not in columns], messages)
     if new is not None and not covariates:
-        _check_near_costs(table, known, certain, messages, refuse=False)
+        _check_near_costs(table, seen, certain, messages, refuse=False)
         _check_near_covariates(table, unused, new, messages)
-    numeric = [column for column in known if looks_numeric(table.column(column))]
-    zeros = len(costs) if blanks_are_zero else 0
-    values = read_numbers(table, [*cost_columns, *numeric], messages, costs=list(costs), zeros=zeros)
-    _check_last_row(table, values[:, : len(costs)], messages)
-    numbers = dict(zip(numeric, values[:, len(costs) :].T, strict=True))
-    described = describe(table, known, numbers)
-    messages.note(f"Costs: {listed([table.title(column) for column in cost_columns])}.")
+        _check_sides_in_new(new, [name for name in sides if name in uncertain], messages)
+    numeric = [column for column in seen if looks_numeric(table.column(column))]
+    zeros = len(columns) if blanks_are_zero else 0
+    values = read_numbers(table, [*columns.values(), *numeric], messages, costs=list(costs), zeros=zeros)
+    place = {name: number for number, name in enumerate(columns)}
+    y = values[:, [place[name] for name in uncertain]]
+    _check_last_row(table, y, messages)
+    numbers = dict(zip(numeric, values[:, len(columns) :].T, strict=True))
+    described = describe(table, seen, numbers)
+    messages.note(f"Costs: {_titles(table, costs.values())}.")
+    if sides:
+        messages.note(f"Right-hand sides: {_titles(table, sides.values())}.")
+    if inputs.known:
+        messages.note(f"Known before deciding: {_titles(table, (columns[name] for name in inputs.known))}.")
     messages.note(f"Covariates: {listed(described)}.")
-    messages.note(f"Unused: {listed([table.title(column) for column in unused])}.")
+    messages.note(f"Unused: {_titles(table, unused)}.")
     _say_dates(table.labels, messages)
-    x = encode(table, described, known, numbers) if known else None
-    return History(list(costs), values[:, : len(costs)], x, described, table.labels)
+    return History(
+        uncertain=uncertain,
+        y=y,
+        x=encode(table, described, seen, numbers) if seen else None,
+        known=values[:, [place[name] for name in inputs.known]] if inputs.known else None,
+        covariates=described,
+        labels=table.labels,
+    )
+
+
+def _titles(table: Table, columns: Iterable[int]) -> str:
+    return listed([table.title(column) for column in columns])
+
+
+def _side_columns(
+    table: Table, inputs: Inputs, costs: dict[str, int], covariates: Sequence[str], messages: Messages
+) -> dict[str, int]:
+    """A column that a variable has taken, or that is named as a covariate, is no right-hand side."""
+    taken = set(costs.values())
+    rest = replace(table, header=["" if column in taken else title for column, title in enumerate(table.header)])
+    named = set(match_names(table, list(dict.fromkeys(covariates))).values())
+    sides = {}
+    for name, column in match_names(rest, [name for name in inputs.constraints if name not in costs]).items():
+        if column in named and name not in inputs.known:
+            messages.warn(
+                f"{table.name}: {table.title(column)!r} is named like a constraint, but as a covariate it leaves the "
+                f"model's right-hand side as it is. To set that too, give --known {name}."
+            )
+        elif looks_numeric(table.column(column)):
+            sides[name] = column
+    return sides
+
+
+def _check_near_sides(table: Table, unused: list[int], constraints: list[str], messages: Messages) -> None:
+    titles = [table.header[column] for column in unused if looks_numeric(table.column(column))]
+    for title, name in near_matches(titles, constraints).items():
+        messages.warn(
+            f"{table.name}: the column {title!r} nearly matches the constraint {name!r}, but is not used as its "
+            "right-hand side. If it should be, rename it; until then the risk may be too low."
+        )
+
+
+def _check_sides_in_new(new: Table, sides: list[str], messages: Messages) -> None:
+    if shared := list(match_names(new, sides)):
+        messages.warn(
+            f"{new.name} has a column for {listed(shared, 6)}, which is taken as uncertain and so is not read there. "
+            "If it is known before deciding, name it in --known."
+        )
 
 
 def _check_near_costs(
@@ -114,7 +202,9 @@ def _say_dates(labels: Labels | None, messages: Messages) -> None:
         messages.note(f"Dates: {labels.title}, from {first} to {last}.")
 
 
-def _covariate_columns(table: Table, names: Sequence[str] | None, new: Table | None, costs: list[int]) -> list[int]:
+def _covariate_columns(
+    table: Table, names: Sequence[str] | None, new: Table | None, costs: list[int], known: list[int]
+) -> list[int]:
     """In the order of their names, so that the order of a file's columns changes no result."""
     if names:
         columns = list(require_names(table, list(dict.fromkeys(names)), "the covariates").values())
@@ -125,8 +215,9 @@ def _covariate_columns(table: Table, names: Sequence[str] | None, new: Table | N
             )
     elif new is not None:
         found = match_names(table, list(dict.fromkeys(filter(None, new.header)))).values()
-        columns = [column for column in found if column not in costs and not _numbers_the_rows(table, column)]
-        if not columns:
+        inputs = {*costs, *known}
+        columns = [column for column in found if column not in inputs and not _numbers_the_rows(table, column)]
+        if not columns and not known:
             raise ValueError(
                 f"{new.name} shares no covariate with {table.name}. Give both the same columns of what is known "
                 "before deciding, or leave out --new."

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from ..core.diagnostics import (
+    AlarmWarning,
     CredoWarning,
     Diagnostic,
     DriftWarning,
@@ -22,7 +23,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _REMEDIES: dict[type[Diagnostic], str] = {
     SenseWarning: "Say which with --maximize or --minimize.",
     FlatEstimateWarning: "Use the calibrated risk.",
-    DriftWarning: "Keep only recent rows, or audit each season apart.",
+    DriftWarning: "Use torchcredo backtest, whose risks hold in any order, or keep only recent rows.",
+    AlarmWarning: "Stop quoting it. Start again from recent rows, with torchcredo backtest --save.",
     NoCandidatesError: "Give --decisions the ones that you want audited, or set --train-fraction above 0.",
 }
 
@@ -33,12 +35,18 @@ class Messages:
     """Whether notes are only kept. Warnings are always printed."""
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    settled: set[type] = field(default_factory=lambda: {FarContextsWarning})
+    """Kinds of warning that have nothing more to add. The command's own check of new cases names the cell."""
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
             if not self.quiet:
                 say(text)
+
+    def progress(self, text: str) -> None:
+        if not self.quiet:
+            say(text)
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
@@ -54,9 +62,11 @@ class Messages:
             yield
 
     def _take_over(self, warning: Warning | str) -> None:
-        # The command has its own check of the new cases, which names the cell.
-        if not isinstance(warning, FarContextsWarning):
-            self.warn(in_own_words(warning))
+        if type(warning) in self.settled:
+            return
+        if isinstance(warning, CredoWarning) and warning.once_per_call:
+            self.settled.add(type(warning))
+        self.warn(in_own_words(warning))
 
 
 def say(text: str) -> None:

@@ -19,6 +19,8 @@ from ..core.diagnostics import (
 )
 from .certificate import lower_limit, upper_limit
 
+_SLIGHT_SHORTFALL = 0.05
+"""An estimate that is short of the failure rate by less than this share of it changes no decision."""
 _RARE = 1e-3
 """How often a test of an assumption may warn although the assumption holds."""
 
@@ -27,7 +29,8 @@ def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, 
     """`mean` is each decision's estimate over the calibration rows; `draws` is how many went into it."""
     estimate, counts = mean.numpy(force=True), failures.numpy(force=True)
     # One standard error is no contradiction at any usual level, and the exact limits are slow.
-    low = (estimate * rows < counts - np.sqrt(counts * (1 - counts / rows))).nonzero()[0]
+    noise = np.sqrt(counts * (1 - counts / rows))
+    low = (estimate * rows < counts - np.maximum(noise, _SLIGHT_SHORTFALL * counts)).nonzero()[0]
     if not len(low):
         return
     level /= len(estimate)

@@ -1,13 +1,35 @@
 """How long work runs: progress bars, and the number of processes that share the solves."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sized
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TypeVar
 
 T = TypeVar("T")
 
+SECONDS_BETWEEN_LINES = 10.0
+
+
+@dataclass
+class _Log:
+    """Progress as whole lines, for a standard error that is no terminal."""
+
+    say: Callable[[str], None]
+    last_line: float
+
+    def follow(self, steps: Iterable[T], description: str) -> Iterator[T]:
+        total = f" of {len(steps):,}" if isinstance(steps, Sized) else ""
+        for number, step in enumerate(steps, 1):
+            if time.monotonic() - self.last_line >= SECONDS_BETWEEN_LINES:
+                self.say(f"{description}: step {number:,}{total}.")
+                self.last_line = time.monotonic()
+            yield step
+
+
+_log: ContextVar[_Log | None] = ContextVar("progress_log", default=None)
 _progress: ContextVar[bool | None] = ContextVar("progress", default=None)
 _n_jobs: ContextVar[int] = ContextVar("n_jobs", default=1)
 
@@ -21,6 +43,16 @@ def working(progress: bool | None, n_jobs: int) -> Iterator[None]:
     finally:
         _progress.reset(tokens[0])
         _n_jobs.reset(tokens[1])
+
+
+@contextmanager
+def logging_progress(say: Callable[[str], None]) -> Iterator[None]:
+    """Where no bar shows, `say` a line now and then."""
+    token = _log.set(_Log(say, time.monotonic()))
+    try:
+        yield
+    finally:
+        _log.reset(token)
 
 
 def jobs(own: int) -> int:
@@ -37,7 +69,10 @@ def track(steps: Iterable[T], description: str, progress: bool | None = None) ->
     """Iterate over `steps` with a bar on standard error. Unless it was asked for, the bar waits a second."""
     single = isinstance(steps, Sized) and len(steps) <= 1 and not progress
     progress = _progress.get() if progress is None else progress
-    if single or not wants_progress(progress):
+    if not wants_progress(progress):
+        log = _log.get()
+        return steps if log is None or single else log.follow(steps, description)
+    if single:
         return steps
     from tqdm import tqdm
 

@@ -1,7 +1,7 @@
 """A choice among listed decisions."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -38,6 +38,8 @@ class FiniteProblem(Problem):
         affine: the objective is affine in y. Margins are then exact.
         thresholds: for each entry of y, the value or values between which the objective is constant. Margins are
             then exact.
+        certain: named entries whose cost for each unit never changes, with that cost. A scenario then holds the costs
+            of the other entries. A column of fixed costs is `certain={"fixed": 1}`.
         lipschitz: no decision's objective changes by more than this times the distance that y moves.
 
     >>> problem = FiniteProblem([[1, 0], [0, 1]], names=["bus", "train"])
@@ -57,6 +59,7 @@ class FiniteProblem(Problem):
         affine: bool = False,
         thresholds: Any = None,
         lipschitz: float | None = None,
+        certain: Mapping[str, float] | None = None,
     ) -> None:
         if names is not None and sorted(column_names(decisions) or ()) == sorted(map(str, names)):
             decisions = in_order(decisions, "decisions", [str(name) for name in names])
@@ -86,6 +89,10 @@ class FiniteProblem(Problem):
         self.continuous = objective is None or affine or lipschitz is not None
         self._listed, self._listed_rounding = listed.clone(), rounding_of(decisions)
         self._function, self._affine, self._lipschitz = objective, affine, lipschitz
+        self._certain = {str(name): float(cost) for name, cost in (certain or {}).items()}
+        self._costs = LinearCosts.plain(dim, self.maximize)
+        if self._certain:
+            self._take_as_certain(self._certain)
 
     @property
     def vertices(self) -> Tensor:
@@ -119,6 +126,7 @@ class FiniteProblem(Problem):
                 "affine": bool(self._affine),
                 "lipschitz": None if self._lipschitz is None else float(self._lipschitz),
                 "thresholds": None if self._thresholds is None else [part.tolist() for part in self._thresholds],
+                **({"certain": self._certain} if self._certain else {}),
             },
         }
 
@@ -126,9 +134,27 @@ class FiniteProblem(Problem):
     def from_state(cls, state: dict[str, Any]) -> "FiniteProblem":
         """The problem that gave this `get_state()`, unless it has an objective of the user's own."""
         listed = state["listed"]
-        problem = cls(listed["decisions"], maximize=state["maximize"], names=state["names"], labels=listed["labels"])
+        problem = cls(
+            listed["decisions"],
+            maximize=state["maximize"],
+            names=state["names"],
+            labels=listed["labels"],
+            certain=listed.get("certain"),
+        )
         problem._listed_rounding = listed["unit"]
         return problem
+
+    def _take_as_certain(self, certain: dict[str, float]) -> None:
+        names = self.names or []
+        if self._function is not None:
+            raise ValueError("certain is for the objective y . z. Put the certain costs into your own objective.")
+        if not set(certain) < set(names) or not all(map(math.isfinite, certain.values())):
+            raise ValueError(f"certain must give finite costs to some, but not all, of the names {names[:8]}.")
+        uncertain = [entry for entry, name in enumerate(names) if name not in certain]
+        cost = self._costs.cost.new_tensor([certain.get(name, 0.0) for name in names])
+        self._costs = LinearCosts(cost, torch.ones_like(cost).diag()[:, uncertain], maximize=self.maximize)
+        self.scenario_names = [names[entry] for entry in uncertain]
+        self.scenario_dim = len(uncertain)
 
     def _labels_of(self, points: Tensor, rounding: float) -> list[str]:
         rows = to_numpy(points)
@@ -142,7 +168,7 @@ class FiniteProblem(Problem):
         ]
 
     def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
-        return y @ z.T if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
+        return self._costs.objective(z, y) if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         listed = self._listed.to(z)
@@ -161,7 +187,7 @@ class FiniteProblem(Problem):
     def _make_route(self, device: torch.device) -> Route:
         points = self._listed.to(device, torch.float64)
         if self._function is None:
-            form = LinearCosts.plain(self.dim, self.maximize).form
+            form = self._costs.form
             return Listed(form, points, form(points, self._listed_rounding))
         objective = partial(_evaluate, self._function, -1.0 if self.maximize else 1.0)
         if self._affine:

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 from ..version import __version__
 from .findings.advice import advice_finding
 from .findings.audit import audit_finding
+from .findings.monitor import monitor_finding
 from .formats import Lines, json_rows
-from .names import ShortNames, case_names
+from .names import ShortNames, case_names, entry_columns
 from .results.advice import AdviceResult
 from .results.audit import AuditResult
+from .results.timeline import Timeline
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,6 +59,33 @@ def advice_content(advice: AdviceResult, names: ShortNames) -> dict[str, Any]:
         "decisions": Lines(advice.points.tolist()),
         "rows": json_rows(rows),
     }
+
+
+def settled_rows(timeline: Timeline) -> "pd.DataFrame":
+    return _labelled(timeline.settled)
+
+
+def waiting_rows(timeline: Timeline) -> "pd.DataFrame":
+    frame = _labelled(timeline.waiting).assign(decision=timeline.names(timeline.decisions), alarm=timeline.alarm)
+    return frame.assign(**entry_columns(timeline.decisions, timeline.names.variables, frame))
+
+
+def monitor_content(timeline: Timeline) -> dict[str, Any]:
+    return {
+        "finding": monitor_finding(timeline).text,
+        "warnings": timeline.warnings,
+        "alarm": timeline.alarm,
+        "certificate": timeline.certificate,
+        "settings": asdict(timeline.terms) | {"level": timeline.level, "rate": timeline.rate, "version": __version__},
+        "waiting": json_rows(waiting_rows(timeline)),
+        "rows": json_rows(settled_rows(timeline)),
+    }
+
+
+def _labelled(cases: "pd.DataFrame") -> "pd.DataFrame":
+    frame = cases.reset_index(drop=True)
+    frame.insert(0, "label", _cases(cases.index, len(cases)))
+    return frame
 
 
 def _cases(index: Any, count: int) -> list[Any]:

@@ -91,6 +91,19 @@ class ShortNames:
         return plain(self.variables[entry], 60) if self.variables else f"z{entry}"
 
 
+def entry_columns(points: Tensor, variables: Sequence[str] | None, taken: Iterable[str]) -> dict[str, np.ndarray]:
+    """A column for each entry of the decisions `[N, d]`. A name that is `taken` gets an underscore."""
+    used = set(taken)
+    columns = {}
+    for entry, values in enumerate(to_numpy(points).T):
+        name = variables[entry] if variables else f"z{entry}"
+        while name in used:
+            name += "_"
+        used.add(name)
+        columns[name] = values
+    return columns
+
+
 def case_names(index: Any, rows: Sequence[int]) -> list[str]:
     """The labels that a pandas `index` has at `rows`, as text; with no index, the rows' numbers."""
     if index is None:

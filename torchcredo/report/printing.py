@@ -40,7 +40,8 @@ def audit_text(audit: AuditResult) -> str:
 def monitor_text(timeline: Timeline) -> str:
     tables = map(grid, monitor_tables(timeline, PRINTED_ROWS))
     contents = monitor_contents(timeline, _MOST_EXPLAINED, PRINTED_ENTRIES)
-    return joined([paragraph(monitor_finding(timeline).text), *tables, entries(contents)])
+    finding = paragraph(monitor_finding(timeline).text)
+    return joined([finding, *tables, entries(contents), warning_lines(timeline.warnings)])
 
 
 def _advice_blocks(advice: AdviceResult, names: ShortNames) -> list[str]:

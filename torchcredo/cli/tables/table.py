@@ -5,7 +5,7 @@ import unicodedata
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -50,6 +50,17 @@ class Labels:
     """If the labels are dates, `datetime64[us]` for each row in the file's order, with NaT for a row that has none."""
     doubt: str | None = None
     """Why labels that look like dates have no `dates`, and the remedy."""
+
+    def keys(self) -> list[str]:
+        """Equal for the same case in two files, however each writes its dates."""
+        if self.dates is None:
+            return list(self.texts)
+        written = np.datetime_as_string(self.dates, unit="auto").tolist()
+        return [text if date == "NaT" else date for text, date in zip(self.texts, written, strict=True)]
+
+    def in_order(self, rows: np.ndarray) -> "Labels":
+        dates = None if self.dates is None else self.dates[rows]
+        return replace(self, texts=[self.texts[row] for row in rows], dates=dates)
 
     def by_date(self) -> np.ndarray:
         """The indices of the rows, oldest first. Rows of one date keep their order, reversed if the file's is.

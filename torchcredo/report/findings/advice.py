@@ -37,7 +37,7 @@ def advice_finding(advice: AdviceResult, names: ShortNames) -> Finding:
         *_riskier_than_usual(advice),
         *rule_sentences,
         *_against_fixed(advice, names),
-        *(_against_own(found, name) for name in found.beats if name != FIXED),
+        *(_against_own(advice, name) for name in found.beats if name != FIXED),
         *_limits(advice),
         *advice.terms.caveats,
     ]
@@ -141,25 +141,25 @@ def _against_fixed(advice: AdviceResult, names: ShortNames) -> list[str]:
         if information is None:
             return [f"No rule that uses the scenario model did better than {fixed}."]
         return [f"{capitalised(information)} did not help: no rule that uses them did better than {fixed}."]
-    evidence = _evidence(found, FIXED)
+    evidence = _evidence(advice, FIXED)
     if advice.beats_fixed:
         return [f"It is shown to beat the best fixed decision, {fixed}: {evidence}."]
     sentences = [f"It is not shown to beat the best fixed decision, {fixed}: {evidence}, which could be chance."]
     return sentences if information is None else [*sentences, f"So {information} are not shown to help."]
 
 
-def _against_own(found: Recommendation, name: Hashable) -> str:
-    if found.beats[name]:
-        return f"It is shown to beat {quoted(name)}: {_evidence(found, name)}."
-    contest = found.comparison.contest(found.name, name, found.by)
+def _against_own(advice: AdviceResult, name: Hashable) -> str:
+    if advice.recommendation.beats[name]:
+        return f"It is shown to beat {quoted(name)}: {_evidence(advice, name)}."
+    contest = advice.contest(name)
     if contest.worse > contest.better:
-        return f"It did worse than {quoted(name)}, which you may do well to keep: {_evidence(found, name)}."
-    return f"It is not shown to beat {quoted(name)}: {_evidence(found, name)}."
+        return f"It did worse than {quoted(name)}, which you may do well to keep: {_evidence(advice, name)}."
+    return f"It is not shown to beat {quoted(name)}: {_evidence(advice, name)}."
 
 
-def _evidence(found: Recommendation, baseline: Hashable) -> str:
-    contest = found.comparison.contest(found.name, baseline, found.by)
-    if found.by == "regret":
+def _evidence(advice: AdviceResult, baseline: Hashable) -> str:
+    contest = advice.contest(baseline)
+    if advice.recommendation.by == "regret":
         return f"it lost less in {counted(contest.better, 'past case')} and more in {contest.worse:,}"
     return f"it did better in {counted(contest.better, 'past case')} and worse in {contest.worse:,}"
 

@@ -24,11 +24,11 @@ def monitor_page(timeline: Timeline) -> Page:
         "Level of the regret bound": level(timeline.level),
         "Rate": f"{timeline.rate:g}",
     }
-    return Page("Decision monitor", monitor_finding(timeline), [], sections, settings)
+    return Page("Decision monitor", monitor_finding(timeline), timeline.warnings, sections, settings)
 
 
 def monitor_fragment(timeline: Timeline) -> str:
-    return fragment(monitor_finding(timeline), [], _tables(timeline, PRINTED_ROWS))
+    return fragment(monitor_finding(timeline), timeline.warnings, _tables(timeline, PRINTED_ROWS))
 
 
 def _tables(timeline: Timeline, most: int) -> list[Table]:

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ...core.conversion import to_numpy
+from ...core.diagnostics import silenced
 from ...risk.advice import FIXED, Recommendation
+from ...risk.certificates import Contest
 from ...risk.policy import Rule
-from ..names import Labeller, ShortNames
+from ..names import Labeller, ShortNames, entry_columns
 from ..terms import Terms
 
 if TYPE_CHECKING:
@@ -88,7 +90,15 @@ class AdviceResult:
     def rules(self) -> "pd.DataFrame":
         """All the rules side by side, as from `Credo.compare`, with the best fixed decision as the baseline."""
         found = self.recommendation
-        return found.comparison.to_frame(FIXED, found.by, found.tests)
+        # Their warnings were issued when the advice was made, and are kept in `warnings`.
+        with silenced():
+            return found.comparison.to_frame(FIXED, found.by, found.tests)
+
+    def contest(self, rival: Hashable) -> Contest:
+        """In how many past cases the rule did better and worse than the rule called `rival`."""
+        found = self.recommendation
+        with silenced():
+            return found.comparison.contest(found.name, rival, found.by)
 
     def to_frame(self, *, entries: bool = False) -> "pd.DataFrame":
         """One row for each case, under its label.
@@ -106,10 +116,5 @@ class AdviceResult:
         table["risk"] = to_numpy(self.risk).reshape(-1)
         table["regret_bound"] = to_numpy(self.regret_bound).reshape(-1)
         if entries:
-            variables = self.recommendation.setting.problem.names
-            for entry, values in enumerate(to_numpy(self.points).T):
-                name = variables[entry] if variables else f"z{entry}"
-                while name in table or name == "case":
-                    name += "_"
-                table[name] = values
+            table |= entry_columns(self.points, self.recommendation.setting.problem.names, ["case", *table])
         return pd.DataFrame(table, index=self.index)

@@ -30,11 +30,16 @@ class Timeline:
     certificate: float
     level: float
     rate: float
+    warnings: list[str]
 
     @classmethod
-    def of(cls, stream: Stream, settled: "pd.DataFrame", waiting: "pd.DataFrame", unit: str | None) -> "Timeline":
+    def of(
+        cls, stream: Stream, settled: "pd.DataFrame", waiting: "pd.DataFrame", unit: str | None, warnings: list[str]
+    ) -> "Timeline":
         problem = stream.setting.problem
-        decisions = torch.tensor([case.decision for case in stream.waiting], dtype=torch.float64)
+        decisions = torch.tensor([case.decision for case in stream.waiting], dtype=torch.float64).reshape(
+            -1, problem.dim
+        )
         fixed = stream.policy.point if isinstance(stream.policy, FixedRule) else None
         named = [decisions] if fixed is None else [decisions, fixed[None]]
         return cls(
@@ -47,7 +52,12 @@ class Timeline:
             certificate=stream.alarm.certificate,
             level=stream.level.target,
             rate=stream.surcharge.rate,
+            warnings=warnings,
         )
+
+    @property
+    def alarm(self) -> bool:
+        return self.alarm_row is not None
 
     @property
     def alarm_row(self) -> int | None:
