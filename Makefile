@@ -25,6 +25,7 @@ benchmarks: $(VENV)/.tools
 	$(BIN)/python -m benchmarks.speed $(OPTIONS)
 	$(BIN)/python -m benchmarks.decision_focused $(OPTIONS)
 	$(BIN)/python -m benchmarks.paper $(OPTIONS)
+	$(BIN)/python -m benchmarks.planning $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

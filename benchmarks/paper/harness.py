@@ -17,15 +17,16 @@ from tqdm import tqdm
 
 import torchcredo as tc
 from benchmarks.common import machine, option_parser, print_table
+from torchcredo import errors
 
 T = TypeVar("T")
 
 _TOPICS = {
-    "flat at 1": "flat",
-    "drift": "drift",
-    "contradict": "contradicted",
-    "also used": "overlap",
-    "Too few": "few rows",
+    errors.FlatEstimateWarning: "flat",
+    errors.DriftWarning: "drift",
+    errors.ContradictionWarning: "contradicted",
+    errors.ReusedRowsWarning: "overlap",
+    errors.FewRowsWarning: "few rows",
 }
 
 
@@ -87,7 +88,7 @@ def library_warnings() -> Iterator[Counter[str]]:
         def count(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
             if not issubclass(category, tc.CredoWarning):
                 return show(message, category, *place, **more)
-            topics[next((topic for words, topic in _TOPICS.items() if words in str(message)), str(message))] += 1
+            topics[_TOPICS.get(category, str(message))] += 1
 
         warnings.simplefilter("always", tc.CredoWarning)
         warnings.showwarning = count

@@ -58,8 +58,11 @@ class Split:
     def policy(self, x: Tensor) -> Tensor:
         return self.problem.solve(self.forecast(x))
 
+    def regret(self, z: Tensor, y: Tensor) -> np.ndarray:
+        return _array(_paired(self.problem.regret, z, y))
+
     def failed(self, z: Tensor, y: Tensor) -> np.ndarray:
-        return _array(_paired(self.problem.regret, z, y) > 0)
+        return self.regret(z, y) > 0
 
     def audit(self, model: Any, num_samples: int, seed: int) -> dict[str, np.ndarray]:
         credo = tc.Credo(self.problem, model, num_samples=num_samples, seed=seed)
@@ -68,17 +71,21 @@ class Split:
         risks = {method: frame[f"risk_{method}"].to_numpy() for method in METHODS}
         return risks | {"certificate": frame["certificate"].to_numpy()}
 
-    def boosted(self, seed: int, most_trees: int) -> np.ndarray:
-        """Learns from both of the first two thirds; in the first, from the decisions of out-of-fold forecasts."""
+    def supervised(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every row's features and regret; in the first third, for the decisions of out-of-fold forecasts."""
         out_of_fold = cross_val_predict(_ridge(), _array(self.x[0]), _array(self.y[0]))
         forecast = torch.cat([self.y[0].new_tensor(out_of_fold), *map(self.forecast, self.x[1:])])
-        z, past = self.problem.solve(forecast), torch.cat(self.y[:2])
+        z = self.problem.solve(forecast)
         margin = _paired(self.problem.margin, z, forecast)
         features = _array(torch.cat([torch.cat(self.x), z[:, z.std(0) > 0], margin[:, None]], 1))
-        classifier = tuned_classifier(
-            features[: len(past)], self.failed(z[: len(past)], past), seed, most_trees=most_trees
-        )
-        return classifier.predict_proba(features[len(past) :])[:, 1]
+        return features, self.regret(z, torch.cat(self.y))
+
+    def boosted(self, seed: int, most_trees: int) -> np.ndarray:
+        """Learns from both of the first two thirds."""
+        features, regret = self.supervised()
+        past = len(self.y[0]) + len(self.y[1])
+        classifier = tuned_classifier(features[:past], regret[:past] > 0, seed, most_trees=most_trees)
+        return classifier.predict_proba(features[past:])[:, 1]
 
 
 def measure(task: Task, index: int | None, models: Sequence[str], options: Options, *, boosted: bool = True) -> Outcome:
