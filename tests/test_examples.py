@@ -1,5 +1,6 @@
 import pytest
 import torch
+from scipy.optimize import linprog
 
 import torchcredo as tc
 from torchcredo import examples
@@ -23,3 +24,11 @@ def test_the_umbrella_fails_when_the_weather_differs():
     example = examples.umbrella(rain=0.2)
     risk = tc.Credo(example.problem, example.model, num_samples=10_000).risk(example.decisions, method="mc")
     assert risk.tolist() == pytest.approx([0.2, 0.8], abs=0.015)
+
+
+def test_every_simulated_trip_has_a_route(monkeypatch):
+    monkeypatch.delenv("TORCHCREDO_DATA", raising=False)
+    city = examples.los_angeles()
+    for trip in city.trips.drop_duplicates().to_numpy():
+        route = linprog([1] * city.incidence.shape[1], A_eq=city.incidence, b_eq=trip, bounds=(0, 1))
+        assert route.success and route.fun >= 6

@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 from torch import distributions as laws
 
-from .core.conversion import as_tensor
-from .models import ScenarioModel, as_model
-from .problems import ConvexProgram, FiniteProblem, LinearProgram, Problem
+from ..core.conversion import as_tensor
+from ..models import ScenarioModel, as_model
+from ..problems import ConvexProgram, FiniteProblem, LinearProgram, Problem
 
 _TRIANGLE = [[1, 1], [-1, 0], [0, -1]], [1, 0, 0]
 _OCTAGON = (
