@@ -1,6 +1,7 @@
 """The forest's calibrated risk and regret bound on the energy and travel data, beside supervised learners."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -47,8 +48,10 @@ def measure(task: Task, index: int, options: Options) -> Outcome:
     split = Split(task, order[:150] if options.quick else order, options.device)
     features, regret = (Thirds(*np.array_split(table, 3)) for table in split.supervised())
     trees = 2 if options.quick else 200
-    risks = _supervised_risks(features, regret, seed, trees)
-    bounds = _supervised_bounds(features, regret, seed, trees)
+    # venn-abers warns of its own NaNs, and crepes of a bin with too few rows, whose infinite bound is reported.
+    with warnings.catch_warnings(action="ignore"):
+        risks = _supervised_risks(features, regret, seed, trees)
+        bounds = _supervised_bounds(features, regret, seed, trees)
     for name, model in ((MAIN_MODEL, MODELS[MAIN_MODEL](seed, 0)), (FOREST, tc.ForestModel())):
         credo = tc.Credo(task.problem, model, num_samples=10 if options.quick else 100)
         credo.fit(split.y[0], x=split.x[0]).calibrate(split.y[1], x=split.x[1])

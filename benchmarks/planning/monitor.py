@@ -23,6 +23,7 @@ MONITOR = "monitor"
 _WINDOW = 200
 _REFRESH = 10
 _RUNS = 5
+_QUICKER_RATE = 0.05
 
 
 class Outcome(NamedTuple):
@@ -70,13 +71,15 @@ def measure(task: Task, options: Options) -> Outcome:
         credo.fit(split.y[0], x=split.x[0]).calibrate(y[:start], x=x[:start])
         scores = credo.risk(split.policy, x=x, method="mc").cpu().numpy()
         monitor = credo.backtest(split.policy, y[start:], x=x[start:])
+        quicker = credo.backtest(split.policy, y[start:], x=x[start:], rate=_QUICKER_RATE)
         readings = {ONCE: _readings(credo, split.policy, x[start:])}
         windows = []
         for now in range(start, len(y), _REFRESH):
             recent = slice(max(0, now - _WINDOW), now)
             windows.append(_readings(credo.calibrate(y[recent], x=x[recent]), split.policy, x[now : now + _REFRESH]))
     readings["rolling window"] = np.concatenate(windows, 1)
-    readings[MONITOR] = monitor.to_frame()[["risk", "regret_bound"]].to_numpy().T
+    for name, each in ((MONITOR, monitor), (f"{MONITOR}, rate {_QUICKER_RATE}", quicker)):
+        readings[name] = each.to_frame()[["risk", "regret_bound"]].to_numpy().T
     risks = {name: reading[0] for name, reading in readings.items()}
     risks["online Platt scaling"] = online_platt(scores, regret > 0, start)
     return Outcome(regret[start:], risks, {name: reading[1] for name, reading in readings.items()}, monitor.alarm)

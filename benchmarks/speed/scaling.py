@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 import torchcredo as tc
 
@@ -15,6 +16,7 @@ from ..common import print_table
 from .harness import NoisyContext, choices, main, normal, seconds
 
 BASE = {"contexts": 10_000, "K": 100, "n": 500, "vertices": 100}
+RISKS = ("p", "calibrated")
 
 
 class Cost(NamedTuple):
@@ -31,17 +33,22 @@ def peak_megabytes(device: torch.device) -> float:
 
 
 def measure(sizes: dict[str, int], method: str, options: Namespace) -> Cost:
-    """Calibration and one call, twice over; the faster counts."""
+    """Calibration and one call. A risk is timed twice, and the faster counts."""
     z = choices(4, 14)[: sizes["vertices"]].to(options.device)
     x, new = normal(sizes["n"], 14, options=options), normal(sizes["contexts"], 14, options=options, stream=1)
     y = x + 0.1 * normal(*x.shape, options=options, stream=2)
 
-    def call() -> None:
+    def call() -> Tensor:
         credo = tc.Credo(tc.FiniteProblem(z), NoisyContext(0.1), num_samples=sizes["K"]).calibrate(y, x=x)
-        credo.risk(z, x=new, method=method)
+        if method == "regret_bound":
+            return credo.regret_bound(z, x=new)
+        if method == "recommend":
+            return credo.recommend(x=new).decisions
+        return credo.risk(z, x=new, method=method)
 
-    spent = min(seconds(call) for _ in range(1 if options.quick else 2))
-    return Cost(spent, peak_megabytes(options.device), 8 * len(new) * len(z) / 2**20)
+    spent = min(seconds(call) for _ in range(2 if method in RISKS and not options.quick else 1))
+    values = z.shape[1] + 2 if method == "recommend" else len(z)
+    return Cost(spent, peak_megabytes(options.device), 8 * len(new) * values / 2**20)
 
 
 def in_a_new_process(sizes: dict[str, int], method: str, options: Namespace) -> Cost:
@@ -52,9 +59,9 @@ def in_a_new_process(sizes: dict[str, int], method: str, options: Namespace) -> 
 
 def run(options: Namespace) -> None:
     base, table = BASE | {"contexts": 100} if options.quick else BASE, []
-    for method in ("p",) if options.quick else ("p", "calibrated"):
+    for method in ("p",) if options.quick else (*RISKS, "regret_bound", "recommend"):
         before = in_a_new_process(base, method, options)
-        for name in ("contexts",) if options.quick else base:
+        for name in base if method in RISKS and not options.quick else ("contexts",):
             after = in_a_new_process(base | {name: 10 * base[name]}, method, options)
             growth = (f"{after.peak - before.peak:+.0f} MB", f"{after.result - before.result:+.0f} MB")
             times = (f"{after.seconds:.1f} s", f"{after.seconds / before.seconds:.1f}")

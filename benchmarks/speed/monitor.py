@@ -1,0 +1,49 @@
+"""What one step of a monitor costs, after few cases and after many."""
+
+from argparse import Namespace
+
+import torchcredo as tc
+
+from ..common import print_table
+from .harness import NoisyContext, choices, fastest, main, normal
+
+_BATCH = 1000
+
+
+def run(options: Namespace) -> None:
+    z = choices(4, 14)[:100].to(options.device)
+    x = normal(500, 14, options=options)
+    credo = tc.Credo(tc.FiniteProblem(z), NoisyContext(), epsilon=3.0)
+    credo.calibrate(x + normal(*x.shape, options=options, stream=1), x=x)
+    today = x[:1]
+    outcomes = iter(today + normal(10_000, 1, 14, options=options, stream=2))
+
+    def after(cases: int) -> tc.Monitor:
+        monitor = credo.monitor(z[0])
+        for batch in range(cases // _BATCH):
+            contexts = normal(_BATCH, 14, options=options, stream=3 + 2 * batch)
+            monitor.predict(x=contexts)
+            monitor.observe(contexts + normal(_BATCH, 14, options=options, stream=4 + 2 * batch))
+        return monitor
+
+    def step(monitor: tc.Monitor) -> None:
+        monitor.predict(x=today)
+        monitor.observe(next(outcomes))
+
+    many = 2_000 if options.quick else 100_000
+    young = after(_BATCH)
+    old = after(many)
+    calls = {
+        "`risk` for one case, calibrated": lambda: credo.risk(z[0], x=today, method="calibrated"),
+        f"`predict` and `observe`, after {_BATCH:,} cases": lambda: step(young),
+        f"the same, after {many:,}": lambda: step(old),
+    }
+    times = fastest(*calls.values(), rounds=3 if options.quick else 200)
+    table = [
+        [name, f"{1e3 * spent:.2f} ms", f"{spent / times[0]:.1f}"] for name, spent in zip(calls, times, strict=True)
+    ]
+    print_table("One decision among 100, K = 100, n = 500", ["call", "time", "ratio"], table)
+
+
+if __name__ == "__main__":
+    main(__doc__, run)
