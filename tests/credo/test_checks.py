@@ -32,6 +32,17 @@ def test_the_near_tie_counterexample(scale, mean):
         near_tie.risk([1, 0])
 
 
+def test_only_a_gap_that_matters_is_a_contradiction():
+    always_fails = [1.0, 0.0] + 0.01 * noise(2000, 2)
+
+    def believing(mean):
+        return credo(Shifted(0.5**0.5, [mean, 0]), num_samples=100_000).calibrate(always_fails)
+
+    assert believing(2.05).risk([1, 0], method="mc").item() == pytest.approx(0.98, abs=0.003)
+    with pytest.warns(tc.CredoWarning, match="contradict"):
+        assert believing(1.28).risk([1, 0], method="mc").item() == pytest.approx(0.9, abs=0.005)
+
+
 def test_a_contradiction_with_covariates():
     x = 0.001 * noise(200, 2, seed=1)
     wrong = credo(Shifted(0.2, [-1, 1])).calibrate(x + [0.05, 0] + 0.01 * noise(200, 2), x=x)

@@ -87,3 +87,14 @@ def test_false_claims_about_an_objective_are_caught():
         tc.FiniteProblem(sites, objective=lambda z, y: (z * y).sum()).regret(sites, y)
     with pytest.raises(ValueError, match="NaN"):
         tc.FiniteProblem(sites, objective=lambda z, y: (z - y).sqrt().sum(-1)).regret(sites, y)
+
+
+def test_a_certain_cost_stays_out_of_the_scenarios_and_is_saved():
+    table = pd.DataFrame({"road": [1, 0], "toll": [4, 0], "ferry": [0, 1]})
+    problem = tc.FiniteProblem(table, certain={"toll": 0.5})
+    assert problem.scenario_names == ["road", "ferry"]
+    for each in (problem, tc.FiniteProblem.from_state(problem.get_state())):
+        assert each.regret(table, [[10, 11], [8, 11]]).tolist() == [[1, 0], [0, 1]]
+        assert each.margin([1, 4, 0], [8.0, 11.0]).item() == pytest.approx(0.5**0.5)
+    with pytest.raises(ValueError, match="certain must give"):
+        tc.FiniteProblem(table, certain={"tool": 1})

@@ -1,4 +1,4 @@
-"""Data for the storage tests. `python -m tests.storage.cases PATH` writes a fixture in the current format."""
+"""Data for the storage tests. `python -m tests.storage.cases CREDO MONITOR` writes fixtures in the current format."""
 
 import sys
 
@@ -36,5 +36,33 @@ def fixture():
     return credo
 
 
+def stock_rows(count, seed):
+    """A demand, with a covariate and the stock in hand."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=(count, 1))
+    return 10 + 2 * x + random.normal(size=x.shape), {"x": x, "known": random.uniform(0, 2, x.shape)}
+
+
+def wider_fixture():
+    """Order now at 1, or later at 3."""
+    sides = {"uncertain": {"b_ub": [[-1]]}, "known": {"b_ub": [[1]]}}
+    problem = tc.LinearProgram([[-1, -1]], [0], bounds=(0, None), cost=[1, 3], recourse=[1], **sides)
+    credo = tc.Credo(problem, tc.ForestModel(3), relative_epsilon=0.25, num_samples=8, score="rivals")
+    train, train_cases = stock_rows(30, 0)
+    y, cases = stock_rows(40, 1)
+    return credo.fit(train, **train_cases).calibrate(y, **cases)
+
+
+def monitor_fixture():
+    """Five settled cases, and two that wait."""
+    credo = wider_fixture()
+    y, cases = stock_rows(7, 2)
+    monitor = credo.monitor(credo.recommend(**cases), rate=0.125)
+    monitor.predict(**cases, labels=list("abcdefg"))
+    monitor.observe(y[:5])
+    return monitor
+
+
 if __name__ == "__main__":
-    fixture().save(sys.argv[1])
+    wider_fixture().save(sys.argv[1])
+    monitor_fixture().save(sys.argv[2])

@@ -10,9 +10,10 @@ import torch
 from scipy import stats
 
 import torchcredo as tc
-from tests.storage.cases import fixture
+from tests.storage.cases import fixture, monitor_fixture, stock_rows, wider_fixture
 
 FORMAT_1 = Path(__file__).with_name("format1.credo")
+FORMAT_2 = FORMAT_1.with_name("format2.credo")
 
 
 def members():
@@ -45,6 +46,35 @@ def test_format_1_loads_and_means_what_the_documentation_says():
     assert credo.certify(group="south") == fresh.certify(group="south")
     asked = {"x": x, "groups": "south", "method": "calibrated"}
     assert torch.equal(credo.risk(np.eye(3), **asked), fresh.risk(np.eye(3), **asked))
+
+
+def stock_regret(order, y, cases):
+    """Regrets and optimal values."""
+    need = (y - cases["known"])[:, 0]
+    return order + 3 * np.maximum(need - order, 0) - need, need
+
+
+def test_format_2_keeps_recourse_known_inputs_a_relative_tolerance_and_a_forest():
+    credo = tc.Credo.load(FORMAT_2)
+    y, cases = stock_rows(40, 1)
+    regret, optimum = stock_regret(9.5, y, cases)
+    failures = (regret > 0.25 * optimum).sum()
+    assert (credo.relative_epsilon, credo.score) == (0.25, "rivals") and 0 < failures < 40
+    np.testing.assert_allclose(credo.certify([9.5]), stats.beta.isf(0.05, failures + 1, 40 - failures))
+    fresh = wider_fixture()
+    np.testing.assert_allclose(credo.regret_bound([9.5], **cases), fresh.regret_bound([9.5], **cases))
+
+
+def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
+    monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
+    assert (monitor.rate, list(monitor.waiting.index)) == (0.125, ["f", "g"])
+    y, cases = stock_rows(7, 2)
+    fresh = monitor_fixture()
+    for each in (monitor, fresh):
+        each.observe(y[5:])
+    again = monitor.predict(**cases)
+    np.testing.assert_allclose(monitor.to_frame().regret, stock_regret(again.decisions[:, 0].numpy(), y, cases)[0])
+    np.testing.assert_allclose(again.risk, fresh.predict(**cases).risk)
 
 
 def test_a_file_cut_anywhere_is_called_truncated(path):

@@ -1,6 +1,6 @@
 """The library's errors and warnings. Each kind has a class, so that no caller needs to read their wording."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -147,6 +147,7 @@ class AlarmWarning(CredoWarning):
 Held = dict[str, CredoWarning]
 """Warnings that wait to be issued, by topic."""
 
+_NOT_THE_USERS = ("torchcredo", "contextlib", "torch.")
 _held: ContextVar[Held | None] = ContextVar("held_warnings", default=None)
 
 
@@ -162,9 +163,9 @@ def issue(warning: CredoWarning, topic: str | None = None) -> None:
         default_topic = type(warning).__name__ if warning.once_per_call else str(warning)
         held.setdefault(topic or default_topic, warning)
         return
-    frame = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("torchcredo", "contextlib", "torch.")):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_NOT_THE_USERS):
         frame = frame.f_back
         level += 1
     warnings.warn(warning, stacklevel=level)

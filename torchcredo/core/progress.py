@@ -60,7 +60,7 @@ def jobs(own: int) -> int:
     return own if _n_jobs.get() == 1 else _n_jobs.get()
 
 
-def wants_progress(progress: bool | None) -> bool:
+def _wants_progress(progress: bool | None) -> bool:
     """`None` means: only when standard error is a terminal."""
     return bool(sys.stderr and sys.stderr.isatty()) if progress is None else progress
 
@@ -69,7 +69,7 @@ def track(steps: Iterable[T], description: str, progress: bool | None = None) ->
     """Iterate over `steps` with a bar on standard error. Unless it was asked for, the bar waits a second."""
     single = isinstance(steps, Sized) and len(steps) <= 1 and not progress
     progress = _progress.get() if progress is None else progress
-    if not wants_progress(progress):
+    if not _wants_progress(progress):
         log = _log.get()
         return steps if log is None or single else log.follow(steps, description)
     if single:

@@ -259,8 +259,8 @@ class LinearProgram(Problem):
     @classmethod
     def _of(cls, model: LinearModel, **options: Any) -> Self:
         problem = cls.__new__(cls)
-        problem._set_up(model, **options)
-        problem._refuse_if_empty()
+        cls._set_up(problem, model, **options)
+        cls._refuse_if_empty(problem)
         return problem
 
     def _set_up(
