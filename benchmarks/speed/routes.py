@@ -1,12 +1,14 @@
 """The default route beside the others, for many different paths across the Los Angeles network."""
 
 import time
+import warnings
 from argparse import Namespace
 
 import pandas as pd
 import torch
 
 import torchcredo as tc
+from torchcredo.errors import OpenBracketWarning
 
 from ..common import data_folder, print_table
 from .harness import main, normal
@@ -39,14 +41,18 @@ def run(options: Namespace) -> None:
         for search in ("auto", "alternating", "edges"):
             layer = tc.RiskLayer(network(search), scores, method=method).eval()
             start = time.process_time()
-            risks[search] = layer(paths, samples)
+            with warnings.catch_warnings(action="ignore", category=OpenBracketWarning):
+                risks[search] = layer(paths, samples)
             seconds[search] = time.process_time() - start
-            torch.testing.assert_close(risks[search], risks["auto"])
+        # Edges give exact margins. A search that leaves a bracket open may only read higher.
+        excess = {search: risks[search] - risks["edges"] for search in ("auto", "alternating")}
+        assert all(values.min() > -1e-9 for values in excess.values())
         ratio = seconds["auto"] / seconds["alternating"]
         table.append([method, *(f"{value:.1f} s" for value in seconds.values()), f"{ratio:.2f}"])
+        table[-1].append(" / ".join(f"{values.max():.3f}" for values in excess.values()))
     print_table(
         f"{trips} trips with {len(paths.unique(dim=0))} different paths, {DRAWS} draws each: CPU time",
-        ["method", "auto", "alternating", "edges", "auto over alternating"],
+        ["method", "auto", "alternating", "edges", "auto over alternating", "most above the exact risk"],
         table,
     )
 

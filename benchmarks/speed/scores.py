@@ -2,7 +2,7 @@
 
 import time
 from argparse import Namespace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyepo
@@ -57,37 +57,34 @@ def _with_ones(x: np.ndarray) -> np.ndarray:
     return np.column_stack([x, np.ones(len(x))])
 
 
-def measure(paths: Paths, score: str, options: Namespace) -> Run:
+def measure(paths: Paths, model: Any, score: str, options: Namespace) -> Run:
     """From a new problem to the risks, with the fit and the calibration."""
     x, costs = ([torch.tensor(part, device=options.device) for part in parts] for parts in (paths.x, paths.costs))
-    start = time.process_time()
+    start = time.perf_counter()
     problem = paths.linear_program()
     draws = 4 if options.quick else 100
-    credo = tc.Credo(problem, tc.ResidualModel(), relative_epsilon=RELATIVE_EPSILON, num_samples=draws, score=score)
+    credo = tc.Credo(problem, model, relative_epsilon=RELATIVE_EPSILON, num_samples=draws, score=score)
     credo.fit(costs[0], x=x[0]).calibrate(costs[1], x=x[1])
     risk = credo.risk(paths.policy, x=x[2], method="calibrated").numpy(force=True)
-    return Run(time.process_time() - start, problem.solves, float(((risk - paths.failed()) ** 2).mean()))
+    return Run(time.perf_counter() - start, problem.solves, float(((risk - paths.failed()) ** 2).mean()))
 
 
 def run(options: Namespace) -> None:
     size = 30 if options.quick else 500
     paths = Paths(size, options.seed)
-    runs = {score: measure(paths, score, options) for score in ("auto", "exact")}
-    table = [
-        [
-            f'`"{score}"`',
-            f"{own.solves:,}",
-            f"{own.seconds:.1f} s",
-            f"{runs['exact'].seconds / own.seconds:.1f}",
-            f"{own.brier:.4f}",
-        ]
-        for score, own in runs.items()
-    ]
+    # Neither run is to pay for the imports.
+    measure(Paths(30, options.seed), tc.ForestModel(), "auto", options)
+    table = []
+    for model in (tc.ResidualModel, tc.ForestModel):
+        runs = {score: measure(paths, model(), score, options) for score in ("auto", "exact")}
+        for score, own in runs.items():
+            speed = [f"{own.solves:,}", f"{own.seconds:.1f} s", f"{runs['exact'].seconds / own.seconds:.1f}"]
+            table.append([f"`{model.__name__}`", f'`"{score}"`', *speed, f"{own.brier:.4f}"])
     failed = paths.failed()
     title = (
         f"A policy on a {SIDE} x {SIDE} grid, {size} rows of each kind; a constant's Brier score is {failed.var():.4f}"
     )
-    print_table(title, ["score", "solves", "time", "times faster", "Brier score"], table)
+    print_table(title, ["model", "score", "solves", "time", "times faster", "Brier score"], table)
 
 
 if __name__ == "__main__":

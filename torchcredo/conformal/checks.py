@@ -27,10 +27,14 @@ _RARE = 1e-3
 
 def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, level: float, draws: int) -> None:
     """`mean` is each decision's estimate over the calibration rows; `draws` is how many went into it."""
-    estimate, counts = mean.numpy(force=True), failures.numpy(force=True)
+    estimate = mean.numpy(force=True)
+    counts = failures.numpy(force=True)
+    matters = estimate < (1 - _SLIGHT_SHORTFALL) / rows * counts
+    if not matters.any():
+        return
     # One standard error is no contradiction at any usual level, and the exact limits are slow.
     noise = np.sqrt(counts * (1 - counts / rows))
-    low = (estimate * rows < counts - np.maximum(noise, _SLIGHT_SHORTFALL * counts)).nonzero()[0]
+    low = (matters & (estimate * rows < counts - noise)).nonzero()[0]
     if not len(low):
         return
     level /= len(estimate)

@@ -28,7 +28,7 @@ class Contenders:
         band = lifted.abs() @ error_bound
         reach = (band + epsilon)[:, None]
         least = y.new_empty(len(y), 1)
-        pieces = slices(len(y), 2 * self._weights.shape[1], y.device)
+        pieces = slices(len(y), self._weights.shape[1], y.device)
         buffer = y.new_empty(len(y[pieces[0]]), self._weights.shape[1])
         blocks = []
         values = []

@@ -77,7 +77,7 @@ class Listed(AffineRoute):
         wanted = self._wanted(query)
         if wanted is None:
             return self._by_all_rivals(query)
-        if query.need == "margin" and query.epsilon == 0 and self._neighbours is not None:
+        if query.epsilon == 0 and self._neighbours is not None:
             return self._by_neighbours(query, wanted, self._neighbours)
         return self._by_contenders(query, wanted)
 

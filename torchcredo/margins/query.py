@@ -1,8 +1,10 @@
 """What a route is asked, and what it answers. Everything here is float64 and minimises."""
 
+import hashlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal, NamedTuple, Protocol
 
 import torch
@@ -39,6 +41,12 @@ class Decisions:
     rounding: float
     exact: Tensor | None = None
     """`[D]`: the decisions that are free of that rounding, such as whole numbers. None if none is."""
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for equal decisions."""
+        shape = repr((self.rounding, len(self))).encode()
+        return hashlib.blake2b(shape + self.points.cpu().numpy().tobytes()).digest()
 
     def __len__(self) -> int:
         return self.points.shape[0]

@@ -97,7 +97,7 @@ def _attributes(holder: Any) -> dict[str, Any]:
 
 
 def _is_holder(value: Any) -> bool:
-    if value is None or type(value) in (dict, bool, int, float, str, set):
+    if value is None or type(value) in (dict, bool, int, float, str, set, Tensor, np.ndarray):
         return False
     return isinstance(value, (nn.Module, BuiltInModel, *_WRAPPERS)) or is_estimator(value)
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from ..core.arguments import check_count
 
@@ -18,8 +18,10 @@ class Setting(Generic[Value]):
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
-        return self if instance is None else vars(instance)[self._name]  # type: ignore[return-value]
+    # Without a `__get__`, Python reads the instance's own value, which is quicker.
+    if TYPE_CHECKING:
+
+        def __get__(self, instance: Any, owner: type | None = None) -> Value: ...
 
     def __set__(self, instance: Any, value: Value) -> None:
         vars(instance)[self._name] = self._check(value)

@@ -122,7 +122,7 @@ class _Credits:
             route=route,
             gap=max((float((gaps / whole).max()) for gaps in self._gaps.values()), default=0.0),
             inside=float((inside if self._codes is None else inside[self._codes >= 0]).sum()) / count,
-            credit={method: float((1 - risks[method]).sum()) for method in self._methods},
+            credit={method: float((self._totals[method] / whole).sum()) for method in self._methods},
             dtype=dtype,
         )
         return Result(risks, findings)

@@ -2,13 +2,12 @@
 
 import hashlib
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..core.cases import Index
-from ..core.conversion import ArrayLike, rounding_of, to_numpy
+from ..core.conversion import ArrayLike, rounding_of
 from ..margins.query import Decisions
 
 
@@ -37,14 +36,12 @@ class Plans:
         """`[D, d]`; if paired, `[B, d]`."""
         return self.decisions.points if self.assignment is None else self.decisions.points[self.assignment]
 
-    @cached_property
+    @property
     def digest(self) -> bytes:
         """Equal for equal plans."""
-        digest = hashlib.blake2b(repr((self.decisions.rounding, len(self.decisions), self.paired)).encode())
-        digest.update(to_numpy(self.decisions.points).tobytes())
-        if self.assignment is not None:
-            digest.update(self.assignment.cpu().numpy().tobytes())
-        return digest.digest()
+        if self.assignment is None:
+            return self.decisions.digest
+        return hashlib.blake2b(self.decisions.digest + self.assignment.cpu().numpy().tobytes()).digest()
 
     def shared(self) -> "Plans":
         """The distinct decisions, as candidates for every case."""

@@ -25,7 +25,7 @@ from .setting import Setting
 from .source import BLOCK_VALUES, Draws
 
 OWN_SOLVES = 8
-_POOL_SOLVES = 2000
+_POOL_SOLVES = 1500
 _SOFT_LEVELS = 128
 _SOLVER_TIE = 1e-9
 _SPREAD_SHARE = 0.25
