@@ -21,6 +21,7 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            inherited_members: true
             members_order: source
             merge_init_into_class: true
             separate_signature: true
@@ -28,17 +29,11 @@ plugins:
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
-  - problems.md
-  - model-files.md
-  - cvxpy.md
-  - models.md
-  - guarantees.md
-  - layer.md
-  - reports.md
-  - saving.md
-  - command.md
-  - tables.md
-  - results.md
-  - performance.md
+  - Worked examples: [battery.md, warehouses.md, portfolio.md, routes.md]
+  - Deciding: [advice.md, monitor.md, guarantees.md, reports.md]
+  - Problems: [problems.md, model-files.md, cvxpy.md]
+  - Models and training: [models.md, layer.md, saving.md]
+  - Without Python: [command.md, tables.md]
+  - Measurements: [results.md, paper.md, performance.md]
   - architecture.md
   - reference.md

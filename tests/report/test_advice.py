@@ -45,7 +45,7 @@ def test_the_advice_says_what_it_is_shown_to_beat():
 
 def test_csv_and_json_hold_the_frame():
     frame, content = advice().to_frame(), json.loads(advice().to_json())
-    table = pd.read_csv(io.StringIO(advice().to_csv(entries=True)), float_precision="round_trip")
+    table = pd.read_csv(io.StringIO(advice().to_csv(entries=True)))
     for read in (table, pd.DataFrame(content["rows"])):
         assert read["case"].tolist() == DAYS.astype(str).tolist()
         assert read[list(frame)].values.tolist() == frame.values.tolist()

@@ -40,7 +40,8 @@ _TRAIN_FRACTION = 0.4
 
 def run_demo(out: Path | None, messages: Messages) -> None:
     wards = _wards()
-    past, new = wards[:-_NEW_WARDS], wards[-_NEW_WARDS:]
+    past = wards[:-_NEW_WARDS]
+    new = wards[-_NEW_WARDS:]
     command = shlex.join(["torchcredo", *_words(Path())])
     tables = (table.to_csv(index=False, lineterminator="\n") for table in (past, new[["ward", *_COVARIATES]]))
     files = dict(zip(_INPUTS, (_MODEL, *tables), strict=True)) | {"command.txt": command + "\n"}

@@ -133,12 +133,14 @@ def check_drift(series: Tensor) -> None:
     """
     from scipy.special import ndtr
 
-    rows, values = len(series), series.T.contiguous()
+    rows = len(series)
+    values = series.T.contiguous()
     ordered = values.sort(1).values
     ranks = to_numpy(torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) - rows)
     if rows < 20:
         return
-    ranks, place = ranks / np.linalg.norm(ranks, axis=1, keepdims=True).clip(1), np.arange(rows) - (rows - 1) / 2
+    ranks = ranks / np.linalg.norm(ranks, axis=1, keepdims=True).clip(1)
+    place = np.arange(rows) - (rows - 1) / 2
     trend = np.abs(ranks @ place) / np.linalg.norm(place)
     # With heavy ties, a few adjacent rare values pass for a pattern.
     memory = (ranks[:, 1:] * ranks[:, :-1]).sum(1) * ((ranks**4).sum(1) < 5 / rows)
@@ -163,5 +165,6 @@ def check_like_logged(logged: Tensor, new: Tensor, *, each: bool = False) -> Non
             f"their scores average {new.mean():.2f} and reach {new.max():.2f}, "
             f"against {logged.mean():.2f} and {logged.max():.2f}. "
             "Logged decisions vouch only for the process that made them, so this risk "
-            "may be too low. Pass the new process as a policy, or calibrate on its own decisions."
+            "may be too low. Pass the new process as a policy, or calibrate on its own decisions.",
+            FarContextsWarning,
         )

@@ -54,7 +54,8 @@ def _credit(margins: Tensor, scores: Tensor | None, method: str, temperature: Te
 
 def _count_in_pieces(margins: Tensor, scores: Tensor, temperature: Tensor) -> Tensor:
     """The sum of the steps. Their slopes are summed along with them, so memory does not grow with the scores."""
-    at, width = margins.detach(), temperature.detach()
+    at = margins.detach()
+    width = temperature.detach()
     count, by_margin, by_width = at.new_zeros(3, *at.shape)
     for part in scores.split(max(1, _LARGEST_TABLE // at.numel())):
         scaled = (at[..., None] - part) / width[..., None]

@@ -38,10 +38,12 @@ def _tables(scores: Tensor, failed: Tensor) -> tuple[Tensor, Tensor]:
     levels = ordered.new_full((len(ordered), count), torch.inf).scatter_(1, level, ordered)
     rows = torch.zeros_like(levels).scatter_add_(1, level, torch.ones_like(ordered))
     failures = torch.zeros_like(levels).scatter_add_(1, level, failed.T.gather(1, order).double())
-    rows, failures = pad(rows.cumsum(1), (1, 0)), pad(failures.cumsum(1), (1, 0))
+    rows = pad(rows.cumsum(1), (1, 0))
+    failures = pad(failures.cumsum(1), (1, 0))
 
     # The fit at level s is the max over i <= s of the min over j >= s of the mean label from level i to level j.
-    upper, ends = torch.zeros_like(levels), torch.arange(count, device=levels.device)
+    upper = torch.zeros_like(levels)
+    ends = torch.arange(count, device=levels.device)
     for starts in ends.split(max(1, _CHUNK // levels.numel())):
         mean = (failures[:, None, 1:] - failures[:, starts, None] + 1) / (rows[:, None, 1:] - rows[:, starts, None] + 1)
         before = ends < starts[:, None]

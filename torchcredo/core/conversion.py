@@ -169,6 +169,8 @@ def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: list[st
     kind = "NaN" if tensor[tuple(index)].isnan() else "an infinite value"
     if len(index) == 2:
         place = f" in row {index[0]}, column {repr(labels[index[1]]) if labels else index[1]}"
+    elif len(index) == 1:
+        place = f" in row {index[0]}"
     else:
-        place = f" in row {index[0]}" if len(index) == 1 else f" at index {index}" if index else ""
+        place = f" at index {index}" if index else ""
     raise ValueError(f"{name} has {kind}{place} (counting from 0). Correct or remove it.")

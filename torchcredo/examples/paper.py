@@ -70,7 +70,9 @@ def quadratic(sigma: float = 1.0) -> Example:
     """The QP: `y . z + 0.05 |z|^2` on Setting I's triangle, with its scenarios. The decisions are the corners."""
     import cvxpy as cp
 
-    z, y, (A, b) = cp.Variable(2), cp.Parameter(2), (_tensor(part).numpy() for part in _TRIANGLE)
+    z = cp.Variable(2)
+    y = cp.Parameter(2)
+    A, b = (_tensor(part).numpy() for part in _TRIANGLE)
     problem = ConvexProgram(cp.Problem(cp.Minimize(y @ z + 0.05 * cp.sum_squares(z)), [A @ z <= b]), z, y)
     return _example(problem, _gaussian(sigma), [[0, 0], [0, 1], [1, 0]], 0.1)
 
@@ -82,9 +84,12 @@ def second_order_cone(sigma: float = 1.0) -> Example:
     """
     import cvxpy as cp
 
-    z, y, (A, b) = cp.Variable(2), cp.Parameter(2), (_tensor(part).numpy() for part in _TRIANGLE)
+    z = cp.Variable(2)
+    y = cp.Parameter(2)
+    A, b = (_tensor(part).numpy() for part in _TRIANGLE)
     problem = ConvexProgram(cp.Problem(cp.Minimize(y @ z), [0.1 * cp.norm(z) <= b - A @ z]), z, y)
-    long, short = math.sqrt(0.99) / (0.2 + math.sqrt(0.99)), 0.1 / (0.2 + math.sqrt(0.99))
+    long = math.sqrt(0.99) / (0.2 + math.sqrt(0.99))
+    short = 0.1 / (0.2 + math.sqrt(0.99))
     return _example(problem, _gaussian(sigma), [[0, 0], [short, long], [long, short]], 0.2)
 
 
@@ -141,7 +146,8 @@ def _gaussian(sigma: float) -> laws.Distribution:
 
 
 def _three_modes(sigma: float) -> laws.Distribution:
-    means, spreads = _tensor([[0, -0.8], [-0.5, 0.25], [0.8, -0.1]]), _tensor([[0.01], [0.03], [0.02]])
+    means = _tensor([[0, -0.8], [-0.5, 0.25], [0.8, -0.1]])
+    spreads = _tensor([[0.01], [0.03], [0.02]])
     modes = laws.Independent(laws.Normal(means, math.sqrt(sigma) * spreads), 1)
     return laws.MixtureSameFamily(laws.Categorical(_tensor([0.3, 0.4, 0.3])), modes)
 

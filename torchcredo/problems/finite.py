@@ -68,7 +68,8 @@ class FiniteProblem(Problem):
         listed = as_rows(decisions, "decisions").detach()
         count, dim = listed.shape
         if names is not None and labels is None and len(names) == count != dim:
-            names, labels = None, names
+            labels = names
+            names = None
         if hasattr(decisions, "columns"):
             names = column_names(decisions) if names is None else names
             labels = column_names(decisions.T) if labels is None else labels
@@ -81,14 +82,19 @@ class FiniteProblem(Problem):
         self._thresholds = None if thresholds is None else _read_thresholds(thresholds)
         if scenario_dim is not None and objective is not None:
             scenario_dim = check_count(scenario_dim, "scenario_dim")
+        elif objective is None or affine:
+            scenario_dim = dim
         else:
-            scenario_dim = dim if objective is None or affine else len(self._thresholds) if self._thresholds else None
+            scenario_dim = len(self._thresholds) if self._thresholds else None
         super().__init__(dim, scenario_dim, maximize, names)
         self.labels = None if labels is None else [str(label) for label in labels]
         self.scenario_names = self.names if objective is None else None
         self.continuous = objective is None or affine or lipschitz is not None
-        self._listed, self._listed_rounding = listed.clone(), rounding_of(decisions)
-        self._function, self._affine, self._lipschitz = objective, affine, lipschitz
+        self._listed = listed.clone()
+        self._listed_rounding = rounding_of(decisions)
+        self._function = objective
+        self._affine = affine
+        self._lipschitz = lipschitz
         self._certain = {str(name): float(cost) for name, cost in (certain or {}).items()}
         self._costs = LinearCosts.plain(dim, self.maximize)
         if self._certain:
@@ -209,7 +215,8 @@ def _following(value: Any, argument: str, labels: Sequence[Any] | None) -> Any:
 def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tensor, y: Tensor) -> Tensor:
     """The user's objective on arguments with the same leading axes, so that it need not align them itself."""
     batch = torch.broadcast_shapes(z.shape[:-1], y.shape[:-1])
-    z, y = z.expand(*batch, -1), y.expand(*batch, -1)
+    z = z.expand(*batch, -1)
+    y = y.expand(*batch, -1)
     try:
         value = function(z, y)
     except RuntimeError as error:
@@ -232,7 +239,8 @@ class _InFloat64(TorchFunctionMode):
     """Widens the float32 weights in a user's objective. Narrowing the scenarios would turn regrets into ties."""
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = self._widened(args), {name: self._widened(value) for name, value in (kwargs or {}).items()}
+        args = self._widened(args)
+        kwargs = {name: self._widened(value) for name, value in (kwargs or {}).items()}
         return self._widened(function(*args, **kwargs))
 
     def _widened(self, value: Any) -> Any:

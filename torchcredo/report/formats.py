@@ -72,8 +72,9 @@ def _columns(frame: "pd.DataFrame", convert: Callable[[Any], Any]) -> dict[str, 
     columns = {}
     for name, column in frame.items():
         values = column.tolist()
-        is_plain = column.dtype.kind in "if" and np.isfinite(column).all()
-        columns[name] = values if is_plain else [convert(None if value != value else value) for value in values]
+        if column.dtype.kind not in "if" or not np.isfinite(column).all():
+            values = [convert(None if value != value else value) for value in values]
+        columns[name] = values
     return columns
 
 

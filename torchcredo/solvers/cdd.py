@@ -27,5 +27,6 @@ def cdd_points(A: np.ndarray, b: np.ndarray, E: np.ndarray, e: np.ndarray, dim: 
 
 
 def _most_vertices(facets: int, dim: int) -> int:
-    half, rest = dim // 2, (dim + 1) // 2
+    half = dim // 2
+    rest = (dim + 1) // 2
     return math.comb(facets - rest, half) + math.comb(facets - half - 1, rest - 1) if dim else 1

@@ -16,7 +16,8 @@ def corners(normal: np.ndarray, offset: np.ndarray) -> np.ndarray | None:
     normal = np.vstack([normal / length[:, None], np.eye(dim), -np.eye(dim)])
     offset = np.concatenate([offset / length, np.ones(2 * dim)])
     if dim == 1:
-        low, high = (-offset[normal[:, 0] > 0]).max(), offset[normal[:, 0] < 0].min()
+        low = (-offset[normal[:, 0] > 0]).max()
+        high = offset[normal[:, 0] < 0].min()
         return np.array([[low], [high]])[: 2 * int(high - low > _THINNEST)]
     centre = _deepest_point(normal, offset)
     if centre is None:
@@ -37,14 +38,16 @@ def _deepest_point(normal: np.ndarray, offset: np.ndarray) -> np.ndarray | None:
     """The centre of the largest ball inside."""
     import highspy
 
-    count, width = len(normal), normal.shape[1] + 1
+    count = len(normal)
+    width = normal.shape[1] + 1
     solver = highspy.Highs()
     for name, value in {"output_flag": False, "presolve": "off", "primal_feasibility_tolerance": 1e-10}.items():
         solver.setOptionValue(name, value)
     solver.addVars(width, np.full(width, -np.inf), np.full(width, np.inf))
     solver.changeColCost(width - 1, -1.0)
     values = np.column_stack([normal, -np.ones(count)]).ravel()
-    starts, columns = np.arange(count, dtype=np.int32) * width, np.tile(np.arange(width, dtype=np.int32), count)
+    starts = np.arange(count, dtype=np.int32) * width
+    columns = np.tile(np.arange(width, dtype=np.int32), count)
     solver.addRows(count, -offset, np.full(count, np.inf), len(values), starts, columns, values)
     with own_scheduler():
         solver.run()

@@ -27,7 +27,9 @@ def write_archive(path: FilePath, state: dict[str, Any], metadata: Any) -> None:
     def reference(value: Any) -> dict[str, str]:
         if not isinstance(value, Tensor):
             raise ValueError(f"{value!r:.80} cannot be saved: it is neither a tensor nor a JSON value.")
-        name, buffer, tensor = f"arrays/{len(arrays)}.npy", io.BytesIO(), value.detach().cpu()
+        name = f"arrays/{len(arrays)}.npy"
+        buffer = io.BytesIO()
+        tensor = value.detach().cpu()
         np.save(buffer, (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(), allow_pickle=False)
         arrays[name] = buffer.getvalue()
         return {"$array": name, "dtype": str(tensor.dtype).removeprefix("torch.")}
@@ -51,7 +53,8 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             archive = zipfile.ZipFile(file)
             manifest = json.loads(archive.read(_MANIFEST))
-            kind, number = manifest["kind"], manifest["format"]
+            kind = manifest["kind"]
+            number = manifest["format"]
         except _UNREADABLE as error:
             if start.endswith(_MANIFEST.encode()) or (len(start) < 30 + len(_MANIFEST) and b"PK".startswith(start[:2])):
                 raise damaged(path, error) from None

@@ -108,11 +108,13 @@ def read_numbers(
 
     if not columns:
         return point
-    as_point, as_comma = np.isfinite(point), np.isfinite(comma)
+    as_point = np.isfinite(point)
+    as_comma = np.isfinite(comma)
     if bad := find(~as_point & ~as_comma):
         is_cost = bad[1] in columns[: len(costs)]
         raise ValueError(_not_a_number(table, *bad, counts=(~as_point & ~as_comma).sum(1), is_cost=is_cost))
-    needs_point, needs_comma = find(~as_comma), find(~as_point)
+    needs_point = find(~as_comma)
+    needs_comma = find(~as_point)
     if needs_point and needs_comma:
         raise ValueError(
             f"{_quote(table, *needs_comma)}, written for a decimal comma, but {_quote(table, *needs_point)}, written "
@@ -212,12 +214,15 @@ def _read(cell: Cell) -> tuple[float, float, str]:
     if _PLAIN.fullmatch(cell):
         value = float(cell)
         return value, math.nan if "." in cell else value, ""
-    text, unit = cell.translate(_LOOKALIKES), ""
+    text = cell.translate(_LOOKALIKES)
+    unit = ""
     if found := CELL_UNIT.search(text):
-        before, after = text[: found.start()], text[found.end() :]
+        before = text[: found.start()]
+        after = text[found.end() :]
         if before.strip("(+- ") and after.strip(")- "):
             return math.nan, math.nan, ""
-        text, unit = before.strip() + after.strip(), measure_of(found[0]) or found[0]
+        text = before.strip() + after.strip()
+        unit = measure_of(found[0]) or found[0]
     # Accounting formats show zero as "$ -", and a whole amount as "12,-".
     text = "0" if unit not in ("", "%") and text == "-" else re.sub(r"(?<=\d[.,])--?$", "00", text)
     signed = re.fullmatch(r"\((.*)\)|-(.*)|(.*)-", text)

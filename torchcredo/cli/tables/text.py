@@ -39,9 +39,12 @@ def read_text(name: str, raw: bytes, wanted: Wanted, encoding: str | None, messa
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if re.search(r"[\x01-\x08]", text[:4096]):
         raise ValueError(f"{name} is not a table. Save it as CSV, TSV, Excel, OpenDocument or Parquet.")
-    delimiter, lines = _delimiter(text, wanted)[1], text.count("\n")
+    delimiter = _delimiter(text, wanted)[1]
+    lines = text.count("\n")
     check_size(name, lines - 1, lines + text.count(delimiter))
-    grid, reader, last = Grid(name, [], [], delimiter), _records(text, delimiter), 0
+    grid = Grid(name, [], [], delimiter)
+    reader = _records(text, delimiter)
+    last = 0
     try:
         for row, end in reader:
             grid.rows.append(row)
@@ -134,7 +137,8 @@ def _decode(name: str, raw: bytes, wanted: Wanted, encoding: str | None, message
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:
-    even, odd = raw[:4096:2], raw[1:4096:2]
+    even = raw[:4096:2]
+    odd = raw[1:4096:2]
     if odd.count(0) > len(odd) / 3 + 4 * even.count(0):
         return "utf-16-le"
     return "utf-16-be" if even.count(0) > len(even) / 3 + 4 * odd.count(0) else None

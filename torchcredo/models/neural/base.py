@@ -209,7 +209,8 @@ class LightningModel(ScenarioNetwork):
     def _refresh_scores(self) -> None:
         if self._score_rows is None:
             return
-        y, x = self._score_rows["y"], self._score_rows.get("x")
+        y = self._score_rows["y"]
+        x = self._score_rows.get("x")
         generator = torch.Generator().manual_seed(self.seed + self.current_epoch)
         draws = self.sample(len(y) if x is None else 1, x=x, generator=generator).reshape(y.shape)
         self.risk.set_scores((y.to(draws) - draws).norm(dim=1))

@@ -21,19 +21,23 @@ def list_integer_points(set_: Polyhedron, limit: int) -> np.ndarray:
         raise too_many
     low, high = _box(set_)
     matrix = set_.matrix.toarray()
-    least, most = np.minimum(matrix * low, matrix * high), np.maximum(matrix * low, matrix * high)
+    least = np.minimum(matrix * low, matrix * high)
+    most = np.maximum(matrix * low, matrix * high)
     allowance = (1e-13 + 2 * set_.rounding) * np.maximum(np.abs(least), np.abs(most)).sum(1)
-    points, activity = np.zeros((1, 0)), np.zeros((1, len(matrix)))
+    points = np.zeros((1, 0))
+    activity = np.zeros((1, len(matrix)))
     for j in range(set_.dim):
         count = len(points) * (high[j] - low[j] + 1)
         if count > 8 * limit or count * (len(matrix) + j) > _MOST_ENTRIES:
             raise too_many
         values = np.arange(low[j], high[j] + 1)
-        parent, value = np.repeat(np.arange(len(points)), len(values)), np.tile(values, len(points))
+        parent = np.repeat(np.arange(len(points)), len(values))
+        value = np.tile(values, len(points))
         activity = activity[parent] + value[:, None] * matrix[:, j]
         fits = (activity + least[:, j + 1 :].sum(1) <= set_.row_upper + allowance).all(1)
         fits &= (activity + most[:, j + 1 :].sum(1) >= set_.row_lower - allowance).all(1)
-        points, activity = np.column_stack([points[parent[fits]], value[fits]]), activity[fits]
+        points = np.column_stack([points[parent[fits]], value[fits]])
+        activity = activity[fits]
     if len(points) > limit:
         raise too_many
     if not len(points):
@@ -47,5 +51,6 @@ def _box(set_: Polyhedron) -> tuple[np.ndarray, np.ndarray]:
     answers = Highs(replace(set_, integer=np.zeros_like(set_.integer)))(np.vstack([axes, -axes]))
     if (answers.status != OPTIMAL).any():
         raise NotListableError("Its integer variables are unbounded.")
-    low, high = answers.points[: set_.dim].diagonal(), answers.points[set_.dim :].diagonal()
+    low = answers.points[: set_.dim].diagonal()
+    high = answers.points[set_.dim :].diagonal()
     return np.maximum(np.ceil(low - 1e-3), np.ceil(set_.lower)), np.minimum(np.floor(high + 1e-3), np.floor(set_.upper))

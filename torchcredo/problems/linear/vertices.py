@@ -19,7 +19,10 @@ from ...solvers.polyhedron import Polyhedron
 ACCURACY = 1e-13
 """The relative accuracy of a listed vertex."""
 
-_WORK_PER_CONE, _WORK_PER_VERTEX, _WIDEST_LIST, _WIDEST_CONE = 3e9, 2e6, 200, 3000
+_WORK_PER_CONE = 3e9
+_WORK_PER_VERTEX = 2e6
+_WIDEST_LIST = 200
+_WIDEST_CONE = 3000
 _UNCONFIRMED = "The list of vertices could not be confirmed, because the constraints are nearly dependent."
 
 
@@ -35,19 +38,21 @@ class Listing:
 class Geometry:
     """`A u <= b` and `E u = e` with unit rows, in coordinates `u = z / scale` that even out the columns."""
 
-    def __init__(self, set_: Polyhedron) -> None:
+    def __init__(self, region: Polyhedron) -> None:
         from scipy.linalg import null_space
 
-        A, b, E, e = set_.dense()
-        rows, self.scale = set_.matrix.toarray() / set_.row_norms[:, None], np.ones(set_.dim)
+        A, b, E, e = region.dense()
+        rows = region.matrix.toarray() / region.row_norms[:, None]
+        self.scale = np.ones(region.dim)
         for _ in range(8 if len(rows) else 0):
             scaled = np.abs(rows * self.scale)
             size = (scaled / np.maximum(scaled.max(1, keepdims=True), 1e-300)).max(0)
             self.scale /= 2.0 ** np.round(np.log2(np.where(size > 1e-14, size, 1.0)) / 2)
-        (self.A, self.b), (self.E, self.e) = _unit_rows(A * self.scale, b), _unit_rows(E * self.scale, e)
-        self.tolerance = max(TOLERANCE, 32 * set_.rounding)
-        self.free = null_space(self.E, rcond=self.tolerance) if len(E) else np.eye(set_.dim)
-        self._rounding = max(100 * np.finfo(float).eps, 8 * set_.rounding)
+        self.A, self.b = _unit_rows(A * self.scale, b)
+        self.E, self.e = _unit_rows(E * self.scale, e)
+        self.tolerance = max(TOLERANCE, 32 * region.rounding)
+        self.free = null_space(self.E, rcond=self.tolerance) if len(E) else np.eye(region.dim)
+        self._rounding = max(100 * np.finfo(float).eps, 8 * region.rounding)
         self._too_precise = (np.abs(b) > 1 / TOLERANCE) & (b % 16 != 0) & (A.round() == A).all(1)
 
     def active(self, u: np.ndarray, rounding: float = 0.0) -> np.ndarray:
@@ -75,18 +80,21 @@ class Geometry:
 
     def ends(self, u: np.ndarray, active: np.ndarray, rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Which rays from `u` meet a constraint; and for those, where, and the rows that are active there."""
-        rate, slack = rays @ self.A.T, self.b - self.A @ u
+        rate = rays @ self.A.T
+        slack = self.b - self.A @ u
         rate[np.abs(rate) <= self.tolerance] = 0.0
         blocks = (rate > 0) & ~active
         step = np.where(blocks, slack / np.where(blocks, rate, 1.0), np.inf).min(1, initial=np.inf)
         ends = np.isfinite(step)
-        move, rate = step[ends, None] * rays[ends], rate[ends]
+        move = step[ends, None] * rays[ends]
+        rate = rate[ends]
         reached = (slack - step[ends, None] * rate <= self.allowance(np.abs(u) + np.abs(move))) & (rate > 0)
         return ends, u + move, np.where(active, rate == 0, reached)
 
     def is_one_vertex(self, u: np.ndarray, active: np.ndarray) -> bool:
         """Whether the active rows meet at `u` but for rounding. If they only nearly do, it hides several vertices."""
-        excess, size = self.A @ u - self.b, np.abs(self.b) + np.abs(self.A) @ np.abs(u)
+        excess = self.A @ u - self.b
+        size = np.abs(self.b) + np.abs(self.A) @ np.abs(u)
         # Whole numbers of twelve digits can part vertices by less than float64 shows.
         if active.sum() > self.free.shape[1] and (self._too_precise & active).any():
             return False
@@ -94,40 +102,42 @@ class Geometry:
         return bool((np.where(active, np.abs(excess), excess) <= allowed).all())
 
     def polish(self, u: np.ndarray, active: np.ndarray) -> np.ndarray:
-        rows, sides = np.vstack([self.A[active], self.E]), np.concatenate([self.b[active], self.e])
+        rows = np.vstack([self.A[active], self.E])
+        sides = np.concatenate([self.b[active], self.e])
         u = u + np.linalg.lstsq(rows, sides - rows @ u, rcond=None)[0]
         single = (rows != 0).sum(1) == 1
         u[np.abs(rows[single]).argmax(1)] = sides[single] / rows[single].sum(1)
         return u
 
 
-def edges_at(set_: Polyhedron, z: np.ndarray, rounding: float) -> np.ndarray | None:
+def edges_at(region: Polyhedron, z: np.ndarray, rounding: float) -> np.ndarray | None:
     """Directions that span all the feasible moves from `z`, or None if they are too many to list."""
-    if set_.dim > _WIDEST_CONE or set_.dim * len(set_.row_lower) > 2e7:
+    if region.dim > _WIDEST_CONE or region.dim * len(region.row_lower) > 2e7:
         return None
-    geometry = Geometry(set_)
+    geometry = Geometry(region)
     active = geometry.active(z / geometry.scale, rounding)
     try:
-        rays, lines = geometry.directions(active, Work(2 * _WORK_PER_CONE + 2 * set_.dim**3))
+        rays, lines = geometry.directions(active, Work(2 * _WORK_PER_CONE + 2 * region.dim**3))
     except OutOfWork:
         return None
     return _tidy_rays(np.vstack([rays, lines, -lines]), geometry.scale)
 
 
-def list_vertices(set_: Polyhedron, solver: Highs, limit: int) -> Listing:
-    if set_.dim > _WIDEST_LIST or set_.dim * len(set_.row_lower) > 2e6:
-        raise NotListableError(f"With {set_.dim} variables and {len(set_.row_lower)} rows it is too large to list.")
+def list_vertices(region: Polyhedron, solver: Highs, limit: int) -> Listing:
+    if region.dim > _WIDEST_LIST or region.dim * len(region.row_lower) > 2e6:
+        raise NotListableError(f"With {region.dim} variables and {len(region.row_lower)} rows it is too large to list.")
     try:
-        listing = _Walk(Geometry(set_), limit).run(solver)
+        listing = _Walk(Geometry(region), limit).run(solver)
     except OutOfWork:
         raise NotListableError("It is too large to list: its vertices have too many edges.") from None
-    _confirm(listing, solver, set_.rounding)
+    _confirm(listing, solver, region.rounding)
     return listing
 
 
 class _Walk:
     def __init__(self, geometry: Geometry, limit: int) -> None:
-        self.geometry, self.limit = geometry, limit
+        self.geometry = geometry
+        self.limit = limit
         self.work = Work(_WORK_PER_CONE + _WORK_PER_VERTEX * limit)
         self.index: dict[bytes, int] = {}
         self.points: list[np.ndarray] = []
@@ -136,51 +146,53 @@ class _Walk:
         self.waiting: list[tuple[int, np.ndarray]] = []
 
     def run(self, solver: Highs) -> Listing:
-        g = self.geometry
+        geometry = self.geometry
         lines = self._remove_lines()
-        proposed = cdd_points(g.A, g.b, g.E, g.e, g.free.shape[1])
-        costs = np.random.default_rng(0).standard_normal((4, len(g.scale))) / g.scale
+        proposed = cdd_points(geometry.A, geometry.b, geometry.E, geometry.e, geometry.free.shape[1])
+        costs = np.random.default_rng(0).standard_normal((4, len(geometry.scale))) / geometry.scale
         answers = solver(np.vstack([0 * costs[0], costs]))
-        start = answers.points[answers.status == OPTIMAL] / g.scale
+        start = answers.points[answers.status == OPTIMAL] / geometry.scale
         for u in np.vstack([proposed, start - start @ lines.T @ lines]):
-            if g.active(u).tobytes() not in self.index and (vertex := self._settle(u)) is not None:
+            if geometry.active(u).tobytes() not in self.index and (vertex := self._settle(u)) is not None:
                 self._add(*vertex)
                 self._close()
         if not self.points:
             raise NotListableError(_UNCONFIRMED)
-        points, position = np.unique(_tidy_points(np.array(self.points) * g.scale), axis=0, return_inverse=True)
+        points, position = np.unique(_tidy_points(np.array(self.points) * geometry.scale), axis=0, return_inverse=True)
         edges = position.ravel()[np.array(self.edges, dtype=int).reshape(-1, 2)]
         edges = np.unique(np.vstack([edges, edges[:, ::-1]]), axis=0)
-        rays = _tidy_rays(np.vstack([*self.rays, lines, -lines]), g.scale)
+        rays = _tidy_rays(np.vstack([*self.rays, lines, -lines]), geometry.scale)
         return Listing(points, rays, edges[edges[:, 0] != edges[:, 1]].T, has_lines=bool(len(lines)))
 
     def _remove_lines(self) -> np.ndarray:
         """Cut the set across the lines that it holds, so that what is left has vertices."""
         from scipy.linalg import null_space
 
-        g = self.geometry
-        rows = np.vstack([g.A, g.E, np.zeros(len(g.scale))])
-        lines = null_space(np.linalg.qr(rows, mode="r"), rcond=g.tolerance).T
+        geometry = self.geometry
+        rows = np.vstack([geometry.A, geometry.E, np.zeros(len(geometry.scale))])
+        lines = null_space(np.linalg.qr(rows, mode="r"), rcond=geometry.tolerance).T
         if len(lines):
-            g.E, g.e = np.vstack([g.E, lines]), np.concatenate([g.e, np.zeros(len(lines))])
-            g.free = null_space(g.E, rcond=g.tolerance)
+            geometry.E = np.vstack([geometry.E, lines])
+            geometry.e = np.concatenate([geometry.e, np.zeros(len(lines))])
+            geometry.free = null_space(geometry.E, rcond=geometry.tolerance)
         return lines
 
     def _settle(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Move a nearly feasible point to a vertex, or give it up."""
-        g = self.geometry
-        active = g.active(u)
+        geometry = self.geometry
+        active = geometry.active(u)
         for _ in range(len(u) + 1):
-            u = g.polish(u, active)
-            active = active | g.active(u)
-            lines = g.directions(active, self._cone_work())[1][:1]
+            u = geometry.polish(u, active)
+            active = active | geometry.active(u)
+            lines = geometry.directions(active, self._cone_work())[1][:1]
             if not len(lines):
-                on_rows = np.abs(g.b - g.A @ u) <= 10 * g.allowance(np.abs(u))
+                on_rows = np.abs(geometry.b - geometry.A @ u) <= 10 * geometry.allowance(np.abs(u))
                 return (u, active) if on_rows[active].all() else None
-            _, ends, actives = g.ends(u, active, np.vstack([lines, -lines]))
+            _, ends, actives = geometry.ends(u, active, np.vstack([lines, -lines]))
             if not len(ends):
                 return None
-            u, active = ends[0], actives[0]
+            u = ends[0]
+            active = actives[0]
         return None
 
     def _add(self, u: np.ndarray, active: np.ndarray) -> int:
@@ -194,17 +206,17 @@ class _Walk:
         return self.index[key]
 
     def _close(self) -> None:
-        g = self.geometry
+        geometry = self.geometry
         while self.waiting:
             # The newest vertex has the most unseen neighbours, so a list that is too long shows it soonest.
             index, active = self.waiting.pop()
-            u = self.points[index] = g.polish(self.points[index], active)
+            u = self.points[index] = geometry.polish(self.points[index], active)
             work = self._cone_work()
-            rays, lines = g.directions(active, work)
-            self.work.spend(_WORK_PER_CONE - work.left + 20 * g.A.size * max(1, len(rays)))
-            if len(lines) or not g.is_one_vertex(u, active):
+            rays, lines = geometry.directions(active, work)
+            self.work.spend(_WORK_PER_CONE - work.left + 20 * geometry.A.size * max(1, len(rays)))
+            if len(lines) or not geometry.is_one_vertex(u, active):
                 raise NotListableError(_UNCONFIRMED)
-            ends, points, actives = g.ends(u, active, rays)
+            ends, points, actives = geometry.ends(u, active, rays)
             self.rays.append(rays[~ends])
             self.edges += [(index, self._add(*vertex)) for vertex in zip(points, actives, strict=True)]
 
@@ -215,7 +227,8 @@ class _Walk:
 
 def _confirm(listing: Listing, solver: Highs, rounding: float) -> None:
     """No solve, in a spread of directions, may do better than the list."""
-    dim, spread = listing.points.shape[1], np.ptp(listing.points, axis=0)
+    dim = listing.points.shape[1]
+    spread = np.ptp(listing.points, axis=0)
     costs = np.vstack([np.eye(dim), -np.eye(dim), np.random.default_rng(0).standard_normal((32, dim))])
     costs = costs / np.where(spread > 0, spread, spread.max() or 1.0)
     answers = solver(costs)

@@ -82,4 +82,6 @@ def _readings(timeline: Timeline) -> list[str]:
 
 def _waiting(timeline: Timeline) -> list[str]:
     count = len(timeline.waiting)
-    return [f"{counted(count, 'case')} {'waits' if count == 1 else 'wait'} for an outcome."] if count else []
+    if not count:
+        return []
+    return [f"{counted(count, 'case')} {'waits' if count == 1 else 'wait'} for an outcome."]

@@ -16,7 +16,9 @@ from .style import COLORS, GREY, VERBATIM, axes, legend
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TRIAL, _COARSE, _FINE = 20, 70, 400
+_TRIAL = 20
+_COARSE = 70
+_FINE = 400
 """Points along each side of a grid."""
 _MOST_NAMED = 12
 
@@ -48,15 +50,19 @@ def regions(
         raise ValueError(f"Regions can be drawn for 2 uncertain values, but this problem has {problem.scenario_dim}.")
     scenarios = as_rows(problem.read_scenarios(draws, "draws"), "draws", width=2).detach()
     points = problem.read_decisions(decisions, scenarios.device, "decisions")[0].detach()
-    epsilon, balls, box = check_epsilon(epsilon), check_count(balls, "balls", least=0), _box(scenarios, limits)
+    epsilon = check_epsilon(epsilon)
+    balls = check_count(balls, "balls", least=0)
+    box = _box(scenarios, limits)
     side = None if grid is None else check_count(grid, "grid", least=2)
     with warn_once():
         margins = to_numpy(problem.margin(points, scenarios, epsilon))
         across, up, inside = _trace(problem, points, rounding_of(decisions), epsilon, box, side)
-    ax, centres = axes(ax, (5.6, 6.0)), to_numpy(scenarios)
+    ax = axes(ax, (5.6, 6.0))
+    centres = to_numpy(scenarios)
     handles: list[Any] = []
     for decision in range(len(points)):
-        color, held = COLORS[decision % len(COLORS)], margins[:, decision] >= 0
+        color = COLORS[decision % len(COLORS)]
+        held = margins[:, decision] >= 0
         _shade(ax, across, up, inside[..., decision], color)
         ringed = (held & np.isfinite(margins[:, decision]) & (np.arange(len(held)) < balls)).nonzero()[0]
         size = 2 * margins[ringed, decision]
@@ -66,7 +72,8 @@ def regions(
         ax.add_collection(rings, autolim=False)
         ax.scatter(centres[held, 0], centres[held, 1], s=16, color=color, edgecolors="white", linewidths=0.5, zorder=3)
         handles.append(Patch(facecolor=(color, 0.25), edgecolor=color))
-    handles, labels = handles[:_MOST_NAMED], [problem.label(point) for point in points[:_MOST_NAMED]]
+    handles = handles[:_MOST_NAMED]
+    labels = [problem.label(point) for point in points[:_MOST_NAMED]]
     if (outside := (margins < 0).all(1)).any():
         handles += ax.plot(centres[outside, 0], centres[outside, 1], "x", color=GREY, ms=4, mew=0.9, zorder=3)
         labels.append("draw outside")
@@ -84,7 +91,8 @@ def _box(scenarios: Tensor, limits: ArrayLike) -> np.ndarray:
         if len(box) != 2 or (box[:, 0] >= box[:, 1]).any():
             raise ValueError("limits must be [[left, right], [bottom, top]], with the lower end of each first.")
         return box
-    low, high = to_numpy(scenarios.amin(0)), to_numpy(scenarios.amax(0))
+    low = to_numpy(scenarios.amin(0))
+    high = to_numpy(scenarios.amax(0))
     reach = 0.7 * (high - low).max() or np.abs(high).max() or 1.0
     return (low + high)[:, None] / 2 + reach * np.array([-1.0, 1.0])
 
@@ -93,7 +101,8 @@ def _trace(
     problem: Problem, points: Tensor, rounding: float, epsilon: float, box: np.ndarray, side: int | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A grid's two axes, and whether each decision is epsilon-optimal at its points, `[up, across, D]`."""
-    decisions, route = problem.checked(points, rounding), problem.last_route
+    decisions = problem.checked(points, rounding)
+    route = problem.last_route
 
     def on_grid(count: int, need: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         across, up = (np.linspace(low, high, count) for low, high in box)

@@ -30,7 +30,8 @@ def risk_by_decision(
     For a policy or paired decisions it shows the riskiest contexts. Single contexts are shown without a certificate.
     """
     names, values, group = _bars(_checked(audit), check_count(top, "top"), context)
-    ax, place = axes(ax, (6.0, 1.5 + 0.45 * len(names))), np.arange(len(names))
+    ax = axes(ax, (6.0, 1.5 + 0.45 * len(names)))
+    place = np.arange(len(names))
     shown: dict[str, Any] = {}
     # Beside a single context, a limit on the average over all of them would read as a promise about that one.
     alone = audit.paired or (audit.has_covariates and (context is not None or len(audit.order) == 1))
@@ -59,9 +60,12 @@ def risk_against_epsilon(audit: AuditResult, ax: "Axes | None" = None, *, top: i
     """
     history = _history(_checked(audit))
     regrets = np.sort(to_numpy(history.regrets[:, : check_count(top, "top")]), axis=0)
-    ax, rows, finite = axes(ax), len(regrets), regrets[np.isfinite(regrets)]
+    ax = axes(ax)
+    rows = len(regrets)
+    finite = regrets[np.isfinite(regrets)]
     end = 1.05 * max(finite.max(initial=0.0), audit.epsilon) or 1.0
-    handles, labels = [], []
+    handles = []
+    labels = []
     for decision, column, color in zip(history.decisions, regrets.T, COLORS, strict=False):
         steps = column[np.isfinite(column)]
         # Leaving steps out only keeps the curve higher for longer.
@@ -101,14 +105,17 @@ def reliability(
     another `label` to compare methods. Or pass an `Audit`, to hold its model against the calibration rows.
     """
     if ax is None and hasattr(failed, "spines"):
-        failed, ax = None, failed
+        ax = failed
+        failed = None
     check_count(bins, "bins")
     if not isinstance(risks, AuditResult):
-        series, group = {label: _binned(*_outcomes(risks, failed), bins)}, None
+        series = {label: _binned(*_outcomes(risks, failed), bins)}
+        group = None
     elif failed is not None:
         raise ValueError("An Audit brings its own outcomes. Leave failed out, or pass the risks as an array.")
     else:
-        series, group = _against_calibration(risks, bins), _history(risks).group
+        series = _against_calibration(risks, bins)
+        group = _history(risks).group
     ax = axes(ax, (5.0, 5.0))
     if not ax.containers:
         ax.fill_between([0, 1], [0, 1], 1, color=COLORS[1], alpha=0.06, lw=0)
@@ -117,7 +124,8 @@ def reliability(
     for name, (stated, failures, rows) in series.items():
         marker, color = _ESTIMATES.get(name, ("o", COLORS[len(ax.containers) % len(COLORS)]))
         rate = failures / rows
-        low, high = lower_limit(failures, rows, 0.025), upper_limit(failures, rows, 0.025)
+        low = lower_limit(failures, rows, 0.025)
+        high = upper_limit(failures, rows, 0.025)
         bars = np.clip([rate - low, high - rate], 0, None)
         ax.errorbar(stated, rate, bars, fmt=marker, color=color, mec="white", mew=0.6, elinewidth=0.8).set_label(name)
     as_risk(ax, "x", "y")
@@ -148,7 +156,8 @@ def _bars(audit: AuditResult, top: int, context: int | None) -> tuple[list[str],
 
 
 def _against_calibration(audit: AuditResult, bins: int) -> dict[str, _Points]:
-    history, standing = _history(audit), with_rows(audit)
+    history = _history(audit)
+    standing = with_rows(audit)
     if audit.model is None or standing is None:
         raise ValueError("This audit has no scenario model to check. Pass risks and outcomes from held-out rows.")
     if history.scores is not None:
@@ -161,14 +170,16 @@ def _against_calibration(audit: AuditResult, bins: int) -> dict[str, _Points]:
             )
         }
     place = standing.contexts[0], standing.order[:_MOST_POINTS]
-    failures, rows = to_numpy(audit.columns["observed_failures"][place]), len(history.failed)
+    failures = to_numpy(audit.columns["observed_failures"][place])
+    rows = len(history.failed)
     return {method: (to_numpy(audit.columns[f"risk_{method}"][place]), failures, rows) for method in _ESTIMATES}
 
 
 def _outcomes(risks: ArrayLike, failed: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     if failed is None:
         raise ValueError("failed is missing. Pass whether each decision then failed, or pass an Audit as risks.")
-    stated, outcomes = to_numpy(as_tensor(risks, "risks")), to_numpy(as_tensor(failed, "failed"))
+    stated = to_numpy(as_tensor(risks, "risks"))
+    outcomes = to_numpy(as_tensor(failed, "failed"))
     if stated.shape != outcomes.shape or not stated.size:
         raise ValueError(f"risks and failed must have one shape, but have {[*stated.shape]} and {[*outcomes.shape]}.")
     if stated.min() < 0 or stated.max() > 1 or not np.isin(outcomes, (0, 1)).all():

@@ -10,7 +10,9 @@ if TYPE_CHECKING:
 
 COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7b5ea7", "#8c6d31")
 """The first six are Okabe and Ito's, which colour-blind readers can tell apart."""
-INK, GREY, PALE = "#1c2530", "#6b7683", "#e4e8ed"
+INK = "#1c2530"
+GREY = "#6b7683"
+PALE = "#e4e8ed"
 VERBATIM: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For text that holds a user's name, where a dollar sign is a dollar sign."""
 
