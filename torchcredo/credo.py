@@ -58,8 +58,11 @@ class Credo:
     | --- | --- | --- |
     | `x` | `[B, q]` | the model and a policy |
     | `known` | `[B, r]` | the problem and a policy |
-    | `samples` | `[K, B, p]` | stands in for the model; K may differ between calls |
+    | `samples` | `[K, B, p]` | stands in for the model |
     | `groups` | `[B]`, or one label | the calibration, which is then done within each group |
+
+    K may differ between calls. The calibrated risk, the regret bound and advice then use the lesser K, both in the
+    calibration rows and in the new cases. A monitor, or the policy of earlier advice, warns if it gets fewer.
 
     A policy is a function from cases to decisions `[B, d]`. It is called as `policy(x)`, or as `policy(x, known)` if
     the problem has known inputs.
@@ -367,7 +370,8 @@ class Credo:
         with self._working():
             calibration = self.calibration
             code = certificates.group_code(calibration, group)
-            return certificates.compare(self._setting(), calibration, rules, confidence, code).to_frame(baseline, by)
+            entries = certificates.entries_of(self._setting(), calibration, rules)
+            return certificates.compare(entries, confidence, code).to_frame(baseline, by)
 
     def recommend(
         self,
@@ -731,6 +735,11 @@ class Credo:
         with self._working():
             if isinstance(z, Advice):
                 found = z.recommendation
+                if found.setting.tolerance != self._setting().tolerance:
+                    warn(
+                        "The advice was made with another epsilon or relative_epsilon, which the monitor keeps.",
+                        remedy="Call recommend again, or pass advice.policy to follow its rule at today's tolerance.",
+                    )
                 return Stream.start(found.comparison.records[found.name], found.rule, found.certificate, level, rate)
             calibration = self.calibration
             return follow(calibration.frozen(self._setting()), calibration, z, level, rate)

@@ -4,6 +4,8 @@ import os
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from datetime import date
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -12,7 +14,7 @@ from torch import Tensor
 from .conformal.regret_bound import rounded_up
 from .core.cases import Rows
 from .core.conversion import ArrayLike, rounding_of
-from .core.diagnostics import AlarmWarning, warn, warn_once
+from .core.diagnostics import AlarmWarning, ReusedRowsWarning, warn, warn_once
 from .core.files import FilePath
 from .core.progress import track, working
 from .problems import Problem
@@ -162,6 +164,7 @@ class Monitor:
             cases = setting.layout.read_cases(setting.problem, given, None if labels is None else len(labels), "labels")
             self._stream.calibration.check_near(cases)
             fresh = self._stream.predict(cases, labels or _labels_of(cases.labels, len(cases)))
+            self._check_repeat(fresh)
         dtype = self._stream.calibration.rows.y.dtype
 
         def column(name: str) -> Tensor:
@@ -183,8 +186,8 @@ class Monitor:
             y: The scenarios that came about, `[m, p]`, or `[p]` for one case.
 
         Raises:
-            ValueError: If `y` is misshapen, holds NaN, has more rows than there are waiting cases, or is labelled like
-                waiting cases other than the oldest. Nothing is changed.
+            ValueError: If `y` is misshapen, holds NaN, has more rows than there are waiting cases, or has other
+                labels than the oldest of them. Nothing is changed.
         """
         stream = self._stream
         width = stream.calibration.rows.y.shape[1]
@@ -345,13 +348,28 @@ class Monitor:
         return Timeline.of(self._stream, self.to_frame(), self.waiting, unit, self.warnings)
 
     def _check_labels(self, labels: list[Hashable]) -> None:
-        if None in labels:
-            return
-        waiting = [case.label for case in self._stream.waiting]
-        if labels != waiting[: len(labels)] and set(labels) <= set(waiting):
+        """Labels of another kind than the cases', such as row numbers beside dates, say nothing."""
+        waiting = [case.label for case in islice(self._stream.waiting, len(labels))]
+        if any(type(label) is type(own) and label != own for label, own in zip(labels, waiting, strict=True)):
             raise ValueError(
-                f"y is labelled {labels[:4]}, but the oldest waiting cases are {waiting[: len(labels)][:4]}. Put the "
-                "outcomes in that order, and drop any case whose outcome will never come."
+                f"y is labelled {labels[:4]}, but the oldest waiting cases are {waiting[:4]}. Pass their outcomes in "
+                "that order, and drop any case whose outcome will never come. If the rows are right and only their "
+                "labels differ, pass y.to_numpy()."
+            )
+
+    def _check_repeat(self, fresh: list[Waiting]) -> None:
+        """A daily job that ran twice gives the same labels as last time."""
+        stream = self._stream
+        earlier: Iterator[Waiting | Settled] = chain(
+            islice(reversed(stream.waiting), len(fresh), None), reversed(stream.settled)
+        )
+        last = [(case.label, case.group) for case in islice(earlier, len(fresh))][::-1]
+        dated = all(isinstance(case.label, str | date) for case in fresh)
+        if dated and last == [(case.label, case.group) for case in fresh]:
+            warn(
+                f"The case before was also labelled {fresh[-1].label!r}. If it is the same one, it now counts twice.",
+                ReusedRowsWarning,
+                remedy="Then call drop with this reading's cases; otherwise give each case a label of its own.",
             )
 
 

@@ -169,3 +169,19 @@ def test_progress_is_reported_where_standard_error_is_no_terminal(run, trips, mo
     assert "step" not in run("backtest routes.lp trips.csv").err
     monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
     assert "Backtest: step 40 of 100.\n" in run("backtest routes.lp trips.csv").err
+
+
+@pytest.mark.parametrize(
+    ("header", "said"),
+    [
+        ("need_Mon,need_Tue,Wednesday", "none for need_Wed, so the model's right-hand side is taken as certain"),
+        ("hire_Mon,hire_Tue,Wednesday", "none for hire_Wed, so the model's cost is taken as certain"),
+        ("Mon,Tue,Wed", "right-hand side of the constraint 'need_Mon'"),
+    ],
+)
+def test_one_of_a_family_of_names_that_lacks_a_column_is_named(run, header, said):
+    days = ["Mon", "Tue", "Wed"]
+    needs = "".join(f" need_{day}: hire_{day} >= 2\n" for day in days)
+    Path("staff.lp").write_text(f"Minimize\n cost: hire_Mon + hire_Tue + hire_Wed\nSubject To\n{needs}End\n")
+    np.savetxt("past.csv", np.random.default_rng(0).integers(1, 5, (30, 3)), "%d", ",", header=header, comments="")
+    assert said in run("audit staff.lp past.csv --train-fraction 0").err

@@ -202,3 +202,65 @@ def test_without_training_rows_some_calibration_rows_stand_in_and_do_not_vouch()
 def test_a_mistake_is_named(mistake, message):
     with pytest.raises(ValueError, match=message):
         mistake(WORLD.credo(Shifted(0.5)), WORLD.rows(2, 7)[1]["x"])
+
+
+def test_a_rule_is_the_same_rule_in_another_credo():
+    rng = np.random.default_rng(0)
+    problem = tc.FiniteProblem(np.eye(2))
+    x = pd.DataFrame(rng.normal(size=(400, 2)), columns=["wind", "rain"])
+    y = x.to_numpy() + rng.normal(size=(400, 2))
+    made_in = tc.Credo(problem, tc.ResidualModel()).fit(y[:100], x=x[:100]).calibrate(y[100:200], x=x[100:200])
+    policy = made_in.recommend(x=x[:1]).policy
+    failures = (policy(x[200:]).argmax(1).numpy() != y[200:].argmin(1)).sum()
+    host = tc.Credo(problem).calibrate(y[200:], x=x[200:].assign(sun=1)[["sun", "rain", "wind"]], samples=y[None, 200:])
+    assert host.compare({"old": policy}).observed_failures["old"] == failures
+    with pytest.raises(ValueError, match=r"needs the columns \['wind'\]"):
+        tc.Credo(problem).calibrate(y[200:], x=x[200:][["rain"]]).certify(policy)
+    with pytest.raises(ValueError, match="made with x"):
+        tc.Credo(problem).calibrate(y[200:]).certify(policy)
+
+
+@pytest.mark.filterwarnings("ignore::torchcredo.errors.HeuristicWarning")
+def test_a_solver_that_cannot_see_infeasibility_gets_no_fixed_advice():
+    def cheapest_few(costs, count):
+        return np.isin(np.arange(6), costs.argsort()[: int(count[0])]).astype(float)
+
+    rng = np.random.default_rng(0)
+    y, count = rng.normal(5, 1, (120, 6)), rng.integers(1, 5, (120, 1))
+    credo = tc.Credo(tc.OracleProblem(cheapest_few, 6, known_dim=1, exact=False), epsilon=2, num_samples=10)
+    advice = credo.fit(y[:40], known=count[:40]).calibrate(y[40:], known=count[40:]).recommend(known=count[:20])
+    assert advice.decisions.sum(1).tolist() == count[:20, 0].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::torchcredo.errors.ReusedRowsWarning")
+def test_the_winner_of_a_selection_is_allowed_for_in_an_audit_and_a_paired_test():
+    options = np.eye(60)
+    y = np.random.default_rng(1).binomial(1, 0.3, (200, 60))
+    credo = tc.Credo(tc.FiniteProblem(options)).calibrate(y)
+    rules = {"winner": options[y.sum(0).argmin()], "other": options[y.sum(0).argsort()[35]]}
+    assert credo.compare(rules, baseline="other").beats_baseline["winner"]
+    assert credo.select().tolist() == rules["winner"].tolist()
+    assert not credo.compare(rules, baseline="other").beats_baseline["winner"]
+    assert credo.audit(rules["winner"]).columns["certificate"].item() == pytest.approx(credo.certify(options).min())
+
+
+def test_advice_with_recourse_keeps_a_reserve():
+    """A shortfall costs 20 times as much, so the best order is each product's 95% quantile."""
+    orders = np.hstack([-np.eye(6), -np.eye(6)])
+    stock = {"cost": [1] * 6 + [20] * 6, "uncertain": {"b_ub": -np.eye(6)}, "recourse": range(6, 12)}
+    problem = tc.LinearProgram(orders, np.zeros(6), bounds=(0, None), **stock)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(130, 1))
+    y = 20 + 3 * x + rng.normal(size=(130, 6))
+    credo = tc.Credo(problem, tc.ResidualModel(), epsilon=15).fit(y[:80], x=x[:80]).calibrate(y[80:], x=x[80:])
+    excess = 20 + 3 * x[80:] + 1.645 - y[80:]
+    least = np.maximum(excess, -19 * excess).sum(1).mean()
+    assert credo.recommend(x=x[:1], by="regret").rules.mean_regret["best on average"] < 1.4 * least
+
+
+def test_advice_that_wins_more_often_but_loses_more_says_so():
+    y = np.tile([[0, 1]] * 9 + [[100, 1]], (20, 1)) + 0.01 * np.random.default_rng(0).random((200, 2))
+    y = np.random.default_rng(0).permutation(y)
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2))).fit(y[:100]).calibrate(y[100:])
+    text = " ".join(str(credo.recommend(against={"safe": [0, 1]})).split())
+    assert "It is shown to beat “safe”" in text and "But on average it lost more than “safe”" in text

@@ -103,3 +103,38 @@ def test_a_poor_pool_keeps_the_guarantee():
             - (forecast(torch.tensor(x[32:])) != forecast(torch.tensor(y[32:]))).any(1).double().mean()
         )
     assert at_least_zero(gaps)
+
+
+def ensemble_rows(rng, count, members):
+    centre = rng.normal(size=(count, 3))
+    return centre + rng.normal(size=centre.shape), centre + rng.normal(size=(members, count, 3))
+
+
+@pytest.mark.parametrize(("past", "new"), [(40, 1), (40, 4), (2, 40)])
+def test_the_promises_hold_when_the_number_of_samples_changes(past, new):
+    rng = np.random.default_rng(0)
+    y, samples = ensemble_rows(rng, 3000, past)
+    credo = tc.Credo(WORLD.problem(), epsilon=0.5).calibrate(y, samples=samples)
+    y, samples = ensemble_rows(rng, 6000, new)
+    advice = credo.recommend(samples=samples)
+    regret = (advice.decisions.numpy() * y).sum(1) - y.min(1)
+    assert advice.risk.mean() > (regret > 0.5).mean() - 0.03 and advice.certificate > (regret > 0.5).mean() - 0.01
+    assert (regret <= advice.regret_bound.numpy()).mean() > 0.88
+    assert (y[:, 0] - y.min(1) <= credo.regret_bound(OPTIONS[0], samples=samples).numpy()).mean() > 0.88
+    audited = credo.audit(OPTIONS, samples=samples[:, :50]).columns["risk_calibrated"]
+    assert torch.equal(audited, credo.risk(OPTIONS, samples=samples[:, :50], method="calibrated"))
+
+
+def test_a_monitor_and_a_policy_keep_their_number_of_samples(tmp_path):
+    rng = np.random.default_rng(0)
+    y, samples = ensemble_rows(rng, 200, 20)
+    credo = tc.Credo(WORLD.problem()).calibrate(y, samples=samples)
+    new = ensemble_rows(rng, 30, 5)[1]
+    advice = credo.recommend(samples=new)
+    credo.monitor(advice).save(tmp_path / "monitor")
+    monitor = tc.Monitor.load(tmp_path / "monitor")
+    reading = monitor.predict(samples=new)
+    assert torch.equal(reading.decisions, advice.decisions) and torch.allclose(reading.risk, advice.risk)
+    for call in (monitor.predict, advice.policy, credo.monitor(OPTIONS[0]).predict):
+        with pytest.warns(tc.CredoWarning, match="have 2 samples each"):
+            call(samples=new[:2])

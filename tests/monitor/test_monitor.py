@@ -210,3 +210,45 @@ def test_a_file_needs_the_policy_that_it_followed_and_its_own_loader(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             load()
+
+
+def dated_monitor():
+    rng = np.random.default_rng(0)
+    days = pd.DataFrame(rng.normal(size=(60, 2)), pd.date_range("2024-01-01", periods=60))
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2))).calibrate(days[:50], x=days[:50])
+    return credo.monitor([1, 0]), days[50:]
+
+
+def test_an_outcome_of_another_day_is_refused():
+    monitor, days = dated_monitor()
+    monitor.predict(x=days[1:4])
+    monitor.observe(days[1:2])
+    for stale in (days[:1], days[1:3], days[3:4]):
+        with pytest.raises(ValueError, match="oldest waiting cases"):
+            monitor.observe(stale)
+    monitor.observe(days[2:4])
+    assert list(monitor.to_frame().index) == list(days.index[1:4])
+
+
+def test_a_day_that_is_run_twice_is_warned_of():
+    monitor, days = dated_monitor()
+    monitor.predict(x=days[:1])
+    monitor.observe(days[:1])
+    with pytest.warns(tc.errors.ReusedRowsWarning, match="counts twice"):
+        monitor.predict(x=days[:1])
+
+
+def test_advice_from_other_settings_is_never_followed_or_saved_as_something_else(tmp_path):
+    credo = WORLDS["listed"].credo(tc.ResidualModel(), train=100, held=100)
+    x = WORLDS["listed"].rows(200, 5)[1]["x"]
+    advice = credo.recommend(x=x)
+    credo.num_samples = 2
+    with pytest.warns(tc.errors.ReusedRowsWarning):
+        credo.monitor(advice.policy).save(tmp_path / "monitor")
+    with pytest.raises(ValueError, match="Pass policy="):
+        tc.Monitor.load(tmp_path / "monitor")
+    loaded = tc.Monitor.load(tmp_path / "monitor", policy=advice.policy)
+    assert torch.equal(loaded.predict(x=x).decisions, advice.decisions)
+    credo.epsilon = 1.0
+    with pytest.warns(tc.CredoWarning, match="another epsilon"):
+        credo.monitor(advice)

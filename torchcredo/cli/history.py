@@ -1,5 +1,6 @@
 """The table of the past: which columns are uncertain, which are known or covariates, and which are unused."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,7 @@ from .tables import (
     require_names,
     sort_key,
 )
+from .tables.names import without_serial, words_of
 
 
 @dataclass
@@ -85,6 +87,7 @@ def read_history(
     sides = _side_columns(table, inputs, costs, covariates or [], messages)
     columns = costs | sides
     if not columns:
+        _refuse_near_sides(table, inputs.constraints)
         require_names(table, inputs.variables, "any of the variables", every=False)
     require_names(table, [name for name in inputs.known if name not in columns], "the known inputs")
     uncertain = [name for name in columns if name not in inputs.known]
@@ -96,6 +99,9 @@ def read_history(
     certain = [name for name in inputs.variables if name not in costs]
     _check_near_costs(table, unused, certain, messages, refuse=not keep_costs)
     _check_near_sides(table, unused, [name for name in inputs.constraints if name not in columns], messages)
+    _check_families(table, inputs.constraints, sides, "right-hand side", messages)
+    if any(looks_numeric(table.column(column)) and not _numbers_the_rows(table, column) for column in unused):
+        _check_families(table, inputs.variables, costs, "cost", messages)
     if new is not None and not covariates:
         _check_near_costs(table, seen, certain, messages, refuse=False)
         _check_near_covariates(table, unused, new, messages)
@@ -156,6 +162,30 @@ def _check_near_sides(table: Table, unused: list[int], constraints: list[str], m
             f"{table.name}: the column {title!r} nearly matches the constraint {name!r}, but is not used as its "
             "right-hand side. If it should be, rename it; until then the risk may be too low."
         )
+
+
+def _refuse_near_sides(table: Table, constraints: Sequence[str]) -> None:
+    """Where a header fits no name, a hint at a variable alone could turn demands into costs."""
+    for title, name in near_matches(list(filter(None, table.header)), constraints).items():
+        raise ValueError(
+            f"{table.name} has no column for any of the variables or constraints. If {title!r} holds the right-hand "
+            f"side of the constraint {name!r}, name it so; if it holds a cost, name it like that variable."
+        )
+
+
+def _check_families(table: Table, names: Sequence[str], found: dict[str, int], kind: str, messages: Messages) -> None:
+    """A name with no column is suspect if most of those that differ from it only in their last word have one."""
+    families = defaultdict(list)
+    for name in names:
+        families[tuple(words_of(without_serial(name))[:-1])].append(name)
+    for stem, family in families.items():
+        present = [name for name in family if name in found]
+        if stem and len(family) > len(present) >= len(family) / 2:
+            lacking = listed([name for name in family if name not in found], 6)
+            messages.warn(
+                f"{table.name} has a column for {present[0]} but none for {lacking}, so the model's {kind} is taken "
+                "as certain there. If it varies, add or rename a column; until then the risk may be too low."
+            )
 
 
 def _check_sides_in_new(new: Table, sides: list[str], messages: Messages) -> None:

@@ -77,5 +77,13 @@ class Rows:
         return Rows(self.y.to(device), self.rounding, self.cases.to(device))
 
 
+def evenly_spread(draws: Tensor, most: int) -> Tensor:
+    """No more than `most` of the draws `[K, ...]`, from all along them, since a user's samples may be sorted."""
+    count = len(draws)
+    if count <= most:
+        return draws
+    return draws[[(2 * number + 1) * count // (2 * most) for number in range(most)]]
+
+
 def _take(values: Tensor | None, index: Index) -> Tensor | None:
     return None if values is None else values[index]

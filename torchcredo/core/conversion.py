@@ -127,8 +127,8 @@ def in_order(value: ArrayLike, name: str, columns: Sequence[str] | None) -> Arra
     missing = [column for column in columns if column not in labels]
     if missing:
         raise ValueError(
-            f"{name} lacks the columns {missing[:8]}; it has {labels[:8]}. Rename them, or pass "
-            f"{name}.to_numpy() to match by position."
+            f"{name} lacks the columns {_first_few(missing)}; it has {_first_few(labels)}. Add or rename them, or use "
+            "to_numpy() to match by position."
         )
     repeated = [column for column in columns if labels.count(column) > 1]
     if repeated:
@@ -174,3 +174,8 @@ def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: list[st
     else:
         place = f" at index {index}" if index else ""
     raise ValueError(f"{name} has {kind}{place} (counting from 0). Correct or remove it.")
+
+
+def _first_few(labels: Sequence[str]) -> str:
+    more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
+    return f"{labels[:8]}{more}"

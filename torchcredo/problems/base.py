@@ -39,6 +39,7 @@ class Problem(RoutedProblem):
         has_margins: whether `margin`, and so the estimates `p` and `e`, can be had.
         has_recourse: whether some variables are chosen again in each scenario, so that a cost takes a solve.
         constraints_vary: whether a constraint holds an uncertain or a known value.
+        sees_infeasibility: False if it cannot be told whether a case's known inputs rule a decision out.
         continuous: whether the objective is known to be continuous in y, which makes the region closed.
         solves: how many scenarios have been handed to a solver.
         last_route: the `RouteReport` of the last call that found margins. The library never reads it.

@@ -100,6 +100,7 @@ class OracleProblem(Problem):
         self.has_margins = objective is None and not known_dim and self.exact
         # Either may rule a decision out in some cases only.
         self.constraints_vary = known_dim > 0 or objective is not None
+        self.sees_infeasibility = objective is not None or not known_dim
         self.continuous = objective is None
         self.scenario_names = self.names if objective is None else None
         self._oracle = Oracle(solve, dim, known_dim)

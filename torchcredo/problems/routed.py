@@ -45,6 +45,7 @@ class RoutedProblem(ABC):
     has_margins = True
     has_recourse = False
     constraints_vary = False
+    sees_infeasibility = True
     continuous = True
     _rounding = EPS
 

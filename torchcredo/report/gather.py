@@ -21,6 +21,7 @@ from ..problems import Problem
 from ..risk.advice import recommend
 from ..risk.blocks import Columns
 from ..risk.calibration import Calibration
+from ..risk.certificates import confidence_shares
 from ..risk.contradiction import check_estimates
 from ..risk.observed import OBSERVED, observed_columns, past_optima
 from ..risk.plans import Plans
@@ -51,7 +52,7 @@ def gather_advice(
 ) -> Advice:
     calibration.check_groups(cases)
     with warn_once() as warnings:
-        found = recommend(setting, calibration, candidates, by, confidence, against or {})
+        found = recommend(setting.matched(cases), calibration, candidates, by, confidence, against or {})
         cases = found.calibration.placed(replace(cases, codes=None))
         # The record of the rule as it was compared, which the choice of it has not marked.
         record = found.comparison.records[found.name]
@@ -97,7 +98,10 @@ def gather_audit(
     record = question.record
     risks, findings = question.answer(_wanted(question, estimates))
     check_estimates(question, risks, 1 - confidence)
-    observed = {} if record is None else observed_columns(record, cases.codes, confidence, target_risk)
+    observed = {}
+    if record is not None:
+        shares = confidence_shares(plans.width, question.passed_over)
+        observed = observed_columns(record, cases.codes, (1 - confidence) / shares, target_risk)
     dtype = calibration.rows.y.dtype
     audit = Audit(
         decisions=plans.points.to(dtype),

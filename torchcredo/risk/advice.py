@@ -6,7 +6,7 @@ from typing import Any
 
 from ..core.cases import Cases
 from .calibration import Calibration
-from .certificates import Comparison, compare
+from .certificates import Comparison, compare, entries_of
 from .plans import Plans
 from .policy import Choice, Rule
 from .rules import FixedRule, ModelRule, best_fixed_decision, past_scenarios
@@ -58,18 +58,23 @@ def recommend(
         raise ValueError(f"against uses the name {taken.pop()!r}, which is that of a built-in rule. Choose another.")
     setting = calibration.frozen(setting)
     vouching = _with_training(calibration, setting.source.seed)
+    # A mistake in one of the user's rules is to show before the long work.
+    own = entries_of(setting, vouching, against)
     key = ("rules", setting.key, candidates and candidates.digest, by)
     rules = vouching.derived.get(key, lambda: _rules(setting, vouching, candidates, by))
-    comparison = compare(setting, vouching, rules | dict(against), confidence)
+    comparison = compare(entries_of(setting, vouching, rules) | own, confidence)
 
     def standing(name: str) -> tuple[float, float]:
         if by == "risk":
             return comparison.failures(name), comparison.mean_regret(name)
         return comparison.mean_regret(name), comparison.failures(name)
 
+    # One case's optimum may be infeasible in another, so it is advised only if that would have been seen.
+    fixed_is_checked = candidates is not None or setting.problem.sees_infeasibility
     # The fixed decision comes first, and so wins a tie.
-    winner = min(rules, key=standing)
-    tests = max(1, len(rules) - 1 + len(rules) * len(against))
+    winner = min((name for name in rules if name != FIXED or fixed_is_checked), key=standing)
+    rivals = sum(1 + entry.passed_over for entry in own.values())
+    tests = max(1, len(rules) - 1 + len(rules) * rivals)
     level = (1 - confidence) / tests
     beats = {rival: comparison.contest(winner, rival, by).p_value <= level for rival in (FIXED, *against)}
     set_aside = len(calibration.rows) - len(vouching.rows)

@@ -49,6 +49,8 @@ class Comparison:
     records: dict[Hashable, Record]
     certificates: dict[Hashable, float]
     confidence: float
+    stands_for: dict[Hashable, int]
+    """How many ways of deciding might have been in each rule's place: 1, unless it was picked with these rows."""
     code: int | None = None
 
     def failures(self, name: Hashable) -> int:
@@ -67,10 +69,11 @@ class Comparison:
         return Contest(better, worse, sign_test(better, worse))
 
     def to_frame(self, baseline: Hashable = None, by: Aim = "risk", tests: int | None = None) -> "pd.DataFrame":
-        """The confidence of the paired tests is shared among `tests`; by default, those in the frame."""
+        """The confidence of the paired tests is shared among `tests`; by default, all that might have been here."""
         import pandas as pd
 
-        tests = tests or max(1, len(self.records) - 1)
+        others = sum(count for name, count in self.stands_for.items() if name != baseline)
+        tests = tests or max(1, others * self.stands_for.get(baseline, 1))
         rows = []
         for name, record in self.records.items():
             row: dict[str, Any] = {
@@ -115,24 +118,27 @@ def entry_of(setting: Setting, calibration: Calibration, z: Any, name: str = "z"
 def certify(entry: Entry, confidence: float, code: int | None = None) -> Tensor:
     """`[W]`: Clopper-Pearson limits that hold together, and for a decision that was picked with the same rows."""
     check_confidence(confidence)
-    return _limits(entry.record, confidence, _shares(entry.record.plans.width, entry.passed_over), code)
+    return _limits(entry.record, confidence, confidence_shares(entry.record.plans.width, entry.passed_over), code)
 
 
-def compare(
-    setting: Setting, calibration: Calibration, rules: Mapping[Any, Any], confidence: float, code: int | None = None
-) -> Comparison:
+def entries_of(setting: Setting, calibration: Calibration, rules: Mapping[Any, Any]) -> dict[Hashable, Entry]:
     """Each rule is one decision, or a policy."""
-    check_confidence(confidence)
     entries = {name: entry_of(setting, calibration, rule, f"The rule {name!r}") for name, rule in rules.items()}
     for name, entry in entries.items():
         if entry.record.plans.width > 1:
             raise ValueError(
                 f"The rule {name!r} holds {entry.record.plans.width} decisions. Name each, or pass a policy."
             )
-    shares = _shares(len(entries), sum(entry.passed_over for entry in entries.values()))
+    return entries
+
+
+def compare(entries: Mapping[Hashable, Entry], confidence: float, code: int | None = None) -> Comparison:
+    check_confidence(confidence)
+    shares = confidence_shares(len(entries), sum(entry.passed_over for entry in entries.values()))
     records = {name: entry.record for name, entry in entries.items()}
     certificates = {name: float(_limits(record, confidence, shares, code)) for name, record in records.items()}
-    return Comparison(records, certificates, confidence, code)
+    stands_for = {name: 1 + entry.passed_over for name, entry in entries.items()}
+    return Comparison(records, certificates, confidence, stands_for, code)
 
 
 def check_rules(rules: Any, name: str, baseline: Hashable = None) -> None:
@@ -151,7 +157,7 @@ def group_code(calibration: Calibration, group: Any) -> int | None:
     return calibration.codes(read_groups([group] if isinstance(group, tuple) else group, 1, "group"))[0]
 
 
-def _shares(count: int, losers: int) -> int:
+def confidence_shares(count: int, losers: int) -> int:
     """Among how many the confidence is shared: all that are certified, and all that might have been in their place."""
     if losers:
         warn(

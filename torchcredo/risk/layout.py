@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.cases import Cases, Rows
+from ..core.cases import Cases, Rows, evenly_spread
 from ..core.conversion import ArrayLike, as_rows, as_tensor, check_same_rows, rounding_of
+from ..core.diagnostics import warn
 from ..problems import Problem
 
 Labels = list[Hashable]
@@ -46,17 +47,19 @@ class Layout:
     step: str | None = None
     """The call, "fit" or "calibrate", whose contexts and samples later calls must match. None if any will do."""
     context_dim: int | None = None
-    has_samples: bool = False
+    members: int = 0
+    """How many of a case's samples are scored: no more than the calibration rows have. 0 if they have none."""
     dtype: torch.dtype | None = None
     device: torch.device | None = None
 
     def after(self, step: str | None, rows: Rows) -> "Layout":
         x = rows.cases.x
+        samples = rows.cases.samples if step == "calibrate" else None
         return replace(
             self,
             step=step,
             context_dim=None if x is None else x.shape[1],
-            has_samples=rows.cases.samples is not None,
+            members=0 if samples is None else len(samples),
             dtype=rows.y.dtype,
             device=rows.y.device,
         )
@@ -119,6 +122,41 @@ class Layout:
             labels=given.index(count),
         )
 
+    def thinned(self, cases: Cases) -> Cases:
+        """With as many samples as the calibration rows, since a score depends on their number."""
+        if cases.samples is None or self.members in (0, len(cases.samples)):
+            return cases
+        if len(cases.samples) < self.members:
+            warn(
+                f"These cases have {len(cases.samples)} samples each, but the rule or monitor was calibrated with "
+                f"{self.members}. Its risks, regret bounds and certificate may be too low.",
+                remedy="Pass as many, or make it again from advice for cases with this number of samples.",
+            )
+        return replace(cases, samples=evenly_spread(cases.samples, self.members))
+
+    def adopted(self, cases: Cases, other: "Layout") -> Cases:
+        """Cases that were read in an `other` layout, as they would have been read in this one."""
+        if other is self:
+            return cases
+        _check_needed("samples", cases.samples, self.members > 0)
+        _check_needed("x", cases.x, self.context_dim is not None)
+        if self.names("y") and other.names("y") not in (None, self.names("y")):
+            raise ValueError("The policy was made for other columns of y, or another order of them. Use the same.")
+        x = None if self.context_dim is None else self._reordered(cases.x, "x", other)
+        if x is not None and x.shape[1] != self.context_dim:
+            raise ValueError(f"The policy takes {self.context_dim} columns of x, but these cases have {x.shape[1]}.")
+        samples = cases.samples if self.members else None
+        return replace(cases, x=x, known=self._reordered(cases.known, "known", other), samples=samples)
+
+    def _reordered(self, values: Tensor | None, table: str, other: "Layout") -> Tensor | None:
+        own = self.columns.get(table)
+        theirs = other.columns.get(table)
+        if values is None or own is None or theirs is None or own == theirs:
+            return values
+        if missing := [label for label in own if label not in theirs]:
+            raise ValueError(f"The policy needs the columns {missing[:8]} of {table}, which these cases lack.")
+        return values[:, [theirs.index(label) for label in own]]
+
     def aligned(self, value: ArrayLike, table: str) -> ArrayLike:
         """A pandas object that has the table's labels in another order, put in the table's order."""
         labels = self.columns.get(table)
@@ -131,7 +169,7 @@ class Layout:
 
     def _check_given(self, given: Given) -> None:
         if self.step == "calibrate":
-            _check_at_every_step("samples", given.samples is not None, self.has_samples, self.step)
+            _check_at_every_step("samples", given.samples is not None, self.members > 0, self.step)
         if self.step == "calibrate" or (self.step == "fit" and given.samples is None):
             _check_at_every_step("x", given.x is not None, self.context_dim is not None, self.step)
 
@@ -186,6 +224,11 @@ def _is_one_label(groups: Any) -> bool:
 
 def _labels(table: ArrayLike) -> Labels | None:
     return table.columns.tolist() if hasattr(table, "iloc") and table.ndim == 2 else None
+
+
+def _check_needed(name: str, values: Tensor | None, needed: bool) -> None:
+    if needed and values is None:
+        raise ValueError(f"The policy was made with {name}, which these cases lack. Pass {name} at every step.")
 
 
 def _check_at_every_step(name: str, given: bool, earlier: bool, step: str) -> None:

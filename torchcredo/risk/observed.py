@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..conformal.certificate import certifiable_epsilon, clopper_pearson
+from ..conformal.certificate import certifiable_epsilon, upper_limit
 from ..conformal.checks import check_enough_rows
+from ..core.conversion import to_numpy
 from ..margins.query import CHUNK, Decisions
 from .blocks import Columns
 from .calibration import Calibration
@@ -40,30 +41,32 @@ def past_optima(setting: Setting, calibration: Calibration) -> Frequent:
     return calibration.derived.get(("optima", setting.problem_key), solve)
 
 
-def observed_columns(record: Record, codes: Tensor | None, confidence: float, target: float) -> Columns:
-    """Each `[B, W]` for cases in the groups `codes`, or `[1, W]`. "rival" is a place among the `past_optima`."""
+def observed_columns(record: Record, codes: Tensor | None, level: float, target: float) -> Columns:
+    """Each `[B, W]` for cases in the groups `codes`, or `[1, W]`.
+
+    Each certificate may be wrong with the chance `level`. "rival" is a place among the `past_optima`.
+    """
     if codes is None:
-        return dict(zip(OBSERVED, _table(record, None, confidence, target)[:, None], strict=True))
+        return dict(zip(OBSERVED, _table(record, None, level, target)[:, None], strict=True))
     present, place = codes.unique(return_inverse=True)
-    table = torch.stack([_table(record, code, confidence, target) for code in present.tolist()], 1)
+    table = torch.stack([_table(record, code, level, target) for code in present.tolist()], 1)
     return dict(zip(OBSERVED, table[:, place], strict=True))
 
 
-def _table(record: Record, code: int | None, confidence: float, target: float) -> Tensor:
+def _table(record: Record, code: int | None, level: float, target: float) -> Tensor:
     """One row for each of the `OBSERVED` columns."""
     if code == -1:
         return record.query.y.new_tensor(list(_WITHOUT_ROWS.values()))[:, None].expand(-1, record.plans.width)
 
     def tabulate() -> Tensor:
         failures, rows = record.failures(code)
-        level = (1 - confidence) / record.plans.width
         check_enough_rows(rows, level)
         members = record.calibration.members(code)
         regrets = record.regrets()
         wins = _rival_wins(record, regrets.values, code)
         most, rival = wins.max(1)
         columns = {
-            "certificate": clopper_pearson(failures, rows, confidence),
+            "certificate": torch.from_numpy(upper_limit(to_numpy(failures), rows, level)).to(failures.device),
             "observed_failures": failures,
             "observed_infeasible": record.infeasible(code),
             "calibration_rows": torch.full_like(failures, rows),
@@ -74,7 +77,7 @@ def _table(record: Record, code: int | None, confidence: float, target: float) -
         }
         return torch.stack([columns[name].double() for name in OBSERVED])
 
-    return record.remembered(("observed", code, confidence, target), tabulate)
+    return record.remembered(("observed", code, level, target), tabulate)
 
 
 def _rival_wins(record: Record, regrets: Tensor, code: int | None) -> Tensor:

@@ -13,7 +13,7 @@ from ..core.cases import Cases
 from ..core.conversion import ArrayLike
 from ..core.diagnostics import ReusedRowsWarning, warn
 from .calibration import Calibration
-from .layout import Given
+from .layout import Given, Layout
 from .plans import Plans
 from .setting import Setting
 
@@ -43,8 +43,13 @@ class Rule(ABC):
         """The decisions `[B, d]` for cases given as to `Credo.risk`; `[d]` if nothing tells cases apart."""
         layout = self.setting.layout
         cases = layout.read_cases(self.setting.problem, Given(x, known, samples))
-        points = self.decide(cases).to(layout.dtype or torch.float64, copy=True)
+        points = self.decide(self.as_its_own(cases, layout)).to(layout.dtype or torch.float64, copy=True)
         return points if cases.count else points[0]
+
+    def as_its_own(self, cases: Cases, layout: Layout) -> Cases:
+        """Cases that were read in this `layout`, in the form of those for which the rule was made."""
+        own = self.setting.layout
+        return own.thinned(own.adopted(cases, layout))
 
     @abstractmethod
     def decide(self, cases: Cases) -> Tensor:
@@ -57,9 +62,10 @@ class Rule(ABC):
 
 def decide(setting: Setting, policy: Policy, cases: Cases) -> Plans:
     """The policy's decisions in these cases, checked."""
-    if isinstance(policy, Rule) and policy.setting.problem is setting.problem:
-        return policy.plans(cases)
     if isinstance(policy, Rule):
+        cases = policy.as_its_own(cases, setting.layout)
+        if policy.setting.problem is setting.problem:
+            return policy.plans(cases)
         return setting.read_paired(policy.decide(cases), len(cases), "The policy")
     if cases.x is None and cases.known is None:
         raise ValueError("A policy needs contexts. Pass x to calibrate and here, or pass the decision itself.")

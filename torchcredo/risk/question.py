@@ -19,7 +19,7 @@ from .calibration import Calibration
 from .estimates import estimate, mean_cost, warn_of
 from .layout import Given
 from .plans import Plans
-from .policy import Policy, decide, decide_in_rows
+from .policy import Policy, decide, decide_in_rows, passed_over
 from .record import Record, record_of
 from .scoring import OWN_SOLVES, ExactScoring
 from .setting import Setting
@@ -58,6 +58,7 @@ class Question:
             alike = given.x is None and given.known is None and given.samples is None
             count = len(setting.read_points(z, name)[0]) if alike else None
         cases = setting.layout.read_cases(setting.problem, given, count)
+        setting = setting.matched(cases)
         if calibration is not None:
             cases = calibration.placed(cases)
         if policy is not None:
@@ -84,6 +85,13 @@ class Question:
             return record_of(self.setting, calibration, decide_in_rows(self.setting, self.policy, calibration))
         plans = calibration.logged if self.plans.paired else self.plans
         return None if plans is None else record_of(self.setting, calibration, plans)
+
+    @property
+    def passed_over(self) -> int:
+        """How many other ways of deciding lost to these in a choice that was made with the calibration rows."""
+        if self.policy is not None:
+            return passed_over(self.policy, self.calibrated)
+        return 0 if self.plans.paired else self.calibrated.passed_over(self.plans.points)
 
     def answer(
         self, wanted: Sequence[str], level: float = 0.9, reduce: Callable[[Columns], Columns] | None = None
@@ -187,7 +195,8 @@ class Question:
             return scoring.columns(plans, cases, scored, level) if scored else Result({})
         tables = self.calibration.tables(strict=not setting.problem.continuous) if self.calibration else []
         result = estimate(setting, plans, cases, wanted, tables)
-        if scored == ["score"] and isinstance(scoring, ExactScoring) and not setting.problem.constraints_vary:
+        is_mc = isinstance(scoring, ExactScoring) and not setting.problem.constraints_vary
+        if scored == ["score"] and is_mc and setting.layout.thinned(cases) is cases:
             result.columns["score"] = result.columns["mc"]
         elif scored:
             result.columns.update(scoring.columns(plans, cases, scored, level).columns)

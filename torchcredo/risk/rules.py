@@ -9,17 +9,23 @@ from ..core.cases import Cases, Rows
 from ..core.diagnostics import NotListableError, silenced
 from ..margins.query import EPS, Decisions, Optima
 from ..margins.verdicts import stands
+from ..problems import Problem
 from .blocks import Columns, Result, over_cases
+from .layout import Layout
 from .outcomes import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, optima_of
 from .plans import Plans
 from .policy import Rule
-from .scoring import PoolScoring, Scoring, few_draws, regrets_against
+from .scoring import OWN_SOLVES, PoolScoring, Scoring, few_draws, regrets_against
 from .selection import ranking
 from .setting import Aim, Setting
 from .source import BLOCK_VALUES, Draws
 
 _MOST_LISTED_ROWS = 5000
 _MOST_RECOURSE_ROWS = 100
+_JUDGED_WITH_RECOURSE = 16
+_DRAWS_BESIDE_STRESSES = 3
+_STRESSES = (-2.0, -0.7, 0.5, 1.0, 1.6, 2.5)
+"""In standard deviations of each entry."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +37,9 @@ class FixedRule(Rule):
 
     def __repr__(self) -> str:
         return f"FixedRule({self.setting.problem.label(self.point)!r})"
+
+    def as_its_own(self, cases: Cases, layout: Layout) -> Cases:
+        return cases
 
     def decide(self, cases: Cases) -> Tensor:
         return self.point.expand(len(cases), -1)
@@ -66,7 +75,7 @@ class ModelRule(Rule):
 
     def _block(self, cases: Cases) -> Result:
         problem = self.setting.problem
-        if self.candidates is None and self.aim == "regret" and problem.is_affine and not problem.constraints_vary:
+        if self.candidates is None and self.aim == "regret" and _mean_suffices(problem):
             points = self._optima(_mean(self.setting.source.first_draws(cases)), cases)[0]
         elif (candidates := self.candidates or self._common_candidates()) is not None:
             columns = self.scoring.columns(candidates, cases, ["score", "objective"]).columns
@@ -87,11 +96,11 @@ class ModelRule(Rule):
     def _among_own_optima(self, cases: Cases) -> Tensor:
         problem = self.setting.problem
         draws = self.setting.source.first_draws(cases)
-        few = few_draws(draws)
-        solved = Draws(torch.cat([_mean(draws).values, few.values.double()]), draws.rounding)
-        points = self._optima(solved, cases)
+        typical = _typical(draws, problem)
+        some = few_draws(draws, OWN_SOLVES if len(typical) == 1 else _DRAWS_BESIDE_STRESSES)
+        points = self._optima(Draws(torch.cat([typical, some.values.double()]), draws.rounding), cases)
         # With recourse, every cost is a solve.
-        judged = few if problem.has_recourse else draws
+        judged = few_draws(draws, _JUDGED_WITH_RECOURSE) if problem.has_recourse else draws
         own = torch.arange(len(cases), device=points.device)
         queries = [self.setting.ask_of_draws(Plans(Decisions(one, EPS), own), judged, cases) for one in points]
         costs = torch.cat([problem.costs(query) for query in queries], 1)
@@ -138,18 +147,36 @@ def _most_rows(setting: Setting) -> int:
 
 
 def _fixed_candidates(setting: Setting, rows: Rows) -> Plans:
-    """The vertices; or the rows' own optima, after the optimum of their mean."""
+    """The vertices; or the rows' own optima, after those of scenarios that are typical of them."""
     problem = setting.problem
     points = default_candidates(problem, rows, MOST_CANDIDATES if problem.has_recourse else MOST_SOLVED_ROWS)
     if not problem.needs_solver:
         return setting.read_shared(points)
-    known = None if rows.cases.known is None else rows.cases.known.double().median(0, keepdim=True).values
-    at_mean = optima_of(problem, Rows(rows.y.double().mean(0, keepdim=True), rows.rounding, Cases(known=known)))
-    return Plans(Decisions(torch.cat([at_mean.points[at_mean.found], points.to(setting.device)]), EPS))
+    y = _typical(Draws(rows.y[:, None], rows.rounding), problem)[:, 0]
+    known = None if rows.cases.known is None else rows.cases.known.double().median(0).values.expand(len(y), -1)
+    typical = optima_of(problem, Rows(y, rows.rounding, Cases(known=known)))
+    return Plans(Decisions(torch.cat([typical.points[typical.found], points.to(setting.device)]), EPS))
 
 
 def _mean(draws: Draws) -> Draws:
     return Draws(draws.values.double().mean(0, keepdim=True), draws.rounding)
+
+
+def _typical(draws: Draws, problem: Problem) -> Tensor:
+    """`[k, b, p]`: the mean and, unless its optimum is the best on average, scenarios with every entry high or low.
+
+    The optimum of a single draw keeps nothing in reserve. That of a high demand, or of a low yield, does.
+    """
+    mean = _mean(draws).values
+    if _mean_suffices(problem):
+        return mean
+    values = draws.values.double()
+    shifts = values.new_tensor(_STRESSES)[:, None, None] * values.std(0, correction=0)
+    return torch.cat([mean, (mean + shifts).clamp(values.amin(0), values.amax(0))])
+
+
+def _mean_suffices(problem: Problem) -> bool:
+    return problem.is_affine and not problem.constraints_vary
 
 
 def _or_else(optima: Optima, fallback: Tensor) -> Tensor:

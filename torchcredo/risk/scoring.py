@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.cases import Cases, Rows
+from ..core.cases import Cases, Rows, evenly_spread
 from ..core.diagnostics import silenced
 from ..margins.query import EPS, Decisions, Optima, Query, Regrets
 from ..margins.verdicts import stands
@@ -53,6 +53,7 @@ class Scoring(ABC):
         - "quantile" and "scale": the `level` quantile of its regret, and the size of that quantile's error;
         - "objective": the mean of the objective to minimise.
         """
+        cases = self.setting.layout.thinned(cases)
         draws = self._draws(cases)
         columns: Columns = {}
         with silenced():
@@ -101,6 +102,7 @@ class ExactScoring(Scoring):
     def columns(self, plans: Plans, cases: Cases, wanted: Sequence[str], level: float = 0.9) -> Result:
         if "score" not in wanted or self.setting.problem.constraints_vary:
             return super().columns(plans, cases, wanted, level)
+        cases = self.setting.layout.thinned(cases)
         columns, findings = estimate(self.setting, plans, cases, wanted)
         columns["score"] = columns.pop("mc")
         if "quantile" in wanted:
@@ -166,13 +168,8 @@ def rival_pool(setting: Setting, training: Rows | None) -> Decisions | None:
     return Decisions(pool, EPS) if len(pool) else None
 
 
-def few_draws(draws: Draws) -> Draws:
-    """Evenly spread, since a user's samples may be sorted."""
-    count = len(draws.values)
-    if count <= OWN_SOLVES:
-        return draws
-    places = [(2 * number + 1) * count // (2 * OWN_SOLVES) for number in range(OWN_SOLVES)]
-    return Draws(draws.values[places], draws.rounding)
+def few_draws(draws: Draws, most: int = OWN_SOLVES) -> Draws:
+    return Draws(evenly_spread(draws.values, most), draws.rounding)
 
 
 def regrets_against(costs: Tensor, best: Tensor, query: Query) -> Regrets:
@@ -186,7 +183,7 @@ def _draws_in_rounds(setting: Setting, rows: Rows, most: int) -> list[Tensor]:
     """No more than `most` draws at the rows' contexts. Each round has a draw for every row."""
     source = setting.source
     cases = rows.cases
-    if not source.serves(cases) or (setting.layout.has_samples and cases.samples is None):
+    if not source.serves(cases) or (setting.layout.members and cases.samples is None):
         return []
     if cases.x is None and cases.samples is None and setting.layout.context_dim is not None:
         return []

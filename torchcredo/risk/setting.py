@@ -50,8 +50,14 @@ class Setting:
     def key(self) -> Hashable:
         """Differs wherever a result on the same calibration rows could."""
         source = self.source
-        draws = source.seed, source.count, source.purpose, source.each_alone
+        draws = source.seed, source.count, source.purpose, source.each_alone, self.layout.members
         return self.problem_key, draws, self.tolerance, self.bound, self.score
+
+    def matched(self, cases: Cases) -> "Setting":
+        """If these cases have fewer samples than the calibration rows, the rows are scored with as few."""
+        if cases.samples is None or len(cases.samples) >= self.layout.members:
+            return self
+        return replace(self, layout=replace(self.layout, members=len(cases.samples)))
 
     def frozen(self) -> "Setting":
         """With a model that no later fit can change."""

@@ -30,10 +30,10 @@ def scoring_from_state(state: State, setting: Setting) -> Scoring:
 
 
 def policy_state(policy: Policy, setting: Setting, past: Cases) -> State:
-    """A rule is data if it draws from the model in `setting`, which is saved beside it."""
+    """A rule is data if it was made in `setting`, which is saved beside it."""
     if isinstance(policy, FixedRule):
         return {"kind": "fixed", "point": policy.point, "unit": policy.rounding}
-    if isinstance(policy, ModelRule) and policy.setting.source.model is setting.source.model:
+    if isinstance(policy, ModelRule) and _are_alike(policy.setting, setting.for_choosing()):
         return {
             "kind": "model",
             "scoring": scoring_state(policy.scoring),
@@ -62,6 +62,10 @@ def rule_from_state(state: State, setting: Setting) -> Rule:
 def is_same_policy(policy: Policy, state: State, setting: Setting, past: Cases) -> bool:
     saved = state["decisions"]
     return torch.allclose(_probe(policy, setting, past), saved, rtol=1e-4, atol=1e-6 * float(saved.abs().max()))
+
+
+def _are_alike(one: Setting, other: Setting) -> bool:
+    return one.source.model is other.source.model and one.key == other.key and one.layout == other.layout
 
 
 def _probe(policy: Policy, setting: Setting, past: Cases) -> torch.Tensor:

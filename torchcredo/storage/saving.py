@@ -67,6 +67,7 @@ def snapshot_state(snapshot: Snapshot) -> State:
             "seed": setting.source.seed,
             "bound": setting.bound,
             "score": setting.score,
+            "members": setting.layout.members,
         },
         "columns": {name: labels and list(map(label_state, labels)) for name, labels in setting.layout.columns.items()},
         "problem": describe_problem(setting.problem, None if rows is None else rows.y, cases.known),
@@ -129,6 +130,7 @@ def _restored(state: State, problem: Problem, model: Any, device: torch.device) 
     layout = Layout(columns)
     if calibration is not None:
         layout = layout.after("calibrate", calibration.rows)
+        layout = replace(layout, members=check_count(settings.get("members", 0), "members", least=0))
     elif training is not None:
         layout = layout.after("fit" if hasattr(model, "fit") else None, training)
     seed = check_count(settings["seed"], "seed", least=0)

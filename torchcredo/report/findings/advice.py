@@ -37,7 +37,7 @@ def advice_finding(advice: AdviceResult, names: ShortNames) -> Finding:
         *_riskier_than_usual(advice),
         *rule_sentences,
         *_against_fixed(advice, names),
-        *(_against_own(advice, name) for name in found.beats if name != FIXED),
+        *(sentence for name in found.beats if name != FIXED for sentence in _against_own(advice, name)),
         *_limits(advice),
         *advice.terms.caveats,
     ]
@@ -143,18 +143,29 @@ def _against_fixed(advice: AdviceResult, names: ShortNames) -> list[str]:
         return [f"{capitalised(information)} did not help: no rule that uses them did better than {fixed}."]
     evidence = _evidence(advice, FIXED)
     if advice.beats_fixed:
-        return [f"It is shown to beat the best fixed decision, {fixed}: {evidence}."]
+        return [f"It is shown to beat the best fixed decision, {fixed}: {evidence}.", *_loses_more(advice, FIXED)]
     sentences = [f"It is not shown to beat the best fixed decision, {fixed}: {evidence}, which could be chance."]
     return sentences if information is None else [*sentences, f"So {information} are not shown to help."]
 
 
-def _against_own(advice: AdviceResult, name: Hashable) -> str:
-    if advice.recommendation.beats[name]:
-        return f"It is shown to beat {quoted(name)}: {_evidence(advice, name)}."
+def _against_own(advice: AdviceResult, name: Hashable) -> list[str]:
+    evidence = _evidence(advice, name)
     contest = advice.contest(name)
     if contest.worse > contest.better:
-        return f"It did worse than {quoted(name)}, which you may do well to keep: {_evidence(advice, name)}."
-    return f"It is not shown to beat {quoted(name)}: {_evidence(advice, name)}."
+        return [f"It did worse than {quoted(name)}, which you may do well to keep: {evidence}."]
+    shown = "shown" if advice.recommendation.beats[name] else "not shown"
+    return [f"It is {shown} to beat {quoted(name)}: {evidence}.", *_loses_more(advice, name)]
+
+
+def _loses_more(advice: AdviceResult, rival: Hashable) -> list[str]:
+    """A rule can be better in most cases, and still cost more in the end."""
+    own, other = advice.rules.loc[[advice.rule, rival], "mean_regret"]
+    if own <= other:
+        return []
+    if math.isinf(own):
+        return [f"But unlike {quoted(rival)}, it was sometimes infeasible or had no limit to its loss."]
+    terms = advice.terms
+    return [f"But on average it lost more than {quoted(rival)}: {terms.amount(own)} against {terms.amount(other)}."]
 
 
 def _evidence(advice: AdviceResult, baseline: Hashable) -> str:
@@ -176,6 +187,11 @@ def _limits(advice: AdviceResult) -> list[str]:
     sentences = []
     if advice.groups is not None:
         sentences.append("The long-run risk is that of all the groups together.")
+    if not advice.recommendation.setting.problem.sees_infeasibility:
+        sentences.append(
+            "The solver cannot tell whether a decision is feasible in a case, so the numbers of a fixed decision "
+            "may be too low."
+        )
     if unlimited := int(advice.regret_bound.isinf().sum()):
         where = "" if len(advice) == 1 else f" in {counted(unlimited, 'case')}"
         sentences.append(
