@@ -25,7 +25,10 @@ plugins:
             members_order: source
             merge_init_into_class: true
             separate_signature: true
-            filters: ["!^_"]
+            filters:
+              - "!^_"
+              # Public only for the library's other parts.
+              - "!^(after|advise|at|calibration|fit_rows|layout|recommendation|sampling_methods|short_names|terms|varying)$"
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md

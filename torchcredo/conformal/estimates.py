@@ -1,6 +1,7 @@
 """The CREDO estimates of Zhou, Orfanoudaki and Zhu: from margins and scores to a risk."""
 
 from functools import cached_property
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -11,7 +12,9 @@ from ..core.conversion import ArrayLike, as_tensor
 METHODS: tuple[str, ...] = ("p", "e", "mc")
 
 
-def conformal_risk(margins: ArrayLike, scores: ArrayLike = None, method: str = "p", *, strict: bool = False) -> Tensor:
+def conformal_risk(
+    margins: ArrayLike, scores: ArrayLike = None, method: Literal["p", "e", "mc"] = "p", *, strict: bool = False
+) -> Tensor:
     """The mean over the draws' `margins`, `[K, ...]`, of each one's value, given the n `scores` that sum to S.
 
     A draw with a negative margin is outside the region and counts 1. One inside, with margin m, counts
@@ -19,6 +22,18 @@ def conformal_risk(margins: ArrayLike, scores: ArrayLike = None, method: str = "
     - `p`: `1 - #{scores <= m} / (n + 1)`; with `strict`, for an objective that may jump, `scores < m`;
     - `e`: `min(1, (S + m) / ((n + 1) m))`;
     - `mc`: 0, which needs no scores.
+
+    Args:
+        margins: `[K, ...]`, each draw's margin, as from `Problem.margin`.
+        scores: `[n]`, each calibration row's distance from one draw.
+        method: "p", "e" or "mc".
+        strict: Whether a score that equals the margin is left out of the count.
+
+    Returns:
+        The risks `[...]`, in the dtype of `margins`.
+
+    Raises:
+        ValueError: If there are no draws, or the scores are missing or negative.
 
     >>> conformal_risk([-1.0, 0.5, 2.0, 2.0], [0.1, 1.0, 3.0]).item()
     0.6875

@@ -37,7 +37,7 @@ class FittedModel(BuiltInModel):
         return self._device
 
     def to(self, device: torch.device | str) -> Self:
-        """Move the model, in place, and return it. It stays there when it is fitted on arrays or tables."""
+        """Move the model to `device`, in place, and return it. It stays there when fitted on arrays or tables."""
         self._device = torch.empty(0, device=device).device
         if self.fitted_schema is not None:
             self._move(self._device)

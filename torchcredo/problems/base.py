@@ -175,7 +175,21 @@ class Problem(RoutedProblem):
         relative_epsilon: float = 0.0,
         known: ArrayLike = None,
     ) -> tuple[Tensor, Tensor]:
-        """`(lower, upper)` around the true margin, equal where the route is exact. All else is as for `margin`."""
+        """The two ends between which the true `margin` lies.
+
+        Args:
+            z: the decisions, `[D, d]`.
+            y: the scenarios, `[..., p]`.
+            epsilon: the regret that still counts as optimal.
+            relative_epsilon: adds this share of the optimal value's size to `epsilon`.
+            known: the known inputs, `[..., r]`, if the problem has any.
+
+        Returns:
+            `(lower, upper)`, each `[..., D]`. They are equal where the route is exact.
+
+        Raises:
+            NoMarginsError: the problem has no margins.
+        """
         lower, upper, _ = self._margins(self._read_call(z, y, known), Tolerance.of(epsilon, relative_epsilon))
         return lower, upper
 
@@ -188,10 +202,20 @@ class Problem(RoutedProblem):
         relative_epsilon: float = 0.0,
         known: ArrayLike = None,
     ) -> Tensor:
-        """The closest scenario found at which `z` fails. The arguments are as for `margin`.
+        """The closest scenario found at which `z` fails.
+
+        Args:
+            z: the decisions, `[D, d]`.
+            y: the scenarios, `[..., p]`.
+            epsilon: the regret that still counts as optimal.
+            relative_epsilon: adds this share of the optimal value's size to `epsilon`.
+            known: the known inputs, `[..., r]`, if the problem has any.
 
         Returns:
             Scenarios `[..., D, p]`: `y` itself where `z` already fails, and infinite where no such scenario was found.
+
+        Raises:
+            NoMarginsError: the problem has no margins.
         """
         call = self._read_call(z, y, known)
         query = self._ask(call, Tolerance.of(epsilon, relative_epsilon), "witness")
@@ -214,7 +238,7 @@ class Problem(RoutedProblem):
         return call.shaped(failure)
 
     def label(self, z: ArrayLike) -> str:
-        """A short name for one decision `[d]`, such as "A + B"."""
+        """A short name for one decision `z`, `[d]`, such as "A + B"."""
         return describe(to_numpy(as_tensor(z, "z", columns=self.names)), self.names)
 
     def labels_of(self, points: Tensor) -> list[str]:

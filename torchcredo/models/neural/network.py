@@ -35,7 +35,7 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
         """Make the layers for scenarios of size `p` and contexts of size `q`. Not needed if `__init__` made them."""
 
     def draw(self, num_samples: int, x: Tensor) -> Tensor:
-        """Draws `[K, B, p]` for contexts `[B, q]`, both in standard units, from torch's global generator."""
+        """Draws `[num_samples, B, p]` for `x`, `[B, q]`, both in standard units, from torch's global generator."""
         raise NotImplementedError(f"{type(self).__name__} must define draw(num_samples, x).")
 
     def draw_common(self, num_samples: int, x: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
         raise NotImplementedError(f"{type(self).__name__} has no draws from common noise. Use sample.")
 
     def prepare(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
-        """Take sizes, units, dtype and device from these rows and reset the weights, without training.
+        """Take sizes, units, dtype and device from rows `y` and `x` as for `fit`, and reset the weights.
 
         `fit` and a `Trainer` do this themselves. Call it before training on a stream, or in a loop of your own.
         """
