@@ -90,13 +90,13 @@ class LightningModel(ScenarioNetwork):
             super().__setattr__(name, value)
 
     def loss(self, y: Tensor, x: Tensor) -> Tensor:
-        """The loss `[B]`, or its mean, of scenarios `y`, `[B, p]`, in contexts `x`, `[B, q]`, both in standard units."""
+        """The loss `[B]`, or its mean, of scenarios `y`, `[B, p]`, in contexts `x`, `[B, q]`, in standard units."""
         raise NotImplementedError(f"{type(self).__name__} must define loss(y, x).")
 
     def weighted_draws(self, num_samples: int, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Differentiable draws `[K, B, p]` for the risk term, and weights `[K, B]` that sum to 1 over K, or `None`.
 
-        K is `num_samples` or a multiple, and `x` is `[B, q]`. The default is `draw`, which must then be reparameterised.
+        K is `num_samples` or a multiple, and `x` is `[B, q]`. The default is `draw`, which must then use rsample.
         """
         return self.draw(num_samples, x), None
 
