@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchcredo as tc
+from tests.credo.worlds import WORLDS
 from tests.references import Shifted
 
 TWO = np.eye(2)
@@ -157,3 +158,12 @@ def test_copied_rows_far_contexts_and_a_confidence_that_was_meant_as_a_level():
         sound.risk(TWO, x=[[0, 0], [273, 0]], method="calibrated")
     with pytest.warns(tc.CredoWarning, match=r"Did you mean 0\.95"):
         sound.certify(TWO, confidence=0.05)
+
+
+def test_known_inputs_far_from_the_calibration_rows():
+    world = WORLDS["tolls"]
+    calibrated = world.credo(None, train=0)
+    _, cases = world.rows(3, 2)
+    calibrated.risk(world.decision, **cases, method="calibrated")
+    with pytest.warns(tc.errors.FarContextsWarning, match="of known"):
+        calibrated.risk(world.decision, x=cases["x"], known=60 * cases["known"], method="calibrated")

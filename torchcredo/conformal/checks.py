@@ -113,16 +113,16 @@ def check_confidence(confidence: float) -> None:
         warn(f"At confidence {confidence:g} a certificate is usually too low. Did you mean {1 - confidence:g}?")
 
 
-def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int) -> None:
+def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int, name: str) -> None:
     """Heavy tails put a rare context far out, so only a share of them counts."""
     far = (((x - (low + high) / 2).abs() > 3.5 * (high - low)) & (high > low)).any(1)
     if rows >= 30 and far.sum() > 0.05 * len(x):
         warn(
-            f"Some contexts lie far outside the calibration rows, such as row {int(far.nonzero()[0, 0])} of x "
+            f"Some contexts lie far outside the calibration rows, such as row {int(far.nonzero()[0, 0])} of {name} "
             "(counting from 0). The guarantees hold for contexts like the past ones, so the risk there may be too "
             "low.",
             FarContextsWarning,
-            remedy="Check the covariates' units.",
+            remedy="Check their units.",
         )
 
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -144,11 +144,12 @@ class Calibration:
         return replace(setting, source=replace(setting.source, model=source.model, guard=source.guard))
 
     def check_near(self, cases: Cases) -> None:
-        """Warn of contexts far outside those of the rows."""
-        x = self.rows.cases.x
-        if x is not None and cases.x is not None:
-            low, high = self.derived.get("span", lambda: x.aminmax(dim=0))
-            check_span(cases.x, low, high, len(x))
+        """Warn of contexts and known inputs far outside those of the rows."""
+        past = self.rows.cases
+        for name, old, new in (("x", past.x, cases.x), ("known", past.known, cases.known)):
+            if old is not None and new is not None:
+                low, high = self.derived.get(("span", name), partial(old.aminmax, dim=0))
+                check_span(new, low, high, len(old), name)
 
     def note_pick(self, point: Tensor, candidates: Tensor) -> None:
         """Remember that `point` was chosen from `candidates` with these rows."""
