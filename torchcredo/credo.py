@@ -11,13 +11,25 @@ from torch import Tensor
 
 from .conformal.regret_bound import rounded_up
 from .core.arguments import check_choice, check_count, check_jobs, check_probability, check_rate
-from .core.cases import Rows
-from .core.conversion import ArrayLike, column_names
 from .core.diagnostics import Held, warn, warn_once
 from .core.files import FilePath
 from .core.memo import Memo
 from .core.progress import working
 from .core.tolerance import Tolerance
+from .data.cases import Rows
+from .data.conversion import ArrayLike, column_names
+from .data.schema import Given, Layout
+from .decide import certificates
+from .decide.blocks import Findings
+from .decide.calibration import Calibration, check_fresh
+from .decide.contradiction import check_estimates
+from .decide.outcomes import default_candidates
+from .decide.policy import check_not_vouching, is_vouching
+from .decide.question import NO_CALIBRATION, Question
+from .decide.selection import Selection, certified_selection, least_risky
+from .decide.setting import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Method, Score, Setting
+from .decide.source import Source
+from .decide.stream import Stream, follow
 from .margins.query import NO_WORK
 from .models import as_model
 from .models.use import Fingerprint, columns_of, fit_model, own_device
@@ -25,18 +37,6 @@ from .monitor import Monitor
 from .problems import Problem
 from .report import Advice, Audit
 from .report.gather import gather_advice, gather_audit
-from .risk import certificates
-from .risk.blocks import Findings
-from .risk.calibration import Calibration, check_fresh
-from .risk.contradiction import check_estimates
-from .risk.layout import Given, Layout
-from .risk.outcomes import default_candidates
-from .risk.policy import check_not_vouching, is_vouching
-from .risk.question import NO_CALIBRATION, Question
-from .risk.selection import Selection, certified_selection, least_risky
-from .risk.setting import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Method, Score, Setting
-from .risk.source import Source
-from .risk.stream import Stream, follow
 from .storage.archive import read_archive, write_archive
 from .storage.saving import Snapshot, moved, snapshot_from_state, snapshot_state
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from .conformal.estimates import METHODS, Scores, read_scores
 from .conformal.smooth import default_temperature, smooth_credit, thinned, weighted_mean
 from .core.arguments import check_choice, check_count, check_epsilon
-from .core.conversion import ArrayLike, as_tensor, rounding_of
 from .core.diagnostics import NoMarginsError, OpenBracketWarning, RoundingWarning, warn, warn_once
 from .core.tolerance import Tolerance, check_relative_epsilon
+from .data.conversion import ArrayLike, as_tensor, rounding_of
 from .margins.query import Query
 from .margins.training import Memory, Step, TrainingRoute
 from .problems import Problem

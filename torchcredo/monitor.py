@@ -12,11 +12,14 @@ import torch
 from torch import Tensor
 
 from .conformal.regret_bound import rounded_up
-from .core.cases import Rows
-from .core.conversion import ArrayLike, rounding_of
 from .core.diagnostics import AlarmWarning, ReusedRowsWarning, warn, warn_once
 from .core.files import FilePath
 from .core.progress import track, working
+from .data.cases import Rows
+from .data.conversion import ArrayLike, rounding_of
+from .data.schema import Given
+from .decide.policy import Policy
+from .decide.stream import Settled, Stream, Waiting
 from .problems import Problem
 from .report.exports import monitor_content, settled_rows, waiting_rows
 from .report.formats import as_csv, as_json
@@ -25,9 +28,6 @@ from .report.pages.page import Provenance
 from .report.plots.timeline import risk_over_time
 from .report.printing import monitor_text
 from .report.results.timeline import Timeline
-from .risk.layout import Given
-from .risk.policy import Policy
-from .risk.stream import Settled, Stream, Waiting
 from .storage.archive import read_archive, write_archive
 from .storage.saving import Snapshot, snapshot_from_state, snapshot_state
 from .storage.streams import stream_from_state, stream_state

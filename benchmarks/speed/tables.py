@@ -15,8 +15,8 @@ import pandas as pd
 import torch
 
 from torchcredo.cli.history import Inputs, read_history
-from torchcredo.cli.messages import Messages
-from torchcredo.cli.tables import Reader
+from torchcredo.data.tables import Reader
+from torchcredo.data.tables.messages import Messages
 
 from ..common import print_table
 from .harness import main

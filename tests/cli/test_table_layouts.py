@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from torchcredo.cli.history import Inputs, read_history
-from torchcredo.cli.messages import Messages
-from torchcredo.cli.tables import Hints, Reader
+from torchcredo.data.tables import Hints, Reader
+from torchcredo.data.tables.messages import Messages
 
 ROUTES = ["Road", "Ferry"]
 DATES = pd.date_range("2024-03-01", periods=40)
@@ -403,7 +403,7 @@ def test_standard_input(audit, monkeypatch):
 
 
 def test_a_gzipped_file_is_unpacked_only_to_the_limit(monkeypatch):
-    monkeypatch.setattr("torchcredo.cli.tables.reader.MOST_BYTES", 2**20)
+    monkeypatch.setattr("torchcredo.data.tables.reader.MOST_BYTES", 2**20)
     with pytest.raises(ValueError, match="once unpacked, is larger than 1 MiB"):
         read(gzip.compress(b"1,2\n" * 2**20))
 

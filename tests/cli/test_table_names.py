@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 
-from torchcredo.cli.tables import Table, match_names, near_matches
+from torchcredo.data.tables import Table, match_names, near_matches
 
 
 def matched(titles, names):
@@ -68,6 +68,6 @@ def test_near_matches_of_each_kind(title):
 
 
 def test_a_slip_is_found_among_more_names_than_can_be_compared(monkeypatch):
-    monkeypatch.setattr("torchcredo.cli.tables.names._MOST_COMPARISONS", 0)
+    monkeypatch.setattr("torchcredo.data.tables.names._MOST_COMPARISONS", 0)
     titles = ["Fery", "Ferrry", "Frery", "Farry"]
     assert near_matches(titles, ["Road", "Ferry"]) == dict.fromkeys(titles, "Ferry")

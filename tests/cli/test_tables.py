@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from torchcredo.cli.history import Inputs, read_history
-from torchcredo.cli.messages import Messages
-from torchcredo.cli.tables import Hints, Reader, near_matches
+from torchcredo.data.tables import Hints, Reader, near_matches
+from torchcredo.data.tables.messages import Messages
 
 CLEAN = "date,Café Nord,Süd\n2024-01-15,1204.5,980\n2024-01-16,-3.25,12980.75\n"
 NAMES, VALUES = ["Café_Nord", "Süd"], [[1204.5, 980], [-3.25, 12980.75]]

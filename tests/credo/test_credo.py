@@ -11,7 +11,7 @@ from sklearn.isotonic import IsotonicRegression
 import torchcredo as tc
 from tests.references import Fixed, Shifted, brute_margins, choose
 from torchcredo.conformal import clopper_pearson
-from torchcredo.risk.source import BLOCK_CASES
+from torchcredo.decide.source import BLOCK_CASES
 
 METHODS = ["p", "e", "mc", "calibrated"]
 OPTIONS = np.eye(3)

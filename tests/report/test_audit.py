@@ -10,9 +10,9 @@ from scipy import stats
 
 import torchcredo as tc
 from tests.report.audits import ADVISED, SHAPES, audit, awkward, large, options, policy, quietly, rows
+from torchcredo.decide import record
 from torchcredo.report.findings.audit import record_finding
 from torchcredo.report.numbers import amount, percent, plain, round_up
-from torchcredo.risk import record
 
 
 def regrets_of(y):

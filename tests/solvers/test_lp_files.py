@@ -4,7 +4,7 @@ from math import inf
 
 import pytest
 
-from torchcredo.solvers.model_file import read_model
+from torchcredo.io.model_file import read_model
 
 GUROBI = "\\ LP format - for model browsing. Use MPS format to capture full model detail.\n"
 KEYWORDS = ["end", "End", "bin", "st", "max", "min", "free", "bounds", "Bounds", "gen", "sos", "semi", "inf", "subject"]

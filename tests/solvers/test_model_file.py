@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import torchcredo as tc
-from torchcredo.solvers.model_file import read_model
-from torchcredo.solvers.reading import text as model_text
+from torchcredo.io import text as model_text
+from torchcredo.io.model_file import read_model
 
 LP = """Maximize
  gain: 3 a + 2 b + c + 10
@@ -130,7 +130,7 @@ def test_reading_leaves_the_users_own_highs_free_to_choose_its_threads(tmp_path)
     (tmp_path / "m.lp").write_text(LP)
     code = """
 import highspy, pathlib
-from torchcredo.solvers.model_file import read_model
+from torchcredo.io.model_file import read_model
 read_model(pathlib.Path("m.lp"))
 own = highspy.Highs()
 own.setOptionValue("threads", 3)

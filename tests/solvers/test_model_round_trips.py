@@ -2,8 +2,8 @@ import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from tests.solvers.random_models import LIBRARIES, random_model, with_linopy
-from torchcredo.solvers.model_file import read_model
-from torchcredo.solvers.modellers import read_modeller
+from torchcredo.io.model_file import read_model
+from torchcredo.io.modellers import read_modeller
 
 
 def optimum(model):

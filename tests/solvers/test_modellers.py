@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 
-from torchcredo.solvers.modellers import read_modeller
+from torchcredo.io.modellers import read_modeller
 
 
 def rows(model):
@@ -240,5 +240,5 @@ def test_other_refusals():
 
 
 def test_no_modelling_library_is_imported():
-    code = "import sys, torchcredo.solvers.modellers; assert not {'pulp', 'pyomo', 'gurobipy'} & set(sys.modules)"
+    code = "import sys, torchcredo.io.modellers; assert not {'pulp', 'pyomo', 'gurobipy'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

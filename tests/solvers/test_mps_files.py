@@ -5,7 +5,7 @@ from math import inf
 import pytest
 
 import torchcredo as tc
-from torchcredo.solvers.model_file import read_model
+from torchcredo.io.model_file import read_model
 
 PICK = "ROWS\n N gain\n E one\nCOLUMNS\n a gain 1 one 1\n b gain 5 one 1\nRHS\n rhs one 1\nENDATA\n"
 

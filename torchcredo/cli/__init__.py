@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from ..core.diagnostics import SolverError
 from ..core.progress import logging_progress
+from ..data.tables.messages import Messages, in_own_words, say
 from .arguments import parse
-from .messages import Messages, in_own_words, say
 
 __all__ = ["main"]
 

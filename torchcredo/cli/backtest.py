@@ -7,10 +7,10 @@ import pandas as pd
 
 from ..core.diagnostics import DriftWarning
 from ..credo import Credo
+from ..data.tables.messages import counted
 from .cases import Cases, past_cases
 from .decisions import Decisions, read_own_plans
 from .history import History
-from .messages import counted
 from .model import read_problem
 from .run import Run
 from .study import METADATA_KEY, calibrated, fitted_part, training_count

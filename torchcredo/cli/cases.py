@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from ..data.tables import Labels, Table, read_numbers, require_names
+from ..data.tables.messages import counted, listed
 from ..problems import Problem
 from .covariates import Covariate, read_contexts
 from .forecasts import Forecasts, read_forecasts
 from .history import History
-from .messages import counted, listed
 from .run import Run
-from .tables import Labels, Table, read_numbers, require_names
 
 
 @dataclass

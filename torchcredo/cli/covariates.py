@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .messages import Messages, listed
-from .tables import Table, as_label, looks_numeric, read_numbers, require_names
+from ..data.tables import Table, as_label, looks_numeric, read_numbers, require_names
+from ..data.tables.messages import Messages, listed
 
 MOST_LEVELS = 100
 _MISSING = re.compile(r"|n/a|nan|null|#.*[!?]|#n/a")

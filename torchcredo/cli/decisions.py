@@ -6,11 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from ..core.conversion import rounding_of
 from ..core.diagnostics import InfeasibleDecisionError
-from ..problems import Problem
-from .messages import Messages, counted, listed
-from .tables import (
+from ..data.conversion import rounding_of
+from ..data.tables import (
     Reader,
     Table,
     as_label,
@@ -24,6 +22,8 @@ from .tables import (
     sort_key,
     split_unit,
 )
+from ..data.tables.messages import Messages, counted, listed
+from ..problems import Problem
 
 _LABEL_TITLES = {"name", "label", "id", "plan", "decision", "option", "candidate"}
 _FIXED_COST_TITLES = {"fixedcost", "fixedcosts", "fixedcharge", "fixedfee", "fixed"}

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..core.files import write_atomically
+from ..data.tables.messages import Messages
+from ..decide.advice import FIXED
 from ..report import Advice
 from ..report.numbers import amount, level, percent
-from ..risk.advice import FIXED
 from .arguments import parse
 from .audit import advice_of
-from .messages import Messages
 from .run import Run, show
 from .study import build_study
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .messages import counted, listed
+from ..data.tables import Labels, Table, as_label, match_names, read_numbers, require_names
+from ..data.tables.messages import counted, listed
 from .run import Run
-from .tables import Labels, Table, as_label, match_names, read_numbers, require_names
 
 
 @dataclass

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .covariates import Covariate, describe, encode, is_identifier
-from .messages import Messages, listed
-from .tables import (
+from ..data.tables import (
     Labels,
     Table,
     as_label,
@@ -19,7 +17,9 @@ from .tables import (
     require_names,
     sort_key,
 )
-from .tables.names import without_serial, words_of
+from ..data.tables.messages import Messages, listed
+from ..data.tables.names import without_serial, words_of
+from .covariates import Covariate, describe, encode, is_identifier
 
 
 @dataclass

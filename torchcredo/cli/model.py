@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 
+from ..data.tables import Table
+from ..data.tables.messages import counted, listed
+from ..io.model import ModelFile
+from ..io.model_file import read_model
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..problems.linear.named import matching
-from ..solvers.model_file import read_model
-from ..solvers.reading.model import ModelFile
 from .arguments import is_model_file
 from .decisions import is_fixed_cost, read_decisions, variables_of
 from .history import History, Inputs, read_history
-from .messages import counted, listed
 from .run import Run
-from .tables import Table
 
 _MOST_COMPARED = 200
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..data.tables import Labels, read_numbers, require_names
+from ..data.tables.messages import counted, listed
 from ..monitor import Monitor
 from .cases import CaseFormat, Cases, check_distinct, new_cases
-from .messages import counted, listed
 from .run import Run
 from .study import METADATA_KEY, existing
-from .tables import Labels, read_numbers, require_names
 
 
 def run_monitor(run: Run) -> Monitor:

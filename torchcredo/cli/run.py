@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ..core.files import write_atomically
+from ..data.tables import Hints, Reader, split_source
+from ..data.tables.messages import Messages, counted
 from ..monitor import Monitor
 from ..report import Advice, Audit
 from .arguments import is_page, sources
-from .messages import Messages, counted
-from .tables import Hints, Reader, split_source
 
 
 @dataclass

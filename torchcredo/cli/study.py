@@ -10,11 +10,11 @@ import torch
 from .. import models
 from ..conformal.checks import check_repeats
 from ..credo import Credo
+from ..data.tables.messages import counted
 from ..problems import Problem
 from .cases import CaseFormat, Cases, new_cases, past_cases
 from .covariates import Covariate
 from .decisions import Decisions, read_own_plans
-from .messages import counted
 from .model import read_problem, sense
 from .options import SCENARIO_MODELS
 from .run import Run

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count, check_probability
-from ..core.conversion import ArrayLike, as_tensor, to_numpy
+from ..data.conversion import ArrayLike, as_tensor, to_numpy
 
 
 def clopper_pearson(failures: ArrayLike, rows: int, confidence: float = 0.95) -> Tensor:

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.conversion import to_numpy
 from ..core.diagnostics import (
     ContradictionWarning,
     DriftWarning,
@@ -17,6 +16,7 @@ from ..core.diagnostics import (
     ReusedRowsWarning,
     warn,
 )
+from ..data.conversion import to_numpy
 from .certificate import lower_limit, upper_limit
 
 _SLIGHT_SHORTFALL = 0.05

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_choice
-from ..core.conversion import ArrayLike, as_tensor
+from ..data.conversion import ArrayLike, as_tensor
 
 METHODS: tuple[str, ...] = ("p", "e", "mc")
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch import distributions as laws
 
-from ..core.conversion import as_tensor
+from ..data.conversion import as_tensor
 from ..models import ScenarioModel, as_model
 from ..problems import ConvexProgram, FiniteProblem, LinearProgram, Problem
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.conversion import to_numpy
 from ..core.diagnostics import SolverWarning, warn
+from ..data.conversion import to_numpy
 from ..solvers.answers import INFEASIBLE, OPTIMAL, Answers
 from .query import Optima, Pairs, Query, Regrets
 from .verdicts import verdicts_by_regrets

@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..core.conversion import distinct_rows
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
+from ..data.conversion import distinct_rows
 from ..solvers.answers import OPTIMAL, UNBOUNDED
 from .affine import AffineForm, AffineRoute, typical_length
 from .contenders import Contenders

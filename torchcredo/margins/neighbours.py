@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..core.conversion import distinct_rows
+from ..data.conversion import distinct_rows
 from .kernel import Terms, difference, lift
 from .query import chunk_size
 

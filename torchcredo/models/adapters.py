@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, as_rows
+from ..data.conversion import ArrayLike, as_rows
 from .inference import as_input_of, evaluating
 from .protocol import ScenarioModel
 from .randomness import next_seed, seeded

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike
+from ..data.conversion import ArrayLike
 from .randomness import Noise
 from .schema import Schema, TrainingRows, fitted, read_training_rows
 

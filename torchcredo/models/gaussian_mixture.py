@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..core.conversion import to_numpy
+from ..data.conversion import to_numpy
 from .base import FittedModel, moved
 from .blocks import in_equal_blocks, product_by_rows
 from .randomness import Noise

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.conversion import as_tensor, column_names, to_numpy
+from ..data.conversion import as_tensor, column_names, to_numpy
 from .blocks import product_by_rows
 from .inference import as_input_of, evaluating
 from .parts import is_estimator

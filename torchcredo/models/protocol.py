@@ -5,7 +5,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..core.conversion import ArrayLike
+from ..data.conversion import ArrayLike
 
 
 class ScenarioModel(Protocol):

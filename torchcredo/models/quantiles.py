@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, as_rows, as_tensor, check_same_rows, column_names, table_columns
+from ..data.conversion import ArrayLike, as_rows, as_tensor, check_same_rows, column_names, table_columns
 
 
 def samples_from_quantiles(

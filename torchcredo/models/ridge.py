@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.conversion import to_numpy
+from ..data.conversion import to_numpy
 
 _PENALTIES = np.logspace(-2, 5, 15)
 

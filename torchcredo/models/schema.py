@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..core.conversion import ArrayLike, as_rows, check_same_rows, table_columns
+from ..data.conversion import ArrayLike, as_rows, check_same_rows, table_columns
 
 
 @dataclass(frozen=True)

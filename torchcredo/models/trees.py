@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.conversion import to_numpy
 from ..core.progress import track
+from ..data.conversion import to_numpy
 
 _LEVELS_PER_PASS = 4
 """How far all cases descend before those that have reached a leaf are set aside."""

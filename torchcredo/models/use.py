@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..core.conversion import ArrayLike, as_tensor, column_names, rounding_of
+from ..data.conversion import ArrayLike, as_tensor, column_names, rounding_of
 from .adapters import DistributionModel
 from .base import BuiltInModel, FittedModel
 from .fingerprint import Fingerprint, note_fit, noting_scratch

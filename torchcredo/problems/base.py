@@ -7,7 +7,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of, to_numpy
 from ..core.diagnostics import (
     NotListableError,
     OpenBracketWarning,
@@ -15,6 +14,7 @@ from ..core.diagnostics import (
     warn_once,
 )
 from ..core.tolerance import Tolerance
+from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, rounding_of, to_numpy
 from ..margins.query import EPS, NO_WORK, Decisions, Query, RouteReport
 from .call import Call, Rows
 from .names import describe

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..core.conversion import ArrayLike, as_tensor, check_same_rows, rounding_of
+from ..data.conversion import ArrayLike, as_tensor, check_same_rows, rounding_of
 
 
 @dataclass(frozen=True)

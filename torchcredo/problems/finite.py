@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core.arguments import check_count
-from ..core.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
 from ..core.diagnostics import InfeasibleDecisionError
+from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
+from ..data.labels import Axis, column_labels, row_labels
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
@@ -19,7 +20,6 @@ from ..margins.query import EPS, Route
 from ..margins.rivals import Rivals
 from .base import Problem
 from .costs import LinearCosts, ProbedForm
-from .labels import Axis, column_labels, row_labels
 from .matching import match
 from .names import describe
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_choice, check_count, check_jobs
-from ..core.conversion import to_numpy
+from ..data.conversion import to_numpy
 from ..margins.by_solves import BySolves
 from ..margins.pool import Solved
 from ..margins.query import EPS, Route

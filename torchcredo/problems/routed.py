@@ -8,7 +8,6 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..core.conversion import distinct_rows, to_numpy
 from ..core.diagnostics import (
     Held,
     HeuristicWarning,
@@ -19,6 +18,7 @@ from ..core.diagnostics import (
     warn_once,
 )
 from ..core.memo import Memo
+from ..data.conversion import distinct_rows, to_numpy
 from ..margins.ends import Ends, both_ends
 from ..margins.query import EPS, NO_WORK, Decisions, MarginRoute, Optima, Pairs, Query, Regrets, Route, RouteReport
 from ..margins.verdicts import verdicts_by_regrets

@@ -12,24 +12,24 @@ from torch import Tensor
 from ..conformal.checks import check_confidence
 from ..conformal.regret_bound import rounded_up
 from ..core.arguments import check_fits
-from ..core.cases import Cases
-from ..core.conversion import distinct_rows
 from ..core.diagnostics import Held, silenced, warn_once
+from ..data.cases import Cases
+from ..data.conversion import distinct_rows
+from ..decide.advice import recommend
+from ..decide.blocks import Columns
+from ..decide.calibration import Calibration
+from ..decide.certificates import confidence_shares
+from ..decide.contradiction import check_estimates
+from ..decide.observed import OBSERVED, observed_columns, past_optima
+from ..decide.plans import Plans
+from ..decide.policy import decide
+from ..decide.question import Question
+from ..decide.record import Record
+from ..decide.selection import ranking
+from ..decide.setting import Aim, Setting
 from ..margins.query import NO_WORK
 from ..models.use import model_name
 from ..problems import Problem
-from ..risk.advice import recommend
-from ..risk.blocks import Columns
-from ..risk.calibration import Calibration
-from ..risk.certificates import confidence_shares
-from ..risk.contradiction import check_estimates
-from ..risk.observed import OBSERVED, observed_columns, past_optima
-from ..risk.plans import Plans
-from ..risk.policy import decide
-from ..risk.question import Question
-from ..risk.record import Record
-from ..risk.selection import ranking
-from ..risk.setting import Aim, Setting
 from .advice import Advice
 from .audit import Audit
 from .results.audit import COUNTS, History

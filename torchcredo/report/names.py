@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.conversion import to_numpy
+from ..data.conversion import to_numpy
 from ..problems.names import describe
 from .numbers import plain
 

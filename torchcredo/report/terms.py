@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from ..risk.setting import Setting
+from ..decide.setting import Setting
 from .numbers import amount, level, plain
 
 _LEADING_UNITS = ("$", "€", "£", "¥")

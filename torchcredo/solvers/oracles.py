@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from ..core.conversion import rounding_of, to_numpy
+from ..data.conversion import rounding_of, to_numpy
 from .answers import FAILED, OPTIMAL, Answers
 
 _ACCURACY = 1e-11

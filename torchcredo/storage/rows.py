@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-from ..core.cases import Cases, Rows
-from ..core.conversion import as_rows, as_tensor, rounding_of
+from ..data.cases import Cases, Rows
+from ..data.conversion import as_rows, as_tensor, rounding_of
+from ..decide.calibration import Calibration, Pick
+from ..decide.plans import Plans
 from ..problems import Problem
-from ..risk.calibration import Calibration, Pick
-from ..risk.plans import Plans
 from .labels import label_from_state, label_state
 
 State = dict[str, Any]

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_choice, check_count
-from ..core.cases import Cases, Rows
 from ..core.diagnostics import warn
 from ..core.files import FilePath
 from ..core.tolerance import Tolerance
+from ..data.cases import Cases, Rows
+from ..data.schema import Layout
+from ..decide.calibration import Calibration, errors_of
+from ..decide.setting import BOUNDS, SCORES, Setting
+from ..decide.source import Source
 from ..models import as_model
 from ..models.use import model_device, model_name, move_model, own_device
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..problems.identity import describe_problem, problem_difference
-from ..risk.calibration import Calibration, errors_of
-from ..risk.layout import Layout
-from ..risk.setting import BOUNDS, SCORES, Setting
-from ..risk.source import Source
 from .archive import damaged, on_device
 from .labels import label_from_state, label_state
 from .models import describe_model, model_from_state, repeats_probe, same_scores

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_count, check_probability
-from ...core.conversion import ArrayLike, as_rows
+from ...data.conversion import ArrayLike, as_rows
 from ..inference import in_mode
 from ..randomness import seeded
 from ..schema import fitted, read_training_rows

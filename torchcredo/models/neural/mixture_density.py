@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ...core.arguments import check_count
-from ...core.conversion import ArrayLike, as_rows, check_same_rows
+from ...data.conversion import ArrayLike, as_rows, check_same_rows
 from ..randomness import Noise
 from ..schema import fitted
 from .base import LightningModel

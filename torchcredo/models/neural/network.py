@@ -10,7 +10,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from ...core.arguments import check_count
-from ...core.conversion import ArrayLike
+from ...data.conversion import ArrayLike
 from ..base import BuiltInModel
 from ..inference import evaluating
 from ..randomness import next_seed, seeded

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_choice, check_jobs
-from ...core.conversion import ArrayLike, to_numpy
 from ...core.diagnostics import InfeasibleDecisionError
+from ...data.conversion import ArrayLike, to_numpy
 from ...margins.query import Route
 from ...margins.searched import BUDGET
 from ...solvers.answers import Answers, Solver

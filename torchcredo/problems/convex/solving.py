@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.conversion import to_numpy
 from ...core.diagnostics import InfeasibleDecisionError, SolverError
+from ...data.conversion import to_numpy
 from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers, Solver
 from ...solvers.batches import Solves
 from ...solvers.convex.answers import fill, unsolved

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...core.conversion import to_numpy
 from ...core.diagnostics import InfeasibleDecisionError
+from ...data.conversion import to_numpy
 from ...solvers.highs import ACCURACY, Limits
 from ..matching import match
 from .feasibility import check_feasible

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 
-from ...core.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
+from ...data.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
+from ...data.labels import Axis, as_text, column_labels, row_labels
 from ...margins.query import EPS
 from ...solvers.polyhedron import Polyhedron
 from ..costs import LinearCosts, is_exact
-from ..labels import Axis, as_text, column_labels, row_labels
 from .model import LinearModel
 from .named import matching
 

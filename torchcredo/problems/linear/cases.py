@@ -14,11 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.conversion import distinct_rows
 from ...core.diagnostics import NoMarginsError
 from ...core.memo import Memo
 from ...core.progress import track
 from ...core.tolerance import Tolerance
+from ...data.conversion import distinct_rows
 from ...margins.query import EPS, Decisions, MarginRoute, Pairs, Query
 from ...margins.training import Step, Trained
 from ...solvers.batches import Solves

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...core.conversion import to_numpy
+from ...data.conversion import to_numpy
 from ...margins.query import EPS
 from ...solvers.highs import Start
 from ...solvers.polyhedron import Polyhedron, Sides

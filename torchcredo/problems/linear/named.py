@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from ...core.diagnostics import warn
+from ...io.model import ModelFile
 from ...solvers.polyhedron import Sides
-from ...solvers.reading.model import ModelFile
 from ..costs import LinearCosts
 from .model import LinearModel
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_choice, check_count, check_jobs
-from ...core.conversion import ArrayLike
 from ...core.diagnostics import NotListableError, SenseWarning, warn
+from ...data.conversion import ArrayLike
+from ...io.model_file import read_model
+from ...io.modellers import read_modeller
 from ...margins.query import Route
 from ...margins.searched import BUDGET
 from ...solvers import highs
-from ...solvers.model_file import read_model
-from ...solvers.modellers import read_modeller
 from ..base import Problem
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
 from .admission import Admission

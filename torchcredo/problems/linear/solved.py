@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.conversion import to_numpy
 from ...core.diagnostics import SolverWarning, warn
+from ...data.conversion import to_numpy
 from ...margins.by_solves import joined_inputs, judged
 from ...margins.query import EPS, Optima, Pairs, Query, Regrets
 from ...margins.verdicts import verdicts_by_regrets

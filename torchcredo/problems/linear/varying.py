@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ...core.conversion import distinct_rows, to_numpy
+from ...data.conversion import distinct_rows, to_numpy
 from ...margins.query import Query
 from .feasibility import entry_errors
 from .model import LinearModel

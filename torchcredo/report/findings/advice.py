@@ -5,8 +5,8 @@ from collections.abc import Callable, Hashable
 
 from torch import Tensor
 
-from ...core.conversion import distinct_rows
-from ...risk.advice import BEST_ON_AVERAGE, FIXED, LEAST_RISKY, Recommendation
+from ...data.conversion import distinct_rows
+from ...decide.advice import BEST_ON_AVERAGE, FIXED, LEAST_RISKY, Recommendation
 from ..names import ShortNames, case_names
 from ..numbers import amount, capitalised, counted, level, listed, percent, plain, quoted, times
 from ..results.advice import AdviceResult

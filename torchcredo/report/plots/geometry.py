@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_count, check_epsilon
-from ...core.conversion import ArrayLike, as_rows, rounding_of, to_numpy
 from ...core.diagnostics import warn_once
 from ...core.tolerance import Tolerance
+from ...data.conversion import ArrayLike, as_rows, rounding_of, to_numpy
 from ...problems import Problem
 from .style import COLORS, GREY, VERBATIM, axes, legend
 

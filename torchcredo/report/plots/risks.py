@@ -6,7 +6,7 @@ import numpy as np
 
 from ...conformal.certificate import lower_limit, upper_limit
 from ...core.arguments import check_count
-from ...core.conversion import ArrayLike, as_tensor, to_numpy
+from ...data.conversion import ArrayLike, as_tensor, to_numpy
 from ..numbers import level, plain
 from ..results.audit import AuditResult, History
 from ..standings import Standing, standings, with_rows

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ...core.conversion import to_numpy
 from ...core.diagnostics import silenced
-from ...risk.advice import FIXED, Recommendation
-from ...risk.certificates import Contest
-from ...risk.policy import Rule
+from ...data.conversion import to_numpy
+from ...decide.advice import FIXED, Recommendation
+from ...decide.certificates import Contest
+from ...decide.policy import Rule
 from ..names import Labeller, ShortNames, entry_columns
 from ..terms import Terms
 

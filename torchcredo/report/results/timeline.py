@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ...risk.rules import FixedRule
-from ...risk.stream import Stream
+from ...decide.rules import FixedRule
+from ...decide.stream import Stream
 from ..names import ShortNames
 from ..terms import Terms
 

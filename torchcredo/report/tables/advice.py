@@ -1,7 +1,7 @@
 """The tables of some advice."""
 
-from ...core.conversion import distinct_rows
-from ...risk.advice import FIXED
+from ...data.conversion import distinct_rows
+from ...decide.advice import FIXED
 from ..names import ShortNames, case_heading, case_names
 from ..numbers import MISSING, amount, capitalised, level, out_of, plain, times
 from ..results.advice import AdviceResult

@@ -1,0 +1,221 @@
+"""A linear or mixed-integer model with its own names, and the draft in which a reader collects one."""
+
+import math
+from array import array
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..solvers.polyhedron import Polyhedron
+
+INFINITE = 1e20
+"""Solvers take a bound or right-hand side of this size or more for none."""
+
+
+@dataclass(eq=False)
+class ModelFile:
+    """Optimise `cost @ z + offset` over `polyhedron`, as a file or a modelling library states it.
+
+    Row `i` of the polyhedron is constraint `constraint_names[i]`. It is never negated, scaled, split or dropped: a `<=`
+    has only an upper side, a `>=` only a lower one. Its sides hold all of its constants, so that to give it the
+    right-hand side `b`, set its finite sides to `b - left_constants[i]`.
+    """
+
+    polyhedron: Polyhedron
+    names: list[str]
+    cost: np.ndarray
+    offset: float
+    maximize: bool
+    hints_at_maximising: bool
+    """Whether only a comment, which solvers do not read, speaks of maximising."""
+    constraint_names: list[str]
+    left_constants: np.ndarray
+    """For each row, the constant written beside its variables: the 5 of `stock + 5 >= 20`."""
+    unclear_rows: Mapping[int, str]
+    """The rows whose right-hand side could be understood in two ways, each with the reason."""
+
+    def right_hand_side(self, row: int) -> float:
+        """The right-hand side of constraint number `row` as it was written: the 20 of `stock + 5 >= 20`.
+
+        Raises:
+            ValueError: If the constraint has no one right-hand side that a scenario could replace.
+        """
+        name = self.constraint_names[row]
+        sides = {self.polyhedron.row_lower[row], self.polyhedron.row_upper[row]} - {-math.inf, math.inf}
+        if row in self.unclear_rows:
+            raise ValueError(
+                f"The right-hand side of {name} is unclear, because {self.unclear_rows[row]}. Write the constraint "
+                "with its variables on the left and one number, not 0, on the right."
+            )
+        if not sides:
+            raise ValueError(f"The right-hand side of {name} is infinite. Give it a finite placeholder.")
+        if len(sides) > 1:
+            raise ValueError(f"{name} is a range, with two right-hand sides. Write it as two constraints.")
+        return float(sides.pop() + self.left_constants[row])
+
+    def looks_negated(self, costs: Mapping[str, float]) -> bool:
+        """Whether this could be a maximisation stored as its negative, since it opposes every sign in `costs`.
+
+        Args:
+            costs: Typical observed costs, by the names of some of the variables.
+        """
+        own = np.array([cost for name, cost in zip(self.names, self.cost, strict=True) if name in costs])
+        observed = np.array([costs[name] for name in self.names if name in costs])
+        return not self.maximize and bool((own * observed <= 0).all() and ((own < 0) & (observed > 0)).any())
+
+
+class Draft:
+    """A model under construction. Readers append to its lists; `finish` checks them and makes the arrays.
+
+    Args:
+        source: What the model is called in messages, such as a path or "The PuLP model".
+    """
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.maximize = False
+        self.hints_at_maximising = False
+        self.offset = 0.0
+        self.names: list[str] = []
+        self.cost: list[float] = []
+        self.lower: list[float] = []
+        self.upper: list[float] = []
+        self.integer: list[bool] = []
+        self.row_names: list[str] = []
+        self.row_lower: list[float] = []
+        self.row_upper: list[float] = []
+        self.left_constants: list[float] = []
+        self.unclear_rows: dict[int, str] = {}
+        self._rows = array("q")
+        self._columns = array("q")
+        self._values = array("d")
+
+    def add_variable(self, name: str, lower: float = 0.0, upper: float = math.inf, *, integer: bool = False) -> int:
+        """Append a variable that costs nothing, and return its column."""
+        self.names.append(name)
+        self.cost.append(0.0)
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self.integer.append(integer)
+        return len(self.names) - 1
+
+    def add_row(
+        self,
+        name: str,
+        terms: Iterable[tuple[int, float]] = (),
+        lower: float = -math.inf,
+        upper: float = math.inf,
+        *,
+        left_constant: float = 0.0,
+    ) -> int:
+        """Append `lower <= terms + left_constant <= upper`, for terms `(column, coefficient)`, and return its row."""
+        row = len(self.row_names)
+        self.row_names.append(name)
+        self.row_lower.append(lower - left_constant)
+        self.row_upper.append(upper - left_constant)
+        self.left_constants.append(left_constant)
+        if left_constant and 0 in (lower, upper):
+            self.unclear_rows[row] = "it has 0 on the right and another constant on the left"
+        for column, value in terms:
+            self.add_entry(row, column, value)
+        return row
+
+    def add_entry(self, row: int, column: int, value: float) -> None:
+        """Add to one coefficient of the matrix."""
+        self._rows.append(row)
+        self._columns.append(column)
+        self._values.append(value)
+
+    def unsupported(self, feature: str, remedy: str) -> ValueError:
+        """The error for a `feature` that is not part of a linear or mixed-integer linear model."""
+        return ValueError(f"{self.source} has {feature}, which LinearProgram cannot hold. {remedy}")
+
+    def finish(self) -> ModelFile:
+        """The model, with repeated names numbered and huge bounds made infinite.
+
+        Raises:
+            ValueError: If it has no variables, a coefficient that is not finite, or bounds that no value meets.
+        """
+        from scipy import sparse
+
+        if not self.names:
+            raise ValueError(f"{self.source} has no variables. Check that it is the finished model.")
+        entries = (np.asarray(self._values), (np.asarray(self._rows), np.asarray(self._columns)))
+        matrix = sparse.csr_array(entries, shape=(len(self.row_names), len(self.names)), dtype=np.float64)
+        matrix.eliminate_zeros()
+        constraint_names = _distinct(self.row_names)
+        polyhedron = Polyhedron(
+            matrix,
+            row_lower=_sides(self.row_lower),
+            row_upper=_sides(self.row_upper),
+            lower=_sides(self.lower),
+            upper=_sides(self.upper),
+            integer=np.array(self.integer, dtype=bool),
+            row_names=[f"row {name}" for name in constraint_names],
+            rounding=float(np.finfo(np.float64).eps),
+        )
+        model = ModelFile(
+            polyhedron,
+            names=_distinct(self.names),
+            cost=np.array(self.cost, dtype=np.float64),
+            offset=float(self.offset),
+            maximize=self.maximize,
+            hints_at_maximising=self.hints_at_maximising,
+            constraint_names=constraint_names,
+            left_constants=np.array(self.left_constants, dtype=np.float64),
+            unclear_rows=self.unclear_rows,
+        )
+        self._check_coefficients(model)
+        self._check_sides(model.names, polyhedron.lower, polyhedron.upper)
+        self._check_sides(polyhedron.row_names, polyhedron.row_lower, polyhedron.row_upper)
+        return model
+
+    def _check_coefficients(self, model: ModelFile) -> None:
+        matrix = model.polyhedron.matrix
+        bad_costs = np.flatnonzero(~(np.abs(model.cost) < INFINITE))
+        bad_entries = np.flatnonzero(~(np.abs(matrix.data) < INFINITE))
+        if len(bad_costs):
+            what = f"the cost of {model.names[bad_costs[0]]}"
+        elif len(bad_entries):
+            row = np.searchsorted(matrix.indptr, bad_entries[0], side="right") - 1
+            what = f"the coefficient of {model.names[matrix.indices[bad_entries[0]]]} in {model.constraint_names[row]}"
+        elif not math.isfinite(model.offset):
+            what = "the objective's constant"
+        else:
+            return
+        raise ValueError(f"{self.source}: {what} is missing or infinite. Give it a value below 1e20 in size.")
+
+    def _check_sides(self, names: list[str], lower: np.ndarray, upper: np.ndarray) -> None:
+        crossed = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+        if len(crossed):
+            first = crossed[0]
+            raise ValueError(
+                f"{self.source} is infeasible: {names[first]} must lie between {lower[first]:g} and {upper[first]:g}. "
+                "Correct its bounds."
+            )
+
+
+def _sides(values: list[float]) -> np.ndarray:
+    sides = np.array(values, dtype=np.float64)
+    return np.where(np.abs(sides) >= INFINITE, np.copysign(np.inf, sides), sides)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """`names`, with those that share one numbered in order: `cap[0]`, `cap[1]`."""
+    counts = Counter(names)
+    next_number = Counter[str]()
+    distinct = []
+    for name in names:
+        candidate = name
+        while counts[name] > 1 and candidate in counts:
+            candidate = f"{name}[{next_number[name]}]"
+            next_number[name] += 1
+        distinct.append(candidate)
+    return distinct
+
+
+USE_CONVEX = "Use ConvexProgram if the model is convex, or else OracleProblem with your own solver."
+USE_BINARIES = "Model that with binary variables and linear constraints, or use OracleProblem with your own solver."
+USE_ONE_OBJECTIVE = "Keep the one whose regret matters, or state their weighted sum as the only objective."

@@ -1,0 +1,151 @@
+"""The one interface behind every problem class. Everything here is float64, and the objective is minimised."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.diagnostics import CredoWarning
+from ..data.cases import EPS, Index, Scenarios
+from ..solvers.answers import OPTIMAL
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Decisions that all the cases share, or one for each case. Either way a case has W of them."""
+
+    points: Tensor
+    """`[D, d]`."""
+    rounding: float = EPS
+    """The relative rounding in the entries of `points`, apart from those that are whole numbers."""
+    assignment: Tensor | None = None
+    """`[B]`: each case's own decision among `points`. None if the cases share them all."""
+
+    def __len__(self) -> int:
+        return self.points.shape[0]
+
+    def __getitem__(self, cases: Index) -> "Decisions":
+        return self if self.assignment is None else replace(self, assignment=self.assignment[cases])
+
+    @property
+    def paired(self) -> bool:
+        return self.assignment is not None
+
+    @property
+    def width(self) -> int:
+        """W: D if the decisions are shared, and 1 if they are paired."""
+        return 1 if self.paired else len(self)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Equal for equal decisions."""
+        digest = hashlib.blake2b(repr((self.rounding, len(self))).encode())
+        digest.update(self.points.detach().cpu().numpy().tobytes())
+        if self.assignment is not None:
+            digest.update(self.assignment.cpu().numpy().tobytes())
+        return digest.digest()
+
+    def by_case(self, values: Tensor) -> Tensor:
+        """`values`, `[D, ...]`, as `[1, D, ...]`, or as `[B, 1, ...]` if paired. Both broadcast to `[B, W, ...]`."""
+        return values[None] if self.assignment is None else values[self.assignment, None]
+
+    def index(self, case: Tensor, column: Tensor) -> Tensor:
+        """The decisions at these places of a matrix `[B, W]`."""
+        return column if self.assignment is None else self.assignment[case]
+
+    def shared(self) -> "Decisions":
+        """The same points, as candidates for every case."""
+        return self if self.assignment is None else replace(self, assignment=None)
+
+    def to(self, device: torch.device) -> "Decisions":
+        assignment = None if self.assignment is None else self.assignment.to(device)
+        return Decisions(self.points.to(device), self.rounding, assignment)
+
+
+class Bill(NamedTuple):
+    """M objective values term by term: each is `prices . amounts`, plus a part that no decision can change."""
+
+    prices: Tensor
+    """`[M, n]`, which depend on the scenario alone."""
+    amounts: Tensor
+    """`[M, n]`, such as the values of a linear program's variables."""
+    noise: Tensor
+    """`[M, n]`: how far each amount may be off."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A program's answers. The tensors share their leading axes, which each call states."""
+
+    value: Tensor
+    """The objective with its constant: +inf where infeasible or failed, -inf where unbounded, and never NaN."""
+    status: Tensor
+    """OPTIMAL, INFEASIBLE, UNBOUNDED or FAILED."""
+    size: Tensor
+    """The sum of the absolute terms of `value`, to which its rounding is proportional."""
+    error: Tensor | float = 0.0
+    """How far `value` may be off beyond that rounding, through the solver's accuracy or a rounded decision."""
+    bound: Tensor | None = None
+    """A proven lower bound on the optimum, from a solver that may stop early. None if it is `value`."""
+    point: Tensor | None = None
+    """`[..., d]`: the decisions, from `solve` and `solve_stochastic`."""
+    itemise: Callable[..., Bill] | None = None
+    """Takes an index tensor `[M]` for each axis of `value`, and gives those values term by term."""
+    reason: str = ""
+    """Why a solve failed, as a sentence."""
+    warnings: tuple[CredoWarning, ...] = ()
+    """For the caller to issue. A failed or infeasible status needs none: the losses report it."""
+
+    @property
+    def found(self) -> Tensor:
+        return self.status == OPTIMAL
+
+    @property
+    def lower_bound(self) -> Tensor:
+        return self.value if self.bound is None else self.bound
+
+
+class Program(ABC):
+    """A problem, compiled. Answers are on the scenarios' device, and a scenario that cannot be solved raises nothing.
+
+    Attributes:
+        exact: False for a heuristic, which a decision may beat.
+        is_affine: every decision is feasible in all of a case's scenarios or in none, and its cost is affine in the
+            scenario. Its mean cost is then its cost in the mean scenario.
+        needs_solver: whether an optimum takes a solve, and not just a look through a list.
+        is_fast: whether `solve` and `evaluate` are tensor operations, cheap enough to run on every draw. It depends on
+            the problem alone, never on earlier calls.
+    """
+
+    exact = True
+    is_affine = False
+    needs_solver = True
+    is_fast = False
+
+    @abstractmethod
+    def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
+        """`[K, B]`: each scenario's own optimum, the wait-and-see problem.
+
+        Among tied optima a scenario always gets the same point. Without `points` only the values are wanted, which
+        may be quicker. They are differentiable in the scenarios and the known inputs.
+        """
+
+    @abstractmethod
+    def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
+        """`[K, B, W]`: the cost of each decision, with its best recourse.
+
+        The values are differentiable in the decisions, the scenarios and the known inputs.
+        """
+
+    @abstractmethod
+    def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
+        """`[B]`: for each case, the decision with the least mean cost over its scenarios.
+
+        With `cvar`, the mean is over the worst share `1 - cvar` of them. The status is INFEASIBLE where no decision is
+        feasible in every scenario. A case's decision depends neither on the other cases nor on earlier calls.
+        """
