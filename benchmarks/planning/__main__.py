@@ -4,6 +4,6 @@ import sys
 
 from benchmarks.paper.harness import main
 
-from . import forest, monitor
+from . import demand, forest, monitor
 
-sys.exit(main(__doc__, forest.run, monitor.run))
+sys.exit(main(__doc__, demand.run, forest.run, monitor.run))

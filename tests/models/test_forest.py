@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import ks_2samp
 from sklearn.tree import ExtraTreeRegressor
 
 import torchcredo as tc
+from benchmarks.planning import demand
 from tests.models.examples import seeded, two_modes
 from torchcredo.models.trees import Trees
 
@@ -14,9 +16,10 @@ from torchcredo.models.trees import Trees
 def test_neighbours_are_the_rows_that_share_scikit_learns_leaf(count):
     rng = np.random.default_rng(0)
     x, y, new = rng.normal(size=(300, 4)), rng.normal(size=(300, 2)), rng.normal(size=(40, 4))
-    trees = Trees.grow(torch.tensor(x), torch.tensor(y), count=3, leaf_size=4, seed=7)
+    halves = rng.random((3, 300)) < 0.5
+    trees = Trees.grow(torch.tensor(x), torch.tensor(y), halves, leaf_size=4, tried=None, seed=7)
     state = np.random.RandomState(7)
-    theirs = [ExtraTreeRegressor(min_samples_leaf=4, random_state=state).fit(x, y) for _ in range(3)]
+    theirs = [ExtraTreeRegressor(min_samples_leaf=4, random_state=state).fit(x[half], y[half]) for half in halves]
     # Cases that lie on a threshold, as nearly as float32 can.
     for row, tree in enumerate(theirs):
         new[row, tree.tree_.feature[0]] = tree.tree_.threshold[0]
@@ -46,14 +49,44 @@ def test_it_learns_a_spread_that_changes_with_x():
     torch.testing.assert_close(draws.view(200, 2, 40).std((0, 2)), torch.tensor([1.0, 5.0]), rtol=0.15, atol=0)
 
 
-def test_half_the_draws_are_training_rows_and_half_follow_the_trend_beyond_them():
+def test_the_draws_follow_a_trend_that_holds_out_of_fold():
     x = torch.linspace(0, 1, 300, dtype=torch.float64)
     y = 10 * x + 0.01 * torch.randn(300, generator=seeded(), dtype=torch.float64)
-    draws = tc.ForestModel().fit(y, x=x).sample_common(100, x=[3.0], generator=seeded()).flatten()
-    as_they_were = torch.isin(draws, y)
-    assert as_they_were.sum() == 50
-    assert draws[as_they_were].min() > 9
-    assert (draws[~as_they_were] - 30).abs().max() < 0.1
+    model = tc.ForestModel(20).fit(y, x=x)
+    assert model.error_share == 1
+    assert (model.sample_common(100, x=[3.0], generator=seeded()) - 30).abs().max() < 0.1
+
+
+def test_the_draws_are_training_rows_where_a_line_misleads():
+    x = torch.rand(400, generator=seeded(), dtype=torch.float64)
+    y = 10.0 * (x > 0.5) + 0.01 * torch.randn(400, generator=seeded(), dtype=torch.float64)
+    model = tc.ForestModel(20).fit(y, x=x)
+    assert model.error_share <= 0.1
+    assert torch.isin(model.sample_common(100, x=[0.2, 0.8], generator=seeded()), y).double().mean() >= 0.89
+
+
+def test_stratified_draws_have_the_same_law_and_steadier_tails():
+    x = torch.rand(300, 3, generator=seeded(), dtype=torch.float64)
+    y = x[:, 0] + torch.randn(300, generator=seeded(), dtype=torch.float64)
+    model = tc.ForestModel(30).fit(y, x=x)
+    generator = seeded()
+    independent = model.sample(100, x=x[:1].expand(300, -1), generator=generator)[..., 0]
+    stratified = torch.cat([model.sample_common(100, x=x[:1], generator=generator)[..., 0] for _ in range(300)], dim=1)
+    assert ks_2samp(independent.flatten(), stratified.flatten()).statistic < 0.015
+    # Any one of the draws has that law too, so a caller may take the first few.
+    assert ks_2samp(independent.flatten(), stratified[0]).pvalue > 0.01
+    high = independent.quantile(0.9)
+    assert (stratified > high).double().mean(0).std() < 0.6 * (independent > high).double().mean(0).std()
+
+
+def test_its_orders_cost_about_as_much_as_those_of_a_forest_for_each_product(data):
+    pytest.importorskip("quantile_forest")
+    fit, _, test = demand.read_demand(data)
+    draws = tc.ForestModel().fit(fit.y, x=fit.x).sample_common(100, x=test.x, generator=seeded()).numpy()
+    for name, theirs in demand.quantile_forest_orders(fit, test.x).items():
+        short = demand.SHORT_COSTS[name]
+        ours = demand.newsvendor_orders(draws, short)
+        assert demand.mean_cost(ours, test.y, short) <= 1.02 * demand.mean_cost(theirs, test.y, short)
 
 
 def test_without_x_it_resamples_the_rows():

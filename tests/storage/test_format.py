@@ -10,7 +10,7 @@ import torch
 from scipy import stats
 
 import torchcredo as tc
-from tests.storage.cases import fixture, monitor_fixture, stock_rows, wider_fixture
+from tests.storage.cases import fixture, stock_rows
 
 FORMAT_1 = Path(__file__).with_name("format1.credo")
 FORMAT_2 = FORMAT_1.with_name("format2.credo")
@@ -61,20 +61,22 @@ def test_format_2_keeps_recourse_known_inputs_a_relative_tolerance_and_a_forest(
     failures = (regret > 0.25 * optimum).sum()
     assert (credo.relative_epsilon, credo.score) == (0.25, "rivals") and 0 < failures < 40
     np.testing.assert_allclose(credo.certify([9.5]), stats.beta.isf(0.05, failures + 1, 40 - failures))
-    fresh = wider_fixture()
-    np.testing.assert_allclose(credo.regret_bound([9.5], **cases), fresh.regret_bound([9.5], **cases))
+    # As the version that wrote the file gave them.
+    draws = credo.model.sample_common(4, x=[[0.5]], generator=torch.Generator().manual_seed(1))
+    np.testing.assert_allclose(draws.flatten(), [11.248055, 11.078563, 10.110573, 9.241842], atol=1e-6)
+    bounds = credo.regret_bound([9.5], **cases)
+    np.testing.assert_allclose(bounds[:4], [5.304381, 4.759834, 5.44078, 4.796904], atol=1e-6)
 
 
 def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
     monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
     assert (monitor.rate, list(monitor.waiting.index)) == (0.125, ["f", "g"])
     y, cases = stock_rows(7, 2)
-    fresh = monitor_fixture()
-    for each in (monitor, fresh):
-        each.observe(y[5:])
+    monitor.observe(y[5:])
     again = monitor.predict(**cases)
     np.testing.assert_allclose(monitor.to_frame().regret, stock_regret(again.decisions[:, 0].numpy(), y, cases)[0])
-    np.testing.assert_allclose(again.risk, fresh.predict(**cases).risk)
+    # As the version that wrote the file gave them.
+    np.testing.assert_allclose(again.risk, [3 / 13, 4 / 31, 3 / 13, 1, 4 / 31, 4 / 31, 4 / 31])
 
 
 def test_a_file_cut_anywhere_is_called_truncated(path):

@@ -1,22 +1,29 @@
 """Scenarios from the past cases that a forest finds most like the present one."""
 
+import math
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
+from ..data.conversion import to_numpy
 from .base import FittedModel, moved
 from .blocks import product_by_rows
 from .randomness import Noise
-from .ridge import Ridge
 from .scaling import Scaling
 from .schema import Schema, TrainingRows, fitted
 from .trees import Trees
 
 _FOLDS = 5
-_ERROR_SHARE = 0.5
-_DRAWS_PER_BLOCK = 2**16
+_PENALTIES = np.logspace(-2, 5, 15)
+_LEAD_WITHOUT_FORECAST = 0.03
+"""Sharp trees lean on the forecast. Where that earns no share of the draws, they must score this much better."""
+_MOST_SCORED_ROWS = 1000
+_SCORED_DRAWS = 400
+_OVERSAMPLING = 8
+_DRAWS_PER_BLOCK = 2**17
 _LEAST_SKILL = 0.02
 """The share of a component's variance that its forecast must explain, out of fold, to be a feature of the trees."""
 _LEAST_VARIANCE = 1e-12
@@ -30,31 +37,32 @@ class _Forecast(NamedTuple):
     slopes: Tensor  # [q, p + m]: of the forecast in the user's units, and then of m of its principal components
 
 
-class _Picks(NamedTuple):
-    """The random choices behind the draws, each `[K, B]`, or `[K, 1]` if all contexts share them."""
-
-    tree: Tensor
-    place: Tensor  # In [0, 1): which of the leaf's rows.
-    as_error: Tensor  # Whether the draw is the forecast plus that row's error.
-
-
 class ForestModel(FittedModel):
     """Draws from the training rows whose contexts were most like `x`. It is the first model to try with covariates.
 
     Extra trees are fitted to the leading principal components of `y`, from `x` and an out-of-fold ridge forecast `f`.
-    With `L_t(x)` the training rows in the leaf that `x` reaches in tree t of T, row i gets the weight
+    Each chooses its splits on a random half of the rows. With `L_t(x)` all the training rows in the leaf that `x`
+    reaches in tree t of T, row i gets the weight
 
         w_i(x) = (1 / T) sum_t [i in L_t(x)] / |L_t(x)|.
 
-    A draw picks a row by these weights. Half the draws are that row, `y_i`. The other half are the forecast plus that
-    row's error, `f(x) + y_i - f_-i(x_i)`, which follows a trend beyond the training rows, and so may also leave their
-    range: a cost that was never negative can be drawn negative. Without `x` the draws are the training rows, resampled.
+    A draw picks a row by these weights. It is that row, `y_i`, or else the forecast plus that row's error,
+    `f(x) + y_i - f_-i(x_i)`. The second kind follows a trend beyond the training rows, and so may also leave their
+    range: a cost that was never negative can be drawn negative. Out-of-fold scores (CRPS) on the training rows choose
+    the mixture of the two kinds, and whether a split tries a few of the features or all of them. Without `x` the
+    draws are the training rows, resampled.
+
+    `sample` draws independently. The draws that a `Credo` takes for a case are stratified along the first principal
+    component, which steadies their tail quantiles.
 
     Args:
         trees: T, the number of trees.
-        leaf_size: The fewest training rows in a leaf. Larger leaves give smoother and wider laws.
+        leaf_size: A leaf holds about this many training rows, or more. Larger leaves give smoother and wider laws.
         components: The most principal components of `y`, in standard units, that the trees are fitted to.
-        seed: Decides the folds and the trees.
+        seed: Decides the trees.
+
+    Attributes:
+        error_share: The share of draws that are the forecast plus an error, after a `fit` with `x`.
 
     >>> x = torch.linspace(0, 1, 200, dtype=torch.float64)
     >>> model = ForestModel().fit(torch.stack([x > 0.5, x < 0.5], dim=1), x=x)
@@ -65,6 +73,7 @@ class ForestModel(FittedModel):
 
     _rows: Tensor
     """The n training scenarios and then, if there were contexts, their n errors."""
+    error_share = 0.0
 
     def __init__(self, trees: int = 100, *, leaf_size: int = 5, components: int = 16, seed: int = 0) -> None:
         self.trees = check_count(trees, "trees")
@@ -84,6 +93,8 @@ class ForestModel(FittedModel):
             state["x_scaling"] = self._x_scaling._asdict()
             state["forecast"] = self._forecast._asdict()
             state["trees"] = self._trees._asdict()
+            state["error_share"] = self.error_share
+            state["oversampling"] = self._oversampling
         return state
 
     @classmethod
@@ -101,6 +112,9 @@ class ForestModel(FittedModel):
             self._x_scaling = Scaling(**state["x_scaling"])
             self._forecast = _Forecast(**state["forecast"])
             self._trees = Trees(**state["trees"])
+            # Files of format 2 have neither. Their saved scores rest on these values.
+            self.error_share = state.get("error_share", 0.5)
+            self._oversampling = state.get("oversampling", 1)
 
     def _settings(self) -> dict[str, int]:
         return {"trees": self.trees, "leaf_size": self.leaf_size, "components": self.components, "seed": self.seed}
@@ -114,17 +128,42 @@ class ForestModel(FittedModel):
         x = x_scaling.standardize(rows.x)
         y = y_scaling.standardize(rows.y)
         axes = _principal_axes(y, self.components)
-        ridge = Ridge.of(x, y, _FOLDS, self.seed)
+        targets = y @ axes
+        # Rows often come in time order. A fold is a run of them, so that the folds show how a forecast fares later.
+        fold = torch.arange(len(y), device=y.device) * min(_FOLDS, len(y)) // len(y)
+        slopes, forecasts = _ridge(x, y, fold)
+        errors = (rows.y - y_scaling.restore(forecasts)).to(rows.y.dtype)
+        forecasts = forecasts @ axes
         # A forecast without skill tells only a row's fold, and splits on it send all new cases to the same few leaves.
-        unexplained = ((y - ridge.out_of_fold) @ axes).square().sum(0)
-        forecast_axes = axes[:, unexplained < (1 - _LEAST_SKILL) * (y @ axes).square().sum(0)]
-        features = torch.cat([x, ridge.out_of_fold @ forecast_axes], dim=1)
-        self._trees = Trees.grow(features, y @ axes, count=self.trees, leaf_size=self.leaf_size, seed=self.seed)
-        errors = (rows.y - y_scaling.restore(ridge.out_of_fold)).to(rows.y.dtype)
-        slopes = torch.cat([ridge.slopes * y_scaling.spread, ridge.slopes @ forecast_axes], dim=1)
+        skilled = (targets - forecasts).square().sum(0) < (1 - _LEAST_SKILL) * targets.square().sum(0)
+        features = torch.cat([x, forecasts[:, skilled]], dim=1)
+
+        # From here on, a row's number is its rank along the first principal component.
+        order = targets[:, 0].argsort(stable=True)
+        features, targets, forecasts, fold = (part[order] for part in (features, targets, forecasts, fold))
+        self._trees, self.error_share = self._choose_law(features, targets, forecasts, fold)
+        self._oversampling = _OVERSAMPLING
+        slopes = torch.cat([slopes * y_scaling.spread, slopes @ axes[:, skilled]], dim=1)
         self._forecast = _Forecast(y_scaling.center, slopes)
         self._x_scaling = x_scaling
-        self._rows = torch.cat([rows.y, errors])
+        self._rows = torch.cat([rows.y[order], errors[order]])
+
+    def _choose_law(self, features: Tensor, targets: Tensor, forecasts: Tensor, fold: Tensor) -> tuple[Trees, float]:
+        """A forest and its share of errors. A smooth one's splits try a few of the features, and a sharp one's all."""
+        random = np.random.default_rng(self.seed)
+        halves = random.permuted(np.tile(np.arange(len(targets)) % 2 == 0, (self.trees, 1)), axis=1)
+        leaf_size = math.ceil(self.leaf_size / 2)
+
+        def grow(tried: str | None) -> tuple[Trees, float, float]:
+            trees = Trees.grow(features, targets, halves, leaf_size=leaf_size, tried=tried, seed=self.seed)
+            return trees, *_best_mixture(targets, forecasts, *_unseen_neighbours(trees, features, halves, fold))
+
+        smooth, smooth_score, smooth_share = grow("sqrt")
+        sharp, sharp_score, sharp_share = grow(None)
+        lead = _LEAD_WITHOUT_FORECAST if sharp_share == 0 else 0.0
+        if sharp_score < (1 - lead) * smooth_score:
+            return sharp, sharp_share
+        return smooth, smooth_share
 
     def _move(self, device: torch.device) -> None:
         self._rows = self._rows.to(device)
@@ -138,28 +177,95 @@ class ForestModel(FittedModel):
             return self._rows[noise.choice(len(self._rows))]
         count = noise.shape[0]
         draws = self._rows.new_empty(count, len(x), schema.p)
-        shared = self._picks(noise) if noise.common else None
-        step = max(1, _DRAWS_PER_BLOCK // count)
+        candidates = count * self._oversampling if noise.common else count
+        step = max(1, _DRAWS_PER_BLOCK // candidates)
+        if noise.common:
+            # Each case sorts its candidates by their rank, and keeps one from each of K equal runs of them.
+            tree, place, kind = (noise._replace(shape=(candidates, 1)).stratified() for _ in range(3))
+            kept = (noise.stratified()[:, 0] * candidates).long() if candidates > count else None
         for block, contexts in zip(draws.split(step, dim=1), x.split(step), strict=True):
-            picks = shared or self._picks(noise._replace(shape=(count, len(contexts))))
-            self._draw_block(contexts, picks, block)
+            if not noise.common:
+                tree, place, kind = (noise._replace(shape=(count, len(contexts))).uniform() for _ in range(3))
+            forecasts, features = self._forecasts_and_features(contexts)
+            chosen = self._trees.neighbours(features, (tree * len(self._trees.roots)).long(), place)
+            chosen += (kind < self.error_share) * (len(self._rows) // 2)
+            if candidates > count:
+                chosen = _sorted(chosen)[kept]
+            as_error = chosen >= len(self._rows) // 2
+            rows = self._rows.index_select(0, chosen.flatten()).view(block.shape)
+            torch.addcmul(rows, as_error[..., None].to(rows.dtype), forecasts.to(rows.dtype), out=block)
         return draws
 
-    def _picks(self, noise: Noise) -> _Picks:
-        uniform = noise.stratified if noise.common else noise.uniform
-        tree = (uniform() * len(self._trees.roots)).long()
-        return _Picks(tree=tree, place=uniform(), as_error=uniform() < _ERROR_SHARE)
-
-    def _draw_block(self, x: Tensor, picks: _Picks, out: Tensor) -> None:
-        p = out.shape[2]
+    def _forecasts_and_features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        p = len(self._forecast.center)
         standard = self._x_scaling.standardize(x)
         shifts = product_by_rows(standard, self._forecast.slopes)
-        forecasts = (self._forecast.center + shifts[:, :p]).to(out.dtype)
-        features = torch.cat([standard, shifts[:, p:]], dim=1)
-        neighbours = self._trees.neighbours(features, picks.tree, picks.place)
-        chosen = neighbours + picks.as_error * (len(self._rows) // 2)
-        rows = self._rows.index_select(0, chosen.flatten()).view(out.shape)
-        torch.addcmul(rows, picks.as_error[..., None].to(out.dtype), forecasts, out=out)
+        return self._forecast.center + shifts[:, :p], torch.cat([standard, shifts[:, p:]], dim=1)
+
+
+def _sorted(numbers: Tensor) -> Tensor:
+    """Sorted along the first axis. On the host, NumPy's vectorised sort is many times faster than torch's."""
+    if numbers.device.type == "cpu":
+        return torch.from_numpy(np.sort(numbers.numpy(), axis=0))
+    return numbers.sort(0).values
+
+
+def _ridge(x: Tensor, y: Tensor, fold: Tensor) -> tuple[Tensor, Tensor]:
+    """Slopes `[q, p]` for rows in standard units, and each row's forecast `[n, p]` from the other folds.
+
+    The penalty is the one with the least leave-one-out error.
+    """
+    if len(y) < 2:
+        return y.new_zeros(x.shape[1], y.shape[1]), torch.zeros_like(y)
+    from sklearn import linear_model, model_selection
+
+    inputs = to_numpy(x)
+    outputs = to_numpy(y)
+    whole = linear_model.RidgeCV(_PENALTIES).fit(inputs, outputs)
+    splits = model_selection.PredefinedSplit(to_numpy(fold))
+    forecasts = model_selection.cross_val_predict(linear_model.Ridge(whole.alpha_), inputs, outputs, cv=splits)
+    slopes = torch.from_numpy(whole.coef_.reshape(y.shape[1], x.shape[1]).T.copy())
+    return slopes.to(y.device), torch.from_numpy(forecasts.reshape(y.shape)).to(y.device)
+
+
+def _unseen_neighbours(
+    trees: Trees, features: Tensor, subsamples: np.ndarray, fold: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Training rows `[N]`, each with two independent neighbours from other folds, in trees that did not split on it."""
+    device = features.device
+    random = np.random.default_rng(0)
+    cases = np.arange(0, len(features), math.ceil(len(features) / _MOST_SCORED_ROWS))
+    shape = (_SCORED_DRAWS, len(cases))
+    tree = random.integers(len(subsamples), size=shape)
+    unseen, tree, place, case = (
+        torch.from_numpy(part).to(device) for part in (~subsamples[tree, cases], tree, random.random(shape), cases)
+    )
+    neighbour = trees.neighbours(features[case], tree, place).long()
+    usable = unseen & (fold[neighbour] != fold[case])
+    paired = usable[1:] & usable[:-1]
+    return case.expand(paired.shape)[paired], neighbour[1:][paired], neighbour[:-1][paired]
+
+
+def _best_mixture(y: Tensor, forecasts: Tensor, case: Tensor, first: Tensor, second: Tensor) -> tuple[float, float]:
+    """The least mean CRPS, `E|Y - y| - E|Y - Y'| / 2` summed over the columns, and the share s of errors that has it.
+
+    For a mixture `(1 - s) R + s E` of neighbours' rows R and of forecasts plus their errors E, it is quadratic in s.
+    """
+    errors = y - forecasts
+    row, other_row = y[first], y[second]
+    shifted, other_shifted = forecasts[case] + errors[first], forecasts[case] + errors[second]
+
+    def distance(one: Tensor, other: Tensor) -> float:
+        return float((one - other).abs().sum()) / max(len(case), 1)
+
+    among_rows = distance(row, other_row)
+    among_shifted = distance(shifted, other_shifted)
+    rows_score = (distance(row, y[case]) + distance(other_row, y[case]) - among_rows) / 2
+    shifted_score = (distance(shifted, y[case]) + distance(other_shifted, y[case]) - among_shifted) / 2
+    curvature = (distance(row, other_shifted) + distance(shifted, other_row) - among_rows - among_shifted) / 2
+    shares = np.linspace(0, 1, 21)
+    scores = (1 - shares) * rows_score + shares * shifted_score - shares * (1 - shares) * curvature
+    return float(scores.min()), float(shares[scores.argmin()])
 
 
 def _principal_axes(y: Tensor, most: int) -> Tensor:

@@ -25,8 +25,14 @@ class Trees(NamedTuple):
     members: Tensor  # [T n]: the training rows, leaf by leaf
 
     @classmethod
-    def grow(cls, features: Tensor, targets: Tensor, *, count: int, leaf_size: int, seed: int) -> Self:
-        """Fit `count` trees that predict `targets` `[n, m]` from `features` `[n, f]`."""
+    def grow(
+        cls, features: Tensor, targets: Tensor, subsamples: np.ndarray, *, leaf_size: int, tried: str | None, seed: int
+    ) -> Self:
+        """Fit T trees that predict `targets` `[n, m]` from `features` `[n, f]`.
+
+        Tree t splits on the rows `subsamples[t]`, of which a leaf has at least `leaf_size`. Then all n fill its leaves.
+        `tried` is how many features a split chooses among, as scikit-learn's `max_features`.
+        """
         from sklearn.tree import ExtraTreeRegressor
 
         table = to_numpy(features).astype(np.float32)
@@ -34,9 +40,9 @@ class Trees(NamedTuple):
         random_state = np.random.RandomState(seed % 2**32)
         grown = []
         nodes = 0
-        for index in track(range(count), "Fitting ForestModel"):
-            tree = ExtraTreeRegressor(min_samples_leaf=leaf_size, random_state=random_state)
-            tree.fit(table, outputs)
+        for index in track(range(len(subsamples)), "Fitting ForestModel"):
+            tree = ExtraTreeRegressor(min_samples_leaf=leaf_size, max_features=tried, random_state=random_state)
+            tree.fit(table[subsamples[index]], outputs[subsamples[index]])
             grown.append(_as_arrays(tree.tree_, tree.apply(table), first_node=nodes, first_member=index * len(table)))
             nodes += tree.tree_.node_count
         joined = {name: np.concatenate([arrays[name] for arrays in grown]) for name in cls._fields}
@@ -52,10 +58,15 @@ class Trees(NamedTuple):
         """
         if len(tree) <= len(self.roots):
             leaves = self._leaves(features, self.roots[tree])
+            starts = self.first_member.take(leaves)
+            counts = self.member_count.take(leaves)
         else:
-            leaves = self._leaves(features, self.roots[:, None]).gather(0, tree.expand(-1, len(features)))
-        offsets = (place * self.member_count.take(leaves)).long()
-        return self.members.take(self.first_member.take(leaves) + offsets).long()
+            leaves = self._leaves(features, self.roots[:, None])
+            tree = tree.expand(-1, len(features))
+            starts = self.first_member.take(leaves).gather(0, tree)
+            counts = self.member_count.take(leaves).gather(0, tree)
+        places = (place * counts).long().add_(starts)
+        return self.members.index_select(0, places.flatten()).view(places.shape)
 
     def _leaves(self, features: Tensor, roots: Tensor) -> Tensor:
         """The leaf `[R, B]` that each case reaches from each of `roots`, `[R, B]` or `[R, 1]`."""
