@@ -4,7 +4,7 @@ import math
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -12,6 +12,20 @@ from ..solvers.polyhedron import Polyhedron
 
 INFINITE = 1e20
 """Solvers take a bound or right-hand side of this size or more for none."""
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A quantity in a model, such as a price or a yield: its own `value`, and what one more unit of it adds."""
+
+    value: float
+    costs: Mapping[int, float] = field(default_factory=dict)
+    """By column."""
+    sides: Mapping[int, float] = field(default_factory=dict)
+    """By row, to each of its finite sides."""
+    coefficients: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    """By row and column."""
+    offset: float = 0.0
 
 
 @dataclass(eq=False)
@@ -35,6 +49,8 @@ class ModelFile:
     """For each row, the constant written beside its variables: the 5 of `stock + 5 >= 20`."""
     unclear_rows: Mapping[int, str]
     """The rows whose right-hand side could be understood in two ways, each with the reason."""
+    parameters: Mapping[str, Effect] = field(default_factory=dict)
+    """The quantities that have names of their own."""
 
     def right_hand_side(self, row: int) -> float:
         """The right-hand side of constraint number `row` as it was written: the 20 of `stock + 5 >= 20`.

@@ -12,13 +12,13 @@ from ...data.labels import Axis, as_text, column_labels, row_labels
 from ...margins.query import EPS
 from ...solvers.polyhedron import Polyhedron
 from ..costs import LinearCosts, is_exact
-from .model import LinearModel
+from .model import LinearModel, MatrixLoading
 from .named import matching
 
-Loadings = Mapping[Literal["cost", "b_ub", "b_eq"], ArrayLike]
-"""For each part of a program that varies, the matrix by which the inputs add to it."""
+Loadings = Mapping[Literal["cost", "b_ub", "b_eq", "A_ub", "A_eq"], ArrayLike]
+"""For each part of a program that varies, how the inputs add to it: its own shape, and a last axis of inputs."""
 
-_PARTS = ("cost", "b_ub", "b_eq")
+_PARTS = ("cost", "b_ub", "b_eq", "A_ub", "A_eq")
 _LOWER_FIRST = [("lower", "upper"), ("lb", "ub"), ("low", "high"), ("min", "max"), ("lo", "hi"), ("lo", "up")]
 
 
@@ -57,7 +57,7 @@ class _Block(NamedTuple):
 
 
 class _Inputs(NamedTuple):
-    """The uncertain or the known values: a dense matrix for each part that they move."""
+    """The uncertain or the known values: a dense array for each part that they move."""
 
     matrices: dict[str, np.ndarray]
     names: list[str] | None
@@ -79,6 +79,9 @@ def array_model(arrays: Arrays) -> LinearModel:
         if A is not None or b is not None or loadings[f"b_{kind}"]
     }
     axes = {"cost": variables} | {f"b_{kind}": block.axis for kind, block in blocks.items()}
+    for part in {"A_ub", "A_eq"} - {f"A_{kind}" for kind in blocks}:
+        if loadings[part]:
+            raise ValueError(f"{loadings[part][0].name} moves {part}, but there is no {part}. Give it and its sides.")
     scenario = _inputs(uncertain, axes, "uncertain")
     case = _inputs(known, axes, "known")
     cost = None if arrays.cost is None else _dense(variables.rows_of(arrays.cost, "cost"), "cost")
@@ -111,6 +114,7 @@ def array_model(arrays: Arrays) -> LinearModel:
         scenario_names=scenario.names,
         known_names=case.names,
         rounding=max(_rounding(value) for value in [arrays.cost, *(given.value for given in loadings["cost"])]),
+        matrix_loading=_matrix_loading(blocks, scenario, case),
     )
 
 
@@ -131,8 +135,8 @@ def _parts(loadings: Any, argument: str) -> dict[str, _Given]:
     if not isinstance(loadings, Mapping) or not set(loadings) <= set(_PARTS):
         shown = list(loadings) if isinstance(loadings, Mapping) else loadings
         raise ValueError(
-            f"{argument} must map any of 'cost', 'b_ub' and 'b_eq' to a matrix, as in {argument}={{'b_ub': M}}, but "
-            f"has {shown!r:.60}. Only from_file and from_model take names."
+            f"{argument} must map any of 'cost', 'b_ub', 'b_eq', 'A_ub' and 'A_eq' to an array, as in "
+            f"{argument}={{'b_ub': M}}, but has {shown!r:.60}. Only from_file and from_model take names."
         )
     return {part: _Given(f"{argument}[{part!r}]", loadings[part]) for part in _PARTS if part in loadings}
 
@@ -187,13 +191,21 @@ def _inputs(parts: dict[str, _Given], axes: dict[str, Axis], argument: str) -> _
     entries = Axis({given.name: column_labels(given.value) for given in parts.values()})
     matrices = {}
     for part, (name, value) in parts.items():
+        if part not in axes:
+            matrices[part] = _dense(value.toarray() if hasattr(value, "toarray") else value, name)
+            if matrices[part].ndim != 3:
+                raise ValueError(
+                    f"{name} must have the shape of {part} and a last axis for the {argument} values, but has shape "
+                    f"{list(matrices[part].shape)}."
+                )
+            continue
         matrices[part] = _dense(entries.columns_of(axes[part].rows_of(value, name), name), name)
         if matrices[part].ndim != 2 or not matrices[part].shape[1]:
             raise ValueError(
                 f"{name} must be a matrix, with a row for each entry of {part} and a column for each {argument} "
                 f"value (cost [d] goes with loading [d, p]), but has shape {list(matrices[part].shape)}."
             )
-    widths = {parts[part].name: matrix.shape[1] for part, matrix in matrices.items()}
+    widths = {parts[part].name: matrix.shape[-1] for part, matrix in matrices.items()}
     if len(set(widths.values())) > 1:
         raise ValueError(f"Each matrix needs a column for each {argument} value, but their widths are {widths}.")
     return _Inputs(matrices, entries.names, max(widths.values(), default=0))
@@ -238,10 +250,29 @@ def _polyhedron(
 def _side_loading(blocks: dict[str, _Block], scenario: _Inputs, case: _Inputs) -> Any:
     from scipy import sparse
 
-    if {*scenario.matrices, *case.matrices} <= {"cost"}:
+    if {*scenario.matrices, *case.matrices}.isdisjoint({"b_ub", "b_eq"}):
         return None
     parts = [[inputs.on(f"b_{kind}", len(block.side)) for inputs in (scenario, case)] for kind, block in blocks.items()]
     return sparse.csr_array(np.block(parts))
+
+
+def _matrix_loading(blocks: dict[str, _Block], scenario: _Inputs, case: _Inputs) -> MatrixLoading | None:
+    entries = []
+    first_row = 0
+    for kind, block in blocks.items():
+        for argument, inputs, first_input in [("uncertain", scenario, 0), ("known", case, scenario.width)]:
+            factors = inputs.matrices.get(f"A_{kind}")
+            if factors is None:
+                continue
+            if factors.shape[:2] != block.matrix.shape:
+                raise ValueError(
+                    f"{argument}['A_{kind}'] must have shape {[*block.matrix.shape, inputs.width]}: that of A_{kind}, "
+                    f"and then the {argument} values. It has shape {list(factors.shape)}."
+                )
+            row, column, place = factors.nonzero()
+            entries.append((first_row + row, column, first_input + place, factors[row, column, place]))
+        first_row += len(block.side)
+    return MatrixLoading(*map(np.concatenate, zip(*entries, strict=True))) if entries else None
 
 
 def _recourse(recourse: Any, names: list[str] | None, dim: int) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,15 @@ from ...solvers.polyhedron import Polyhedron, Sides
 from ..costs import LinearCosts
 
 _VECTORS = ("row_lower", "row_upper", "lower", "upper", "integer")
+
+
+class MatrixLoading(NamedTuple):
+    """How the inputs add to the coefficients: `matrix[row, column] += factor * inputs[input]`. Each is `[E]`."""
+
+    row: np.ndarray
+    column: np.ndarray
+    input: np.ndarray
+    factor: np.ndarray
 
 
 @dataclass(eq=False)
@@ -36,6 +45,9 @@ class LinearModel:
     """The values that a model file gave to the inputs."""
     rounding: float = EPS
     """The relative rounding in the costs as they were passed."""
+    matrix_loading: MatrixLoading | None = None
+    offset_loading: np.ndarray | None = None
+    """`[p + r]`: how the inputs add to the objective's constant, in the user's sense."""
 
     def __post_init__(self) -> None:
         origin = np.clip(0.0, self.polyhedron.lower, self.polyhedron.upper)
@@ -71,6 +83,8 @@ class LinearModel:
     @cached_property
     def is_plain(self) -> bool:
         """Whether costs are all that varies, and a decision sets every variable."""
+        if self.matrix_loading is not None or self.offset_loading is not None:
+            raise NotImplementedError("Coefficients and constants cannot vary yet.")
         return not (self.known_dim or self.has_recourse or self.varying_rows.any())
 
     @cached_property

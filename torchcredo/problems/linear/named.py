@@ -2,24 +2,25 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
 
 from ...core.diagnostics import warn
-from ...io.model import ModelFile
+from ...io.model import Effect, ModelFile
 from ...solvers.polyhedron import Sides
 from ..costs import LinearCosts
-from .model import LinearModel
+from .model import LinearModel, MatrixLoading
 
 Patterns = str | Iterable[str]
 """Names, in which `*` stands for any text."""
 
-_QUALIFIED = re.compile(r"(cost|rhs)\((.*)\)", re.DOTALL)
+_QUALIFIED = re.compile(r"(cost|rhs|coef|param)\((.*)\)", re.DOTALL)
+_CANCELLED = 4 * np.finfo(np.float64).eps
 
 
 class ModelNames(NamedTuple):
@@ -30,10 +31,11 @@ class ModelNames(NamedTuple):
 
 
 class _Input(NamedTuple):
-    """A variable's cost, or a constraint's right-hand side."""
+    """A variable's cost, a constraint's right-hand side, a coefficient, or a parameter of the model."""
 
-    is_cost: bool
-    number: int
+    kind: Literal["cost", "rhs", "coef", "param"]
+    place: Any
+    """A column, a row, both, or a name."""
 
 
 def named_model(
@@ -46,13 +48,13 @@ def named_model(
     maximize: bool | None,
 ) -> LinearModel:
     """`title` is what the `source` is called in messages. The rest is as for `LinearProgram.from_file`."""
-    finder = _Finder.of(source, title)
+    finder = _Finder(source, title)
     known_patterns = _as_list(known, "known")
     uncertain_patterns = _as_list(uncertain, "uncertain")
     known_inputs = finder.find(known_patterns, "known")
     if uncertain is None:
         taken = set(known_inputs)
-        costs = (_Input(True, column) for column in range(len(source.names)))
+        costs = (_Input("cost", column) for column in range(len(source.names)))
         uncertain_inputs = [cost for cost in costs if cost not in taken]
     else:
         uncertain_inputs = finder.find(uncertain_patterns, "uncertain")
@@ -62,70 +64,110 @@ def named_model(
         raise ValueError(f"{finder.names_of(both)[:8]} are named in both uncertain and known. Keep each in one.")
     is_recourse = np.zeros(len(source.names), dtype=bool)
     for found in finder.find(_as_list(recourse, "recourse"), "recourse", constraints=False):
-        is_recourse[found.number] = True
+        is_recourse[found.place] = True
     if is_recourse.all():
         raise ValueError(f"recourse names every variable of {title}. Leave out those that are decided now.")
     inputs = uncertain_inputs + known_inputs
     # Where only costs are spoken of, as is usual with numbered MPS files, a name leaves no doubt.
-    if known_inputs or is_recourse.any() or not all(found.is_cost for found in inputs):
+    if known_inputs or is_recourse.any() or not all(found.kind == "cost" for found in inputs):
         finder.warn_of_shared_names(uncertain_patterns + known_patterns)
-    own = [source.cost[number] if is_cost else source.right_hand_side(number) for is_cost, number in inputs]
-    sides, side_loading = _sides(source, inputs)
+    effects = [_effect(source, found) for found in inputs]
+    own = np.array([effect.value for effect in effects], dtype=np.float64)
+    sides, side_loading = _sides(source, inputs, effects)
+    matrix, matrix_loading = _matrix(source, effects)
+    offsets = np.array([effect.offset for effect in effects], dtype=np.float64)
     return LinearModel(
-        polyhedron=source.polyhedron.with_sides(sides),
-        costs=_costs(source, inputs, source.maximize if maximize is None else bool(maximize)),
+        polyhedron=replace(source.polyhedron.with_sides(sides), matrix=matrix),
+        costs=_costs(source, effects, source.maximize if maximize is None else bool(maximize)),
         recourse=is_recourse,
         side_loading=side_loading,
         known_dim=len(known_inputs),
         names=list(source.names),
         scenario_names=finder.names_of(uncertain_inputs),
         known_names=finder.names_of(known_inputs) or None,
-        own_inputs=np.array(own, dtype=np.float64),
+        own_inputs=own,
+        matrix_loading=matrix_loading,
+        offset_loading=offsets if offsets.any() else None,
     )
 
 
-def _costs(source: ModelFile, inputs: list[_Input], maximize: bool) -> LinearCosts:
-    places = [place for place, found in enumerate(inputs) if found.is_cost]
-    columns = [inputs[place].number for place in places]
-    cost = source.cost.copy()
-    cost[columns] = 0.0
-    costs = LinearCosts(torch.from_numpy(cost), None, source.offset, maximize)
-    if len(inputs) != len(cost) or columns != list(range(len(cost))):
-        costs.loading = costs.cost.new_zeros(len(cost), len(inputs))
-        costs.loading[columns, places] = 1.0
-    return costs
+def _effect(source: ModelFile, found: _Input) -> Effect:
+    if found.kind == "cost":
+        return Effect(source.cost[found.place], costs={found.place: 1.0})
+    if found.kind == "rhs":
+        return Effect(source.right_hand_side(found.place), sides={found.place: 1.0})
+    if found.kind == "coef":
+        return Effect(source.polyhedron.matrix[found.place], coefficients={found.place: 1.0})
+    return source.parameters[found.place]
 
 
-def _sides(source: ModelFile, inputs: list[_Input]) -> tuple[Sides, Any]:
+def _costs(source: ModelFile, effects: list[Effect], maximize: bool) -> LinearCosts:
+    count = len(source.cost)
+    loading = _loading([effect.costs for effect in effects], count)
+    cost = _without(source.cost, loading @ np.array([effect.value for effect in effects]))
+    offset = float(_without(source.offset, sum(effect.offset * effect.value for effect in effects)))
+    if [effect.costs for effect in effects] == [{column: 1.0} for column in range(count)]:
+        return LinearCosts(torch.from_numpy(cost), None, offset, maximize)
+    return LinearCosts(torch.from_numpy(cost), torch.from_numpy(loading.toarray()), offset, maximize)
+
+
+def _sides(source: ModelFile, inputs: list[_Input], effects: list[Effect]) -> tuple[Sides, Any]:
     """The sides where every input is zero, and their loading."""
+    sides = source.polyhedron.sides
+    loading = _loading([effect.sides for effect in effects], len(sides.lower))
+    if not loading.nnz:
+        return sides, None
+    replaced = np.isin(np.arange(len(sides.lower)), [found.place for found in inputs if found.kind == "rhs"])
+    of_parameters = np.array(
+        [effect.value * (found.kind == "param") for found, effect in zip(inputs, effects, strict=True)]
+    )
+    sides = Sides(*(np.where(replaced & np.isfinite(side), 0.0 - source.left_constants, side) for side in sides))
+    return Sides(*(_without(side, loading @ of_parameters) for side in sides)), loading
+
+
+def _matrix(source: ModelFile, effects: list[Effect]) -> tuple[Any, MatrixLoading | None]:
+    """The matrix where every input is zero, and its loading."""
     from scipy import sparse
 
-    sides = source.polyhedron.sides
-    places = [place for place, found in enumerate(inputs) if not found.is_cost]
-    if not places:
-        return sides, None
-    rows = [inputs[place].number for place in places]
-    varies = np.isin(np.arange(len(sides.lower)), rows)
-    lower, upper = (np.where(varies & np.isfinite(side), 0.0 - source.left_constants, side) for side in sides)
-    return Sides(lower, upper), sparse.csr_array((np.ones(len(rows)), (rows, places)), (len(varies), len(inputs)))
+    matrix = source.polyhedron.matrix
+    entries = [
+        (row, column, number, float(factor))
+        for number, effect in enumerate(effects)
+        for (row, column), factor in effect.coefficients.items()
+    ]
+    if not entries:
+        return matrix, None
+    loading = MatrixLoading(*map(np.array, zip(*entries, strict=True)))
+    values = np.array([effect.value for effect in effects])[loading.input]
+    own = sparse.csr_array((loading.factor * values, (loading.row, loading.column)), matrix.shape)
+    rest = matrix - own
+    return rest.multiply(abs(rest) > _CANCELLED * abs(own)), loading
 
 
-@dataclass
+def _loading(columns: list[Mapping[int, float]], rows: int) -> Any:
+    from scipy import sparse
+
+    places = [place for place, column in enumerate(columns) for _ in column]
+    indices = [row for column in columns for row in column]
+    factors = [factor for column in columns for factor in column.values()]
+    return sparse.csr_array((factors, (indices, places)), (rows, len(columns)), dtype=np.float64)
+
+
+def _without(total: Any, part: Any) -> np.ndarray:
+    rest = total - part
+    return np.where(np.abs(rest) > _CANCELLED * np.abs(part), rest, 0.0)
+
+
 class _Finder:
-    title: str
-    names: ModelNames
-    variables: dict[str, int]
-    constraints: dict[str, int]
-
-    @classmethod
-    def of(cls, source: ModelFile, title: str) -> "_Finder":
-        names = ModelNames(source.names, source.constraint_names)
-        variables, constraints = ({name: number for number, name in enumerate(kind)} for kind in names)
-        return cls(title, names, variables, constraints)
+    def __init__(self, source: ModelFile, title: str) -> None:
+        self.title = title
+        self.source = source
+        self.names = ModelNames(source.names, source.constraint_names)
+        self.variables, self.constraints = ({name: number for number, name in enumerate(kind)} for kind in self.names)
+        self.parameters = {name: name for name in source.parameters}
 
     def names_of(self, inputs: Sequence[_Input]) -> list[str]:
-        """A constraint that shares its name with a variable is called `rhs(name)`."""
-        return [self.names.variables[number] if is_cost else self._side_name(number) for is_cost, number in inputs]
+        return [self._name(*found) for found in inputs]
 
     def find(self, patterns: list[str], argument: str, *, constraints: bool = True) -> list[_Input]:
         matches = [self._match(pattern, constraints) for pattern in patterns]
@@ -144,37 +186,61 @@ class _Finder:
                 remedy=f"Say which with 'cost({shared[0]})' or 'rhs({shared[0]})'.",
             )
 
-    def _side_name(self, row: int) -> str:
-        name = self.names.constraints[row]
-        return f"rhs({name})" if name in self.variables else name
+    def _name(self, kind: str, place: Any) -> str:
+        """The bare name, unless that would be taken for something else."""
+        if kind == "cost":
+            return self.names.variables[place]
+        if kind == "coef":
+            return f"coef({self.names.constraints[place[0]]}, {self.names.variables[place[1]]})"
+        name = self.names.constraints[place] if kind == "rhs" else place
+        is_taken = name in self.variables or (kind == "param" and name in self.constraints)
+        return f"{kind}({name})" if is_taken else name
 
     def _match(self, pattern: str, constraints: bool) -> list[_Input]:
-        if pattern in self.variables:
-            return [_Input(True, self.variables[pattern])]
-        if constraints and pattern in self.constraints:
-            return [_Input(False, self.constraints[pattern])]
-        found = [_Input(True, column) for column in matching(pattern, self.variables)]
         if not constraints:
+            return self._of_kind("cost", pattern)
+        for kind, names in self._kinds.items():
+            if pattern in names:
+                return self._of_kind(kind, pattern)
+        if found := self._of_kind("cost", pattern) + self._of_kind("rhs", pattern) or self._of_kind("param", pattern):
             return found
-        found += [_Input(False, row) for row in matching(pattern, self.constraints)]
         qualified = _QUALIFIED.fullmatch(pattern)
-        if found or qualified is None:
-            return found
-        is_cost = qualified[1] == "cost"
-        numbers = matching(qualified[2], self.variables if is_cost else self.constraints)
-        return [_Input(is_cost, number) for number in numbers]
+        if qualified is None:
+            return []
+        if qualified[1] == "coef":
+            return self._coefficients(qualified[2])
+        return self._of_kind(qualified[1], qualified[2])
+
+    @property
+    def _kinds(self) -> dict[str, Mapping[str, Any]]:
+        return {"cost": self.variables, "rhs": self.constraints, "param": self.parameters}
+
+    def _of_kind(self, kind: Any, pattern: str) -> list[_Input]:
+        return [_Input(kind, place) for place in matching(pattern, self._kinds[kind])]
+
+    def _coefficients(self, pair: str) -> list[_Input]:
+        """For "constraint, variable". Either name may hold commas itself. A `*` matches no coefficient of zero."""
+        for comma in re.finditer(",", pair):
+            constraint, variable = pair[: comma.start()].strip(), pair[comma.end() :].strip()
+            if constraint in self.constraints and variable in self.variables:
+                return [_Input("coef", (self.constraints[constraint], self.variables[variable]))]
+            rows, columns = matching(constraint, self.constraints), matching(variable, self.variables)
+            if rows and columns:
+                places = sorted(zip(*self.source.polyhedron.matrix[rows][:, columns].nonzero(), strict=True))
+                return [_Input("coef", (rows[row], columns[column])) for row, column in places]
+        return []
 
     def _nothing_called(self, missing: list[str], argument: str, constraints: bool) -> str:
         kinds = "variables or constraints" if constraints else "variables"
         message = f"{argument} must name {kinds} of {self.title}, but nothing there matches {missing[:8]}."
-        choices = self.names.variables + (self.names.constraints if constraints else [])
+        choices = self.names.variables + ([*self.constraints, *self.parameters] if constraints else [])
         if close := get_close_matches(missing[0].replace("*", ""), choices[:20_000], n=1):
             message += f" The closest name is {close[0]!r}."
         message += f" The variables begin {self.names.variables[:8]}"
         return message + (f", and the constraints {self.names.constraints[:8]}." if constraints else ".")
 
 
-def matching(pattern: str, numbers: dict[str, int]) -> list[int]:
+def matching(pattern: str, numbers: Mapping[str, Any]) -> list[Any]:
     if pattern in numbers:
         return [numbers[pattern]]
     if "*" not in pattern:
