@@ -14,11 +14,12 @@ from .conformal.smooth import default_temperature, smooth_credit, thinned, weigh
 from .core.arguments import check_choice, check_count, check_epsilon
 from .core.diagnostics import NoMarginsError, OpenBracketWarning, RoundingWarning, warn, warn_once
 from .core.tolerance import Tolerance, check_relative_epsilon
+from .data.cases import Scenarios
 from .data.conversion import ArrayLike, as_tensor, rounding_of
 from .margins.query import Query
 from .margins.training import Memory, Step, TrainingRoute
 from .problems import Problem
-from .problems.routed import HALF_PRECISION, SINGLE
+from .programs.losses import HALF_PRECISION, SINGLE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -212,17 +213,9 @@ class RiskLayer(nn.Module):
         return credit.view(batch.samples.shape[:2])
 
     def _query(self, batch: _Batch) -> Query:
-        draws = len(batch.samples)
-        decisions, assignment = self.problem.checked_each(batch.z.detach(), rounding_of(batch.z))
-        query = self.problem.query(
-            decisions,
-            batch.samples.flatten(0, 1),
-            batch.rounding,
-            tolerance=self._tolerance(),
-            known=None if batch.known is None else batch.known.repeat(draws, 1),
-            assignment=assignment.repeat(draws),
-            need="verdict",
-        )
+        decisions = self.problem.checked_each(batch.z.detach(), rounding_of(batch.z))
+        scenarios = Scenarios.of(batch.samples, batch.known, rounding=batch.rounding)
+        query = Query.of(decisions, scenarios, self._tolerance(), need="verdict")
         if self.scores is None or self.method == "mc":
             return query
         scores = Scores(self.scores.to(query.y.device), strict=not self.problem.continuous)

@@ -8,8 +8,8 @@ import torchcredo as tc
 from tests.layer.cases import MAKERS, PAIRS, SITES, case, cheapest_two, distance, noise, quadratic
 from tests.references import Fixed, brute_margins
 from torchcredo.conformal import smooth
+from torchcredo.core import chunks
 from torchcredo.core.diagnostics import silenced
-from torchcredo.margins import query
 
 SCORES = torch.tensor([0.02, 0.07, 0.13, 0.21, 0.38], dtype=torch.float64)
 METHODS = ["p", "e", "mc"]
@@ -184,7 +184,7 @@ def test_working_in_pieces_changes_nothing(name, monkeypatch):
 
     whole = value_and_gradient()
     monkeypatch.setattr(smooth, "_LARGEST_TABLE", 40)
-    monkeypatch.setattr(query, "CHUNK", 1)
+    monkeypatch.setattr(chunks, "CHUNK", 1)
     torch.testing.assert_close(value_and_gradient(), whole)
 
 

@@ -9,7 +9,8 @@ from scipy import optimize, sparse
 
 import torchcredo as tc
 from tests.references import brute_margins, brute_vertices, choose, random_polytope
-from torchcredo.margins import listed, query
+from torchcredo.core import chunks
+from torchcredo.margins import listed
 
 
 def case(seed):
@@ -55,7 +56,7 @@ def test_cost_and_loading(seed):
 @pytest.mark.parametrize("chunk", [1, 50, 700])
 def test_chunk_size_changes_nothing(monkeypatch, chunk):
     _, A, b, corners, z, y, _ = case(2)
-    for module in (listed, query):
+    for module in (listed, chunks):
         monkeypatch.setattr(module, "CHUNK", chunk)
     for epsilon in (0.0, 1.0):
         assert tc.LinearProgram(A, b).margin(z, y, epsilon).numpy() == pytest.approx(
@@ -86,7 +87,7 @@ def test_the_fast_path_on_a_polytope_with_no_two_edges_alike_and_with_wrong_gues
     points, y = problem.vertices.numpy(), np.vstack([rng.normal(size=(300, 5)) + offset, np.zeros(5)])
     expected = brute_margins(points, points, y - y[:, -1:], cost=np.array([*cost, 0]))
     assert problem.margin(points, y).numpy() == pytest.approx(expected, abs=1e-7)
-    assert len(problem.route(torch.device("cpu"))._neighbours.walls) > 4 * len(points) - 1
+    assert len(problem.route(torch.device("cpu"))._neighbours.facets) > 4 * len(points) - 1
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

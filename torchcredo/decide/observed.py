@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..conformal.certificate import certifiable_epsilon, upper_limit
 from ..conformal.checks import check_enough_rows
+from ..core.chunks import CHUNK
 from ..data.conversion import to_numpy
-from ..margins.query import CHUNK, Decisions
+from ..programs.base import Decisions
 from .blocks import Columns
 from .calibration import Calibration
 from .outcomes import Frequent, judged_by_regrets, most_frequent, optima_of

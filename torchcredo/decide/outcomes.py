@@ -8,9 +8,9 @@ from torch import Tensor
 from ..core.diagnostics import NoCandidatesError, NotListableError, silenced
 from ..data.cases import Rows
 from ..data.conversion import distinct_rows
-from ..margins.query import Optima, Query, Regrets
-from ..margins.verdicts import stands
+from ..margins.query import Query
 from ..problems import Problem
+from ..problems.legacy import Optima, Regrets, stands
 
 MOST_SOLVED_ROWS = 500
 MOST_CANDIDATES = 20

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..data.cases import Index
 from ..data.conversion import ArrayLike, rounding_of
-from ..margins.query import Decisions
+from ..programs.base import Decisions
 
 
 @dataclass(frozen=True, eq=False)

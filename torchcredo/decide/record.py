@@ -12,7 +12,7 @@ from ..conformal import VennAbers
 from ..conformal.regret_bound import excess_of, excess_quantile, regret_bound
 from ..core.memo import WarningMemo
 from ..data.cases import Cases
-from ..margins.query import Regrets
+from ..problems.legacy import Regrets
 from .blocks import Columns, over_cases
 from .calibration import Calibration
 from .outcomes import failures, judged_by_regrets

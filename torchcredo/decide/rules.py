@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import NotListableError, silenced
-from ..data.cases import Cases, Rows
+from ..data.cases import EPS, Cases, Rows
 from ..data.schema import Layout
-from ..margins.query import EPS, Decisions, Optima
-from ..margins.verdicts import stands
 from ..problems import Problem
+from ..problems.legacy import Optima, stands
+from ..programs.base import Decisions
 from .blocks import Columns, Result, over_cases
 from .outcomes import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, optima_of
 from .plans import Plans

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import silenced
-from ..data.cases import Cases, Rows, evenly_spread
-from ..margins.query import EPS, Decisions, Optima, Query, Regrets
-from ..margins.verdicts import stands
+from ..data.cases import EPS, Cases, Rows, evenly_spread
+from ..margins.query import Query
+from ..problems.legacy import Optima, Regrets, stands
+from ..programs.base import Decisions
 from .blocks import Columns, Findings, Result
 from .estimates import estimate, mean_cost
 from .outcomes import MOST_SOLVED_ROWS, most_frequent, optima_of

@@ -44,7 +44,7 @@ class Setting:
     @property
     def problem_key(self) -> Hashable:
         """A problem makes a new route whenever one of its settings changes."""
-        return _Identity(self.problem.route(self.device))
+        return _Identity(self.problem.program(self.device))
 
     @property
     def key(self) -> Hashable:
@@ -82,7 +82,8 @@ class Setting:
         points, _ = self.read_points(z, name)
         if count not in (None, len(points)):
             raise ValueError(f"{name} must give one decision for each of the {count} rows, but gives {len(points)}.")
-        return Plans(*self.problem.checked_each(points, coarsest_rounding(z)))
+        decisions = self.problem.checked_each(points, coarsest_rounding(z))
+        return Plans(decisions.shared(), decisions.assignment)
 
     def ask_of_draws(self, plans: Plans, draws: Draws, cases: Cases, **fields: Any) -> Query:
         """A query whose row `k * b + i` is draw k of case i."""

@@ -13,7 +13,7 @@ from ..conformal.evidence import Evidence
 from ..conformal.online import Alarm, MovingLevel, Surcharge
 from ..conformal.regret_bound import excess_of, regret_bound
 from ..data.cases import Cases, Rows
-from ..margins.query import Decisions
+from ..programs.base import Decisions
 from .blocks import over_cases
 from .calibration import Calibration
 from .certificates import certify, entry_of

@@ -1,9 +1,4 @@
-"""What all routes for affine objectives share: regrets, gradients and failure scenarios, once the rival is known."""
-
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+"""What all routes for affine objectives share: gradients and failure scenarios, once the rival is known."""
 
 import torch
 from torch import Tensor
@@ -11,75 +6,25 @@ from torch.nn.functional import pad
 
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
-from .kernel import Terms, error_bound, exact_slack, lift
-from .query import EPS, Decisions, Query, Regrets, slices
+from ..programs.affine import AffineProgram
+from ..programs.terms import Terms
 from .relative import Wedges, affine_terms
+from .route import Route
 from .training import Opponents, fade
 
 
-def _nothing_shared(y: Tensor) -> Tensor:
-    return y.new_zeros(len(y))
+class AffineRoute(Route):
+    program: AffineProgram
+    has_quick_verdicts = True
 
-
-@dataclass
-class AffineForm:
-    """An objective `y . g(z) + h(z) + shared(y)`."""
-
-    terms: Callable[[Tensor], Tensor]
-    """Gives `[g(z), h(z)]`, differentiably."""
-    noise: Callable[[Tensor, float], Tensor]
-    """Bounds the errors of the terms, given the rounding in `z`."""
-    shared: Callable[[Tensor], Tensor] = _nothing_shared
-    """The part that is the same for every decision, kept apart so that it drowns no regret in its rounding."""
-
-    def __call__(self, z: Tensor, rounding: float, *, ray: bool = False) -> Terms:
-        return Terms.of(self.terms(z), self.noise(z, rounding), ray=ray)
-
-    def of(self, decisions: Decisions) -> Terms:
-        terms = self(decisions.points, decisions.rounding)
-        if decisions.exact is not None:
-            terms.noise[decisions.exact] = self.noise(decisions.points[decisions.exact], EPS)
-        return terms
-
-
-class AffineRoute(ABC):
-    def __init__(self, form: AffineForm) -> None:
-        self.form = form
-        self._terms: Memo[Terms] = Memo(8)
+    def __init__(self, program: AffineProgram) -> None:
+        self.program = program
+        self.form = program.form
+        self.own = program.own
         self._shared: Memo[Tensor | None] = Memo(2)
 
-    @abstractmethod
-    def optimum(self, y: Tensor, rounding: float) -> Terms:
-        """Each scenario's best rival: a ray where it is unbounded. Where none is known, a ray of zeros."""
-
-    def own(self, decisions: Decisions) -> Terms:
-        return self._terms.get(decisions, lambda: self.form.of(decisions))
-
-    def costs(self, query: Query) -> Tensor:
-        own = self.own(query.decisions).affine
-        lifted = lift(query.y)
-        shared = self.form.shared(query.y)[:, None]
-        if query.assignment is None:
-            return torch.addmm(shared, lifted, own.T)
-        return (lifted * own[query.assignment]).sum(1, keepdim=True) + shared
-
-    def regrets(self, query: Query) -> Regrets:
-        values = query.y.new_empty(len(query.y), query.width)
-        if not len(query.y):
-            return Regrets(values, query.y.new_empty(0), pad(query.y, (0, 2)))
-        own = self.own(query.decisions)
-        best = self.optimum(query.y, query.rounding)
-        for rows in slices(len(query.y), query.width * best.value.shape[1], query.y.device):
-            values[rows] = regret_against(query.rows(rows), own, best[rows])
-        no_optimum = best.is_ray
-        products = lift(query.y) * best.affine
-        optimum = products.sum(1) + self.form.shared(query.y)
-        return Regrets(
-            values=values.clamp_min_(0).masked_fill_(no_optimum[:, None], math.inf),
-            optimum=optimum.masked_fill_(no_optimum, -math.inf),
-            witness=best.value,
-            error=4 * EPS * products.abs().sum(1, keepdim=True),
-        )
+    def optimal_witness(self, y: Tensor, rounding: float) -> Tensor:
+        return self.program.best(y, rounding).terms.value
 
     def shared_terms(self, y: Tensor) -> Tensor | None:
         """`[p + 1]`: the slope and offset of the objective's shared part, or None if that part is not affine."""
@@ -136,19 +81,6 @@ class AffineRoute(ABC):
 
     def _shared_at(self, y: Tensor) -> Tensor:
         return self.form.shared(y.flatten(0, -2)).reshape(y.shape[:-1])
-
-
-def regret_against(query: Query, own: Terms, best: Terms) -> Tensor:
-    """`f(z; y) - f(r; y)` for each scenario's own rival `r`: `[N, D]`, or `[N, 1]` with an assignment."""
-    if query.assignment is not None:
-        return -exact_slack(query.y, own[query.assignment], best, 0.0, query.rounding)[:, None] + 0.0
-    lifted = lift(query.y)
-    regret = lifted @ own.affine.T - (lifted * best.affine).sum(1, keepdim=True)
-    # Well clear of the band, cancellation has cost the difference no digit that matters.
-    band = 1e3 * lifted.abs() @ error_bound(own, best, query.rounding)
-    row, decision = (regret.abs() <= band[:, None]).nonzero(as_tuple=True)
-    regret[row, decision] = -exact_slack(query.y[row], own[decision], best[row], 0.0, query.rounding) + 0.0
-    return regret
 
 
 def typical_length(rivals: Terms) -> float:

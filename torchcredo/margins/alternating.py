@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..programs.terms import Terms
 from .bracket import Bracket
-from .kernel import Terms
 
 
 def directions(count: int, dim: int, random: np.random.Generator) -> Tensor:
@@ -34,7 +34,7 @@ def probe(bracket: Bracket) -> None:
         rows = bracket.undecided()
         if not bracket.upper[rows].isinf().any():
             return
-        bracket.pool.best((y[rows].mean(0) + radius * scale * torch.cat([axes, -axes]))[: bracket.budget])
+        bracket.program.explore((y[rows].mean(0) + radius * scale * torch.cat([axes, -axes]))[: bracket.budget])
         bracket.tighten()
 
 
@@ -57,7 +57,7 @@ def alternate(bracket: Bracket, *, rounds: int, width: int, budget: int) -> None
         # A projection finds only the nearest local optimum. Points elsewhere on the ball find the others.
         elsewhere = on_spheres(bracket, rows, min(count, 32 * len(rows)), random)
         before = bracket.upper.clone()
-        bracket.pool.best(torch.cat([projected, elsewhere]))
+        bracket.program.explore(torch.cat([projected, elsewhere]))
         bracket.tighten()
         improved = bracket.upper < before * (1 - 1e-5)
         moving[active] = False

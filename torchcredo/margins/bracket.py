@@ -7,8 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .kernel import Terms, difference, exact_slack, nearest
-from .pool import Pool
+from ..programs.affine import SolvedProgram
+from ..programs.terms import Terms, difference, exact_slack
+from .kernel import nearest
 from .query import Query
 
 
@@ -28,22 +29,24 @@ class Bracket:
         tolerant: whether the region reaches beyond the scenarios in which the decision is exactly optimal.
     """
 
-    def __init__(self, query: Query, own: Terms, pool: Pool, budget: int, *, tolerant: bool = False) -> None:
+    def __init__(
+        self, query: Query, own: Terms, program: SolvedProgram, budget: int, *, tolerant: bool = False
+    ) -> None:
         self.query = replace(query, need="witness")
         self.own = own
-        self.pool = pool
+        self.program = program
         self.y = query.y
         self.tolerant = tolerant or query.epsilon > 0
         self.lower = self.y.new_full((len(self.y),), -1.0)
         self.upper = torch.full_like(self.lower, math.inf)
         self.witness = self.y.new_zeros(len(self.y), self.y.shape[1] + 2)
         self.closed = torch.zeros_like(self.lower, dtype=torch.bool)
-        self._last_solve = pool.solves + budget
+        self._last_solve = program.solves + budget
 
     @property
     def budget(self) -> int:
         """The solves left."""
-        return max(0, self._last_solve - self.pool.solves)
+        return max(0, self._last_solve - self.program.solves)
 
     def unclosed(self) -> Tensor:
         return (~self.closed & (self.upper >= 0)).nonzero()[:, 0]
@@ -73,7 +76,7 @@ class Bracket:
         return margin, rivals.value[index] if len(rivals) else torch.zeros_like(self.witness[rows])
 
     def pooled(self) -> Terms:
-        return self.pool.rivals[self.cuts(self.pool.rivals).sound]
+        return self.program.rivals[self.cuts(self.program.rivals).sound]
 
     def tighten(self) -> None:
         """Lower the upper ends with every rival found so far."""
@@ -99,6 +102,6 @@ class Bracket:
 
     def slack(self, y: Tensor) -> tuple[Tensor, Terms]:
         """Solve at `y`. Gives epsilon - regret, which is negative if unbounded or failed, and the best rivals."""
-        best = self.pool.best(y).terms
+        best = self.program.explore(y).terms
         slack = exact_slack(y, self.own, best, self.query.epsilon, self.query.rounding)
         return slack.masked_fill(best.is_ray, -math.inf), best

@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .failures import Failure
-from .query import slices
-from .rivals import Judge
+from ..core.chunks import slices
+from .failures import Failure, Judge
 
 MOST_CELLS = 2**16
 
@@ -27,8 +26,8 @@ class Cells:
 
     def nearest_failure(self, judge: Judge, y: Tensor, own: Tensor, decision: Tensor) -> tuple[Tensor, Tensor]:
         """The margins of the pairs `(y, own[decision])`, and their witnesses."""
-        objective = judge.rivals.objective
-        best = judge.rivals.best(self.centre)
+        objective = judge.program.objective
+        best = judge.program.best(self.centre)
         margin = y.new_empty(len(y))
         witness = y.new_empty(len(y), y.shape[1] + best.points.shape[1])
         for rows in slices(len(y), self.centre.numel(), y.device):
@@ -45,8 +44,8 @@ class Cells:
 
     def margin_outside(self, judge: Judge, z: Tensor, y: Tensor, excess: Tensor) -> Tensor:
         """For training on draws `[K, B, p]`. Regret is flat in y, so stretch the distance to the region by it."""
-        objective = judge.rivals.objective
-        best = judge.rivals.best(self.centre)
+        objective = judge.program.objective
+        best = judge.program.best(self.centre)
         cell = y.new_empty(y.shape[:2], dtype=torch.long)
         never_stands = y.new_empty(len(z), dtype=torch.bool)
         for rows in slices(len(z), len(y) * self.centre.numel(), y.device):

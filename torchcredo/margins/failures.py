@@ -5,17 +5,63 @@ bisection, along the linearised boundary, and one entry at a time); with the sce
 """
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.diagnostics import issue
+from ..core.tolerance import Tolerance
+from ..programs.objective import ObjectiveProgram, Winners
+from ..programs.ties import excess_by_values
+from ..solvers.answers import FAILED, failed_solve
 from .alternating import directions
 from .query import Query
-from .rivals import Judge, Winners
 
 _MOST_FOUND = 512
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Says when a rival overturns a decision: where `f(z; y) - f(r; y) > epsilon + rho |f(r; y) + shared(y)|`."""
+
+    program: ObjectiveProgram
+    tolerance: Tolerance
+
+    def allowed(self, rival_value: Tensor, y: Tensor) -> Tensor | float:
+        """The regret that stands against rivals with these values at the scenarios `y`."""
+        if not self.tolerance.relative:
+            return self.tolerance.epsilon
+        return self.tolerance.allowed(rival_value + self.program.shared(y.flatten(0, -2)).reshape(y.shape[:-1]))
+
+    def excess(self, own_value: Tensor, rival_value: Tensor, y: Tensor) -> Tensor:
+        """The regret against a rival less the regret allowed, and zero at a tie."""
+        size = (own_value.abs() + rival_value.abs()).nan_to_num(0.0, 0.0)
+        excess = excess_by_values(own_value, rival_value, size, self.program.accuracy * size)
+        return -excess.slack(self.allowed(rival_value, y))
+
+    def smooth_excess(self, z: Tensor, rival: Tensor, y: Tensor) -> Tensor:
+        """The same for decisions, differentiable and with no care over ties."""
+        rival_value = self.program.objective(rival, y)
+        return self.program.objective(z, y) - rival_value - self.allowed(rival_value, y)
+
+    def gradient(self, z: Tensor, rival: Tensor, y: Tensor) -> Tensor:
+        """Of the excess in y; zero where the objective has none."""
+        with torch.inference_mode(False), torch.enable_grad():
+            y = y.detach().clone().requires_grad_()
+            excess = self.smooth_excess(z.clone(), rival.clone(), y)
+            found = torch.autograd.grad(excess.sum(), y, allow_unused=True)[0] if excess.requires_grad else None
+        return torch.zeros_like(y) if found is None else found.nan_to_num(0.0, 0.0, 0.0)
+
+
+def explore(program: ObjectiveProgram, y: Tensor) -> Winners:
+    """The optima of scenarios `[N, p]`, with a warning if a solve failed."""
+    winners = program.best(y)
+    if program.needs_solver and (winners.status == FAILED).any():
+        issue(failed_solve(winners.reason))
+    return winners
 
 
 class Failure(NamedTuple):
@@ -41,14 +87,14 @@ class _Segment(NamedTuple):
 class FailureSearch:
     """It keeps the rivals that it finds for one query alone, so no earlier call changes its answer."""
 
-    def __init__(self, query: Query, judge: Judge, winners: Winners) -> None:
+    def __init__(self, query: Query, judge: Judge, winners: Winners, budget: int) -> None:
         y = query.y
         dim = y.shape[1]
         self.query = query
         self.judge = judge
-        self.rivals = judge.rivals
-        self.budget = self.rivals.budget
-        self.known = self.rivals.points
+        self.program = judge.program
+        self.budget = budget
+        self.known = self.program.points
         self._keep(winners)
 
         axes = torch.eye(dim, dtype=y.dtype, device=y.device)
@@ -57,7 +103,7 @@ class FailureSearch:
         around = torch.cat([self.axes[:64], oblique])
         spread = float((y - y.mean(0)).norm(dim=1).max()) or 0.1 * float(y.abs().max()) or 1.0
         probes = torch.cat([y.mean(0) + radius * spread * around for radius in (1.2, 3, 10, 100, 1e4)])
-        probed = self.rivals.best(probes)
+        probed = explore(self.program, probes)
         self._keep(probed)
 
         step = max(1, len(y) // 256)
@@ -88,17 +134,17 @@ class FailureSearch:
         return upper, Failure(point, rival).witness
 
     def _improve(self, y: Tensor, z: Tensor, point: Tensor, rival: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if self.rivals.solver is not None and self.budget > 0:
+        if self.program.solver is not None and self.budget > 0:
             some = point[:: max(1, len(point) // 32)][: self.budget]
             self.budget -= len(some)
-            self._keep(self.rivals.best(some))
-        best = self.rivals.best_of(self.known, point)
-        rival = torch.where((best.values < self.rivals.objective(rival, point))[:, None], best.points, rival)
+            self._keep(explore(self.program, some))
+        best = self.program.best_among(self.known, point)
+        rival = torch.where((best.values < self.program.objective(rival, point))[:, None], best.points, rival)
         point = self._bisect(z, rival, y, point).failing
 
         normal = self.judge.gradient(z, rival, point)
         for trial in self._trials(y, point, normal):
-            other = self.rivals.best_of(self.known, trial).points
+            other = self.program.best_among(self.known, trial).points
             rows = self._fails(z, other, trial).nonzero()[:, 0]
             pulled = self._bisect(z[rows], other[rows], y[rows], trial[rows]).failing
             closer = (pulled - y[rows]).norm(dim=1) < (point[rows] - y[rows]).norm(dim=1)
@@ -124,7 +170,7 @@ class FailureSearch:
         return [*toward, *(y + radius * axis for axis in self.axes[:32])]
 
     def _keep(self, winners: Winners) -> None:
-        if self.rivals.solver is None:
+        if self.program.solver is None:
             return
         found = winners.points[winners.values.isfinite()]
         found = found[:: max(1, len(found) // (_MOST_FOUND // 4))]
@@ -142,7 +188,7 @@ class FailureSearch:
 
     def _fails(self, z: Tensor, rival: Tensor, y: Tensor, *, clearly: bool = False) -> Tensor:
         """`clearly` leaves room for a fresh solve, a little less accurate than this rival's, to agree."""
-        own = self.rivals.objective(z, y)
-        other = self.rivals.objective(rival, y)
-        room = 4 * self.rivals.accuracy * (own.abs() + other.abs()) if clearly else 0
+        own = self.program.objective(z, y)
+        other = self.program.objective(rival, y)
+        room = 4 * self.program.accuracy * (own.abs() + other.abs()) if clearly else 0
         return self.judge.excess(own, other, y) > room

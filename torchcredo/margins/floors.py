@@ -6,16 +6,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..core.chunks import CHUNK
+from ..programs.terms import Terms, lift
 from .bracket import Bracket
-from .kernel import Terms, lift
-from .query import CHUNK
 
 
 def by_extent(bracket: Bracket) -> None:
     """Regret grows no faster than the largest `|g(r) - g(z)|`, which takes 2p solves, once for all decisions."""
     rows = bracket.undecided()
     if len(rows) and bracket.tolerant:
-        low, high = bracket.pool.extremes()
+        low, high = bracket.program.extremes()
         own = bracket.own.slope[0]
         rate = torch.maximum(high - own, own - low).norm()
         bracket.floor(rows, (bracket.slack(bracket.y[rows])[0] / rate).nan_to_num(nan=0.0, posinf=math.inf))
@@ -34,7 +34,7 @@ def by_bases(bracket: Bracket, basis_cell: Callable[[Tensor], tuple[Terms, Tenso
         first = int((~covered).nonzero()[0, 0])
         covered[first] = True
         cell = basis_cell(bracket.y[rows[first]])
-        bracket.pool.solves += 1
+        bracket.program.solves += 1
         if cell is None:
             continue
         vertex, reduced = cell

@@ -7,44 +7,38 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..core.chunks import CHUNK
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
+from ..data.cases import EPS
 from ..data.conversion import distinct_rows
-from ..solvers.answers import OPTIMAL, UNBOUNDED
-from .affine import AffineForm, AffineRoute, typical_length
-from .contenders import Contenders
-from .kernel import Lengths, Screened, Terms, error_bound, exact_slack, lift, measure, nearest, screen
-from .neighbours import Neighbours, two_valued_neighbours
+from ..programs.affine import ListedProgram
+from ..programs.base import Decisions
+from ..programs.terms import Terms, error_bound
+from .affine import AffineRoute, typical_length
+from .kernel import Lengths, Screened, measure, nearest, screen
 from .opponents import Contest, among_listed, as_listed
-from .query import CHUNK, EPS, Decisions, Optima, Pairs, Query, slices
+from .query import Pairs, Query
 from .relative import nearest_wedge
+from .route import verdicts
+from .shortcuts import MOST_HALF_SPACES, HalfSpaces, NearOptima, Neighbours, two_valued_neighbours
 from .training import Step, Trained
-from .verdicts import verdicts_by_regrets
-from .walls import MOST_WALLS, Walls
 
 _LARGEST_TABLE = 2**22
 
 
 class Listed(AffineRoute):
-    """`rivals` holds the terms of `points`, then those of the rays. `edges`, `[2, E]`, lists adjacent points."""
+    """`edges`, `[2, E]`, lists the program's adjacent points, if they are known."""
 
-    def __init__(self, form: AffineForm, points: Tensor, rivals: Terms, edges: Tensor | None = None) -> None:
-        super().__init__(form)
-        self.points = points
-        self.rivals = rivals
+    def __init__(self, program: ListedProgram, edges: Tensor | None = None) -> None:
+        super().__init__(program)
+        self.points = program.points
+        self.rivals = program.rivals
         self._edges = edges
-        self.scale = typical_length(rivals)
-        self._walls: Memo[Walls] = Memo(4)
+        self.scale = typical_length(self.rivals)
+        self._half_spaces: Memo[HalfSpaces] = Memo(4)
         self._measured: Memo[Lengths] = Memo(4)
         self._matched: Memo[Tensor | None] = Memo(4)
-
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        index = self._best(y, rounding)
-        status = torch.where(index < len(self.points), OPTIMAL, UNBOUNDED)
-        return Optima(self.points[index.clamp_max(len(self.points) - 1)], status)
-
-    def optimum(self, y: Tensor, rounding: float) -> Terms:
-        return self.rivals[self._best(y, rounding)]
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         for pairs in self._by_quickest_path(query):
@@ -59,7 +53,7 @@ class Listed(AffineRoute):
         if step.tolerance.relative:
             draws = y.detach().flatten(0, 1)
             contest = Contest(self, self.form(z.detach(), EPS), draws, step)
-            found = contest.against(self.optimum(draws, step.rounding), self.rivals).shaped(y)
+            found = contest.against(self.program.best(draws, step.rounding).terms, self.rivals).shaped(y)
         else:
             fixed = own.detach()
             found = among_listed(
@@ -72,14 +66,14 @@ class Listed(AffineRoute):
             return self._by_wedges(query)
         if query.assignment is not None or query.need == "witness":
             return self._by_all_rivals(query)
-        if len(query.decisions) * len(self.rivals) <= MOST_WALLS:
-            return self._by_walls(query)
+        if len(query.decisions) * len(self.rivals) <= MOST_HALF_SPACES:
+            return self._by_half_spaces(query)
         wanted = self._wanted(query)
         if wanted is None:
             return self._by_all_rivals(query)
         if query.epsilon == 0 and self._neighbours is not None:
             return self._by_neighbours(query, wanted, self._neighbours)
-        return self._by_contenders(query, wanted)
+        return self._by_near_optima(query, wanted)
 
     def _wanted(self, query: Query) -> Tensor | None:
         """For each point, the decision that is it, or -1. None where the paths that need this would not serve."""
@@ -93,11 +87,11 @@ class Listed(AffineRoute):
         for start, part in query.chunks(max(len(self.rivals), query.width)):
             yield self._measured_pairs(part, screen(part, own, self.rivals), start)
 
-    def _by_contenders(self, query: Query, wanted: Tensor) -> Iterator[Pairs]:
+    def _by_near_optima(self, query: Query, wanted: Tensor) -> Iterator[Pairs]:
         """The decisions are listed points, so one product gives their objectives and the optimum alike."""
         bound = error_bound(self.own(query.decisions), self.rivals, query.rounding)
         for start, part in query.chunks(max(len(self.points) // 8, query.y.shape[1])):
-            row, point, clear = self._contenders(part.y, query.epsilon, bound)
+            row, point, clear = self._near_optima(part.y, query.epsilon, bound)
             decision = wanted[point]
             if len(query.decisions) < len(self.points):
                 asked = (decision >= 0).nonzero()[:, 0]
@@ -131,7 +125,7 @@ class Listed(AffineRoute):
     def _by_wedges(self, query: Query) -> Iterator[Pairs]:
         """With a relative epsilon the regrets give the verdicts, so that a margin's sign cannot disagree."""
         own = self.own(query.decisions)
-        for inside in verdicts_by_regrets(self, query, "list"):
+        for inside in verdicts(self.program, query):
             if query.need == "verdict":
                 yield inside
                 continue
@@ -155,12 +149,14 @@ class Listed(AffineRoute):
             yield Pairs(row + start, decision[row], margin, margin)
             yield from self._with_care(part, unsure, start)
 
-    def _by_walls(self, query: Query) -> Iterator[Pairs]:
+    def _by_half_spaces(self, query: Query) -> Iterator[Pairs]:
         settings = query.epsilon, query.rounding
         own = self.own(query.decisions)
-        walls = self._walls.get((query.decisions, *settings), lambda: Walls.of(own, self.rivals, *settings))
-        for start, part in query.chunks(max(len(walls.offsets), query.y.shape[1])):
-            margin, sure = walls.margins(part.y)
+        half_spaces = self._half_spaces.get(
+            (query.decisions, *settings), lambda: HalfSpaces.of(own, self.rivals, *settings)
+        )
+        for start, part in query.chunks(max(len(half_spaces.offsets), query.y.shape[1])):
+            margin, sure = half_spaces.margins(part.y)
             inside = margin >= 0
             if not sure.all():
                 unsure = ~sure.all(1)
@@ -177,8 +173,8 @@ class Listed(AffineRoute):
             yield pairs._replace(row=rows[pairs.row] + start)
 
     @cached_property
-    def _contenders(self) -> Contenders:
-        return Contenders(self.rivals)
+    def _near_optima(self) -> NearOptima:
+        return NearOptima(self.rivals)
 
     @cached_property
     def _neighbours(self) -> Neighbours | None:
@@ -200,25 +196,3 @@ class Listed(AffineRoute):
             return None
         settings = query.epsilon, query.rounding
         return self._measured.get((query.decisions, *settings), lambda: measure(own, self.rivals, *settings))
-
-    def _best(self, y: Tensor, rounding: float) -> Tensor:
-        """The index of each scenario's best point, or of a ray along which it falls."""
-        best = y.new_empty(len(y), dtype=torch.long)
-        for rows in slices(len(y), len(self.rivals), y.device):
-            best[rows] = self._best_of_chunk(y[rows], rounding)
-        return best
-
-    def _best_of_chunk(self, y: Tensor, rounding: float) -> Tensor:
-        lifted = lift(y)
-        count = len(self.points)
-        values = lifted @ self.rivals.affine.T
-        least, best = values[:, :count].min(1)
-        values[:, :count] -= least[:, None]
-        band = lifted.abs() @ error_bound(self.rivals, self.rivals, rounding)
-        row, rival = (values <= band[:, None]).nonzero(as_tuple=True)
-        if len(row) == len(y):
-            return best
-        slack = exact_slack(y[row], self.rivals[best[row]], self.rivals[rival], 0.0, rounding)
-        falls = (rival >= count) & (slack < 0)
-        values.fill_(math.inf)[row, rival] = slack.masked_fill(rival >= count, math.inf).masked_fill(falls, -math.inf)
-        return values.argmin(1)

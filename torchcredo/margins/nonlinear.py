@@ -5,82 +5,57 @@ the objective: a Lipschitz constant, or the thresholds between which it is const
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import SolverWarning, warn, warn_once
-from ..core.memo import Memo
+from ..core.chunks import slices
+from ..core.diagnostics import warn, warn_once
 from ..core.tolerance import Tolerance
+from ..programs.base import Decisions
+from ..programs.objective import ObjectiveProgram, Winners
+from ..solvers.answers import FAILED
 from .cells import Cells
-from .ends import both_ends
-from .failures import Failure, FailureSearch
-from .query import EPS, Decisions, Optima, Pairs, Query, Regrets, slices
-from .rivals import Judge, Rivals, Winners
+from .failures import Failure, FailureSearch, Judge
+from .query import Pairs, Query
+from .route import Ends, Route, slack_of
 from .training import Memory, Opponents, Slopes, Step, Trained, fade, probed_scale
-from .verdicts import stands
-
-
-class _Bounds(NamedTuple):
-    lower: Tensor
-    upper: Tensor
-    witness: Tensor | None = None
 
 
 @dataclass
-class Nonlinear:
-    rivals: Rivals
+class Nonlinear(Route):
+    program: ObjectiveProgram
     lipschitz: float | None = None
     """Twice a bound on the slope in y of any decision's whole objective, and so a bound on that of a regret."""
     cells: Cells | None = None
-    complete: Callable[[Tensor], Tensor] | None = None
-    """Extends decisions with the auxiliary variables that the objective takes."""
-    optimum: Callable[[Tensor], Tensor] | None = None
-    """A differentiable solve. An optimum on a kink, such as a newsvendor's, moves with y and cannot be held fixed."""
-    shared: Callable[[Tensor], Tensor] | None = None
-    """The part of the objective that is the same for every decision, which the rivals' objective leaves out."""
-
-    def __post_init__(self) -> None:
-        self._completed: Memo[Tensor] = Memo(8)
-
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        return self.rivals.optima(y)
-
-    def costs(self, query: Query) -> Tensor:
-        own = self._own(query.decisions)
-        parts = [self._values(part, own) for _, part in query.chunks(query.width * own.shape[1])]
-        return torch.cat(parts) + self._shared(query.y)[:, None]
-
-    def regrets(self, query: Query) -> Regrets:
-        return self._regrets(query, self.rivals.best(query.y))
+    budget: int = 0
+    """The most solves that a search may add in one query."""
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
+        route = "alternating" if self.cells is None else "cells"
         for start, part in query.chunks(16 * query.width):
-            winners = self.rivals.best(part.y)
-            slack = self._slack(part, winners)
-            row, column = ((slack >= 0) | winners.failed[:, None]).nonzero(as_tuple=True)
+            winners = self.program.best(part.y)
+            unknown = winners.status == FAILED
+            slack = slack_of(self.program, part)
+            row, column = ((slack >= 0) | unknown[:, None]).nonzero(as_tuple=True)
             decision = part.decision_at(row, column)
-            if query.need == "verdict":
-                zeros = part.y.new_zeros(len(row))
-                bounds = _Bounds(zeros, zeros)
-                route = "solver" if self.rivals.solver else "list"
-            else:
-                bounds = self._bounds(part, row, decision, slack[row, column], winners)
-                route = "alternating" if self.cells is None else "cells"
-            lower = bounds.lower.masked_fill(winners.failed[row], -1.0)
-            is_open = lower < bounds.upper * (1 - 1e-9)
-            yield Pairs(row + start, decision, lower, bounds.upper, bounds.witness, is_open, (route,))
+            lower, upper, witness = self._bounds(part, row, decision, slack[row, column], winners)
+            lower = lower.masked_fill(unknown[row], -1.0)
+            yield Pairs(row + start, decision, lower, upper, witness, lower < upper * (1 - 1e-9), (route,))
+
+    def optimal_witness(self, y: Tensor, rounding: float) -> Tensor:
+        return Failure(y, self.program.best(y).points).witness
 
     def differentiable_margin(
         self, z: Tensor, y: Tensor, tolerance: Tolerance, witness: Tensor, inside: Tensor
     ) -> Tensor:
-        judge = self._judge(tolerance)
+        judge = Judge(self.program, tolerance)
         failure = Failure.of(witness, y.shape[-1])
-        own = self._complete(z)
-        best = self.optimum(y[:, 0])[:, None] if self.optimum and y.requires_grad else failure.rival
+        own = self.program.complete(z)
+        best = self.program.optimum(y[:, 0])[:, None] if self.program.optimum and y.requires_grad else failure.rival
         outside = -judge.smooth_excess(own, best, y)
         squared = (y - failure.scenario).square().sum(-1)
         distance = torch.where(squared > 0, squared, 1.0).sqrt() * (squared > 0)
@@ -99,11 +74,11 @@ class Nonlinear:
 
     def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
         memory = step.memory or Memory(probed_scale(self._slopes, y.detach().flatten(0, 1)))
-        judge = self._judge(step.tolerance, step.rounding)
+        judge = Judge(self.program, step.tolerance)
         found = self._opponents(z.detach(), y.detach(), step)
         # Inside the region this is the nearest failure; outside, the draw itself.
         failure = Failure.of(found.witness, y.shape[2])
-        own = self._complete(z)
+        own = self.program.complete(z)
         excess = judge.smooth_excess(own, failure.rival, failure.scenario)
         normal = judge.gradient(own.detach(), failure.rival, failure.scenario)
         if torch.is_grad_enabled() and (z.requires_grad or y.requires_grad):
@@ -119,79 +94,42 @@ class Nonlinear:
             outside = self.cells.margin_outside(judge, z.detach(), y, excess)
         return Trained(found.settle(torch.where(found.inside, inside, outside)), memory)
 
-    def _judge(self, tolerance: Tolerance, rounding: float = EPS) -> Judge:
-        return Judge(self.rivals, tolerance, rounding, self.shared)
+    def _lead(self, z: Tensor, y: Tensor) -> Tensor:
+        """Row by row, by how much `z` is ahead of the best other decision. With a solver, no lead is known."""
+        lead = y.new_zeros(len(y))
+        if self.program.points is None:
+            return lead
+        for rows in slices(len(y), 1 + self.program.points.numel() // 4, y.device):
+            is_own = (self.program.points == z[rows, None]).all(2)
+            others = self.program.objective(self.program.points, y[rows, None]).masked_fill(is_own, math.inf)
+            lead[rows] = others.amin(1) - self.program.objective(z[rows], y[rows])
+        return lead.clamp_min(0)
 
-    def _complete(self, z: Tensor) -> Tensor:
-        return z if self.complete is None else self.complete(z)
-
-    def _own(self, decisions: Decisions) -> Tensor:
-        return self._completed.get(decisions, lambda: self._complete(decisions.points))
-
-    def _shared(self, y: Tensor) -> Tensor:
-        return y.new_zeros(len(y)) if self.shared is None else self.shared(y)
-
-    def _values(self, query: Query, own: Tensor) -> Tensor:
-        asked = own if query.assignment is None else own[query.assignment, None]
-        return self.rivals.objective(asked, query.y[:, None])
-
-    def _regrets(self, query: Query, winners: Winners) -> Regrets:
-        return Regrets(
-            values=self._excess(query, Tolerance(), winners).clamp_min(0),
-            optimum=winners.values + self._shared(query.y),
-            witness=Failure(query.y, winners.points).witness,
-            error=self.rivals.accuracy * winners.values.abs().nan_to_num(0.0, 0.0)[:, None],
-        )
-
-    def _slack(self, query: Query, winners: Winners) -> Tensor:
-        """`[N, W]`: the allowed regret less the regret, which is negative exactly where the decision fails."""
-        if not query.tolerance.relative:
-            return -self._excess(query, query.tolerance, winners).clamp_min(-query.epsilon)
-        regrets = self._regrets(query, winners)
-        slack = query.tolerance.allowed(regrets.optimum)[:, None] - regrets.values
-        return torch.where(stands(regrets, query), slack.clamp_min(0), slack)
-
-    def _excess(self, query: Query, tolerance: Tolerance, winners: Winners) -> Tensor:
-        """`[N, W]`: the regret less the allowed regret, and zero at a tie."""
-        own = self._own(query.decisions)
-        judge = self._judge(tolerance, query.rounding)
-        excess = query.y.new_empty(len(query.y), query.width)
-        for rows in slices(len(query.y), query.width * own.shape[1], query.y.device):
-            part = query.rows(rows)
-            values = self._values(part, own)
-            least = winners.values[rows, None]
-            excess[rows] = judge.excess(values, least, part.y[:, None])
-            if self.rivals.solver is not None and not query.for_training:
-                size = values.abs() + least.abs() + part.y.abs().sum(1, keepdim=True) * own.abs().max()
-                excess[rows].masked_fill_(_beats_solver(least - values, size), math.inf)
-        # Where no decision has a finite cost, none is optimal.
-        return excess.nan_to_num(math.inf, math.inf, -math.inf)
-
-    def _bounds(self, query: Query, row: Tensor, decision: Tensor, slack: Tensor, winners: Winners) -> _Bounds:
-        judge = self._judge(query.tolerance, query.rounding)
-        own = self._own(query.decisions)
+    def _bounds(self, query: Query, row: Tensor, decision: Tensor, slack: Tensor, winners: Winners) -> Ends:
+        judge = Judge(self.program, query.tolerance)
+        own = self.program.own(query.decisions)
         y = query.y[row]
         if self.cells is not None:
             margin, witness = self.cells.nearest_failure(judge, y, own, decision)
-            return _Bounds(margin, margin, witness)
+            return Ends(margin, margin, witness)
 
         z = own[decision]
         lower = torch.zeros_like(slack)
         if self.lipschitz is not None:
             # The allowance moves too, at a share `relative` of one objective's slope.
             relative = query.tolerance.relative
-            room = slack + (1 - relative) * self.rivals.lead(z, y)
+            room = slack + (1 - relative) * self._lead(z, y)
             lower = (room / (self.lipschitz * (1 + relative / 2))).clamp_min(0)
         upper = torch.empty_like(lower)
         witness = y.new_empty(len(y), y.shape[1] + z.shape[1])
         if len(y):
-            search = FailureSearch(query, judge, winners)
+            search = FailureSearch(query, judge, winners, self.budget)
             for rows in slices(len(y), 64 * y.shape[1], y.device):
                 upper[rows], witness[rows] = search.run(y[rows], z[rows], lower[rows])
         if (lower > upper * (1 + 1e-6) + 1e-9 * y.norm(dim=1)).any():
             warn("The objective changes faster than lipschitz allows, so it was ignored. Pass a larger value.")
             lower = torch.zeros_like(lower)
-        return _Bounds(torch.minimum(lower.nan_to_num(nan=0.0, posinf=math.inf), upper), upper, witness)
+        return Ends(torch.minimum(lower.nan_to_num(nan=0.0, posinf=math.inf), upper), upper, witness)
 
     def _opponents(self, z: Tensor, y: Tensor, step: Step) -> Opponents:
         distinct, assignment = z.unique(dim=0, return_inverse=True)
@@ -205,37 +143,30 @@ class Nonlinear:
             for_training=True,
         )
         with warn_once():
-            ends = both_ends(query, list(self.pairs(query)), self.regrets, tiny=1e-300)
+            ends = self.ends(query, list(self.pairs(query)), tiny=1e-300)
         inside = ends.lower >= 0
         settled = torch.where(inside, ends.upper.isinf(), ends.lower.isinf())
         return Opponents(cast(Tensor, ends.witness)[:, 0], inside[:, 0], settled[:, 0]).shaped(y)
 
     def _slopes(self, y: Tensor) -> Slopes:
-        winners = self.rivals.best(y)
+        winners = self.program.best(y)
         solved = winners.values.isfinite()
         best = winners.points[solved]
-        lengths = self._judge(Tolerance()).gradient(best.roll(1, 0), best, y[solved]).norm(dim=1)
-        return Slopes(lengths, noise=0.0 if self.rivals.solver is None else 100 * self.rivals.accuracy)
+        lengths = Judge(self.program, Tolerance()).gradient(best.roll(1, 0), best, y[solved]).norm(dim=1)
+        return Slopes(lengths, noise=0.0 if self.program.solver is None else 100 * self.program.accuracy)
 
     def _slope_through_optimum(self, judge: Judge, y: Tensor, rival: Tensor) -> Tensor:
         """What holding the rival fixed leaves out of the slope of the highest objective that stands.
 
         That is nothing for a smooth objective, but a newsvendor's optimum sits on a kink and moves with it.
         """
-        if self.optimum is None or not len(y):
+        if self.program.optimum is None or not len(y):
             return torch.zeros_like(y)
 
         def highest(point: Tensor, scenario: Tensor) -> Tensor:
-            value = self.rivals.objective(point, scenario)
+            value = self.program.objective(point, scenario)
             return (value + judge.allowed(value, scenario)).sum()
 
         y = y.clone().requires_grad_()
-        (slope,) = torch.autograd.grad(highest(self.optimum(y), y) - highest(rival, y), y)
+        (slope,) = torch.autograd.grad(highest(self.program.optimum(y), y) - highest(rival, y), y)
         return slope.nan_to_num(0.0, 0.0, 0.0)
-
-
-def _beats_solver(gain: Tensor, size: Tensor) -> Tensor:
-    wrong = gain > 1e-4 * (size + 1e-2)
-    if wrong.any():
-        warn("A decision does better than the solver's optimum, so it counts as not optimal.", SolverWarning)
-    return wrong

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..core.chunks import slices
+from ..data.cases import EPS
+from ..programs.terms import Terms, difference, exact_slack
 from .affine import AffineRoute
-from .kernel import Terms, difference, exact_slack
-from .query import EPS, slices
 from .relative import nearest_wedge
 from .training import Memory, Opponents, Slopes, Step, probed_scale, remembered
 

@@ -1,65 +1,25 @@
 """What a route is asked, and what it answers. Everything here is float64 and minimises."""
 
-import hashlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..core.chunks import chunk_size
 from ..core.tolerance import Tolerance
-from ..solvers.answers import OPTIMAL, Answers, check_solved
-
-EPS = torch.finfo(torch.float64).eps
-CHUNK = 2**19
-"""The most entries in one working matrix on the host, where it should stay in the caches."""
-DEVICE_CHUNK = 2**25
-"""The same on any other device, where each operation has a fixed cost and each look at a value stalls the queue."""
+from ..data.cases import EPS, Scenarios
+from ..programs.base import Decisions
 
 Need = Literal["verdict", "margin", "witness"]
 _REGRETS_ONLY = {"solver", "list"}
 
 
-def chunk_size(device: torch.device) -> int:
-    return CHUNK if device.type == "cpu" else DEVICE_CHUNK
-
-
-def slices(count: int, width: int, device: torch.device) -> list[slice]:
-    """Runs of `count` rows, each short enough for a working matrix of `width` columns."""
-    size = max(1, chunk_size(device) // width)
-    return [slice(start, start + size) for start in range(0, count, size)]
-
-
-@dataclass(frozen=True, eq=False)
-class Decisions:
-    """Checked decisions `[D, d]`, and the relative `rounding` in their entries."""
-
-    points: Tensor
-    rounding: float
-    exact: Tensor | None = None
-    """`[D]`: the decisions that are free of that rounding, such as whole numbers. None if none is."""
-
-    @cached_property
-    def digest(self) -> bytes:
-        """Equal for equal decisions."""
-        shape = repr((self.rounding, len(self))).encode()
-        return hashlib.blake2b(shape + self.points.cpu().numpy().tobytes()).digest()
-
-    def __len__(self) -> int:
-        return self.points.shape[0]
-
-    @property
-    def rounding_of_each(self) -> Tensor:
-        each = self.points.new_full((len(self),), self.rounding)
-        return each if self.exact is None else each.masked_fill(self.exact, EPS)
-
-
 @dataclass(frozen=True)
 class Query:
-    """Which decisions stand in the scenarios `y`, `[N, p]`, and by what margin?"""
+    """Which decisions are epsilon-optimal in the scenarios `y`, `[N, p]`, and by what margin?"""
 
     decisions: Decisions
     y: Tensor
@@ -77,6 +37,26 @@ class Query:
     """Margins beyond this are all worth the same."""
     for_training: bool = False
     """A near rival will do, with no proof; and the decisions may be infeasible."""
+
+    @classmethod
+    def of(cls, decisions: Decisions, scenarios: Scenarios, tolerance: Tolerance, **fields: Any) -> "Query":
+        """A query whose row `k B + b` is scenario k of case b."""
+        count = len(scenarios.y)
+        return cls(
+            decisions.shared(),
+            scenarios.y.detach().flatten(0, 1),
+            tolerance,
+            scenarios.rounding,
+            known=scenarios.known.detach().repeat(count, 1) if scenarios.known.shape[1] else None,
+            assignment=None if decisions.assignment is None else decisions.assignment.repeat(count),
+            **fields,
+        )
+
+    @property
+    def asked(self) -> tuple[Decisions, Scenarios]:
+        """The same question for a program, with a case for each row."""
+        decisions = self.decisions if self.assignment is None else replace(self.decisions, assignment=self.assignment)
+        return decisions, Scenarios.of(self.y, self.known, rounding=self.rounding)
 
     @property
     def epsilon(self) -> float:
@@ -191,63 +171,3 @@ class Pairs(NamedTuple):
         widths = (self.upper - self.lower.clamp_min(0)).nan_to_num(0.0, math.inf)
         exact = self.open is None or not bool(self.open.any())
         return RouteReport(self.routes, exact, float(widths.max()), solves)
-
-
-class Regrets(NamedTuple):
-    values: Tensor
-    """`[N, W]`: zero at a tie; infinite where the decision is infeasible, or the scenario has no known optimum."""
-    optimum: Tensor
-    """`[N]`: the optimal value with the objective's constant, or the bound on it that the regrets are taken against."""
-    witness: Tensor | None = None
-    """`[N, w]`: each scenario's optimum, in the form that the route's `differentiable_margin` takes."""
-    error: Tensor | float = 0.0
-    """How far above a tolerance a regret may lie and still be a tie with it."""
-    infeasible: Tensor | None = None
-    """`[N, W]`: where the decision breaks a constraint that varies. None if no constraint does."""
-
-
-class Optima(NamedTuple):
-    points: Tensor
-    """`[N, d]`: an optimal decision for each scenario that has one. The choice among ties is repeatable."""
-    status: Tensor
-    reason: str = ""
-
-    @classmethod
-    def of(cls, answers: Answers, device: torch.device) -> "Optima":
-        points = torch.from_numpy(answers.points).to(device)
-        return cls(points, torch.from_numpy(answers.status).to(device), answers.reason)
-
-    @property
-    def found(self) -> Tensor:
-        return self.status == OPTIMAL
-
-    def checked(self) -> Tensor:
-        """The points, or an error that names the first scenario without one."""
-        check_solved(self.status.cpu().numpy(), self.reason)
-        return self.points
-
-
-class Route(Protocol):
-    """How a problem gets its regrets, which are all that the bounds need."""
-
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima: ...
-
-    def costs(self, query: Query) -> Tensor:
-        """The objective to minimise, `[N, W]`: infinite where the decision is infeasible."""
-
-    def regrets(self, query: Query) -> Regrets: ...
-
-    def pairs(self, query: Query) -> Iterator[Pairs]:
-        """The pairs inside, a bounded number at a time, and at least one `Pairs`. Margins are optional."""
-
-
-class MarginRoute(Route, Protocol):
-    """A route whose `pairs` also gives margins and witnesses."""
-
-    def differentiable_margin(
-        self, z: Tensor, y: Tensor, tolerance: Tolerance, witness: Tensor, inside: Tensor
-    ) -> Tensor:
-        """The margin inside and the allowed regret less the regret outside, with the witness held fixed."""
-
-    def failure(self, z: Tensor, y: Tensor, tolerance: Tolerance, upper: Tensor, witness: Tensor) -> Tensor:
-        """The scenarios `[M, p]` at which the witnesses overturn the decisions `z`."""

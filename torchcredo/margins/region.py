@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..programs.terms import Terms
 from ..solvers.corners import corners
 from .bracket import Bracket
-from .kernel import Terms
 
 _MANY_VERDICTS = 200
 _FINE = 8e-6
 _COARSE = (3e-2, 3e-3, 3e-4, 3e-5)
-_SLOP = 1e-10
+_CORNER_ERROR = 1e-10
 """Shifts, and the error allowed in a corner's position, as shares of the box's half-width."""
 
 
@@ -39,7 +39,7 @@ class RegionMap:
         room = (self.half_width - (bracket.y[rows] - self.centre).abs()).amin(1)
         lower = torch.minimum(upper - self.shift, room).clamp_max(0.0 if self.flat else torch.inf)
         # On the edge of a map, and in a flat one, only a solve tells inside from outside.
-        inside = lower > 10 * _SLOP * self.half_width.max()
+        inside = lower > 10 * _CORNER_ERROR * self.half_width.max()
         bracket.floor(rows[inside], lower[inside])
         bracket.cap(rows, upper, witness)
         if self.fine:
@@ -80,13 +80,13 @@ class _Mapper:
         self.bracket = bracket
         self.centre = centre
         self.half_width = half_width
-        self.slop = _SLOP * float(half_width.max())
+        self.corner_error = _CORNER_ERROR * float(half_width.max())
         self.passed: set[bytes] = set()
 
     def attempt(self, share: float, budget: int, *, fine: bool) -> RegionMap | None:
         bracket = self.bracket
         shift = share * float(self.half_width.min())
-        rivals = bracket.pool.rivals[:0]
+        rivals = bracket.program.rivals[:0]
         random = np.random.default_rng(0)
         while True:
             normal, offset, _ = bracket.cuts(rivals)
@@ -121,7 +121,7 @@ class _Mapper:
             return pooled[:0]
         normal, offset, _ = self.bracket.cuts(pooled)
         depth, index = (points @ normal.T + offset).min(1)
-        return pooled[index[depth < -self.slop].unique()]
+        return pooled[index[depth < -self.corner_error].unique()]
 
     def _test(self, points: Tensor) -> tuple[Tensor, Terms] | None:
         """Which corners fail and the rivals that win there, or None if a failure left no cut to add."""
@@ -129,5 +129,5 @@ class _Mapper:
         normal, offset, sound = self.bracket.cuts(best)
         if (~sound & (slack < 0)).any():
             return None
-        fails = sound & ((points * normal).sum(1) + offset < -self.slop)
+        fails = sound & ((points * normal).sum(1) + offset < -self.corner_error)
         return fails, best[fails]

@@ -19,12 +19,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..core.chunks import slices
 from ..core.tolerance import Tolerance
-from .kernel import Terms, difference, lift
-from .query import EPS, slices
+from ..data.cases import EPS
+from ..programs.terms import Terms, difference, lift
 
 _FAR = 2.0**40
-_DUST = 1e-12
+_ZERO_SHARE = 1e-12
 """Below this share of its terms' size, a sum is zero."""
 
 
@@ -72,20 +73,20 @@ class Wedges:
         # On the face, this is not negative.
         value = torch.where(on_positive[..., None], self.value, -self.value)
         overshoot = -(lift(foot) * value).sum(-1)
-        dust = _DUST * (lift(y.abs() + across.abs()[..., None]) * value.abs()).sum(-1)
-        misses = overshoot > dust
+        zero = _ZERO_SHARE * (lift(y.abs() + across.abs()[..., None]) * value.abs()).sum(-1)
+        misses = overshoot > zero
 
         slope = value[..., :-1]
         along = slope - _dot(slope, normal)[..., None] * normal
-        parallel = _dot(along, along) <= _DUST**2 * _dot(slope, slope)
+        parallel = _dot(along, along) <= _ZERO_SHARE**2 * _dot(slope, slope)
         slides = misses & ~parallel
         rate = torch.where(slides, _dot(along, along), 1.0).sqrt()
         slide = torch.where(slides, overshoot, 0.0) / rate
         around = torch.where(slides, across.square() + slide.square(), 1.0).sqrt()
 
         cosine = _dot(positive.normal, negative.normal)
-        empty = parallel & (misses | ((cosine < 0) & (overshoot >= -dust)))
-        at_edge = ~parallel & (overshoot >= -dust)
+        empty = parallel & (misses | ((cosine < 0) & (overshoot >= -zero)))
+        at_edge = ~parallel & (overshoot >= -zero)
         between = (positive.normal + negative.normal) / (1 + cosine).clamp_min(EPS)[..., None]
         return Approach(
             distance=torch.where(slides, around, straight).masked_fill(empty, math.inf),
@@ -164,7 +165,7 @@ def _nearest_in_chunk(
         margin = torch.minimum(distance, margin)
         bound.scatter_(1, rival[:, None], math.inf)
 
-    row, rival = (bound < margin[:, None] * (1 - _DUST)).nonzero(as_tuple=True)
+    row, rival = (bound < margin[:, None] * (1 - _ZERO_SHARE)).nonzero(as_tuple=True)
     if not len(row):
         return margin, index
     distances = bound.fill_(math.inf).scatter_(1, index[:, None], margin[:, None])

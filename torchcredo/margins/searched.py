@@ -1,6 +1,5 @@
 """Margins for affine objectives whose rivals must be found with a solver: by edges, a map or a search."""
 
-import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,22 +8,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import SolverWarning, warn, warn_once
+from ..core.chunks import CHUNK, slices
+from ..core.diagnostics import issue, warn_once
 from ..core.memo import Memo
 from ..core.progress import track
 from ..core.tolerance import Tolerance
+from ..programs.affine import Best, SolvedProgram
+from ..programs.losses import doubts_about
+from ..programs.terms import Terms, excess_over, lift
+from ..solvers.answers import FAILED
 from . import floors
-from .affine import AffineForm, AffineRoute
+from .affine import AffineRoute
 from .alternating import alternate, on_spheres, probe
 from .bracket import Bracket
-from .kernel import Terms, exact_slack, lift, screen
+from .kernel import screen
 from .opponents import Contest
-from .pool import Pool, Solve
-from .query import CHUNK, Optima, Pairs, Query, Regrets, slices
+from .query import Pairs, Query
 from .region import RegionMap, map_region
 from .relative import factors, nearest_wedge, stand_in
+from .route import verdicts
 from .training import Step, Trained
-from .verdicts import verdicts_by_regrets
 
 BUDGET = 4000
 LARGEST_MAP = 6
@@ -45,7 +48,6 @@ class SearchOptions:
     curved: bool = False
     linear: bool = True
     """Whether the solver can ignore `h`."""
-    checks_decisions: bool = True
     edges: Callable[[Tensor, float], Terms | None] | None = None
     """All the edges at a decision passed with the given rounding, as rays; None if they cannot be listed."""
     basis_cell: Callable[[Tensor], tuple[Terms, Tensor] | None] | None = None
@@ -54,40 +56,26 @@ class SearchOptions:
 class Searched(AffineRoute):
     """Solvers run on the host, so this route does too; its answers return to the scenarios' device."""
 
-    def __init__(self, form: AffineForm, solve: Solve, dim: int, options: SearchOptions) -> None:
-        super().__init__(form)
-        self.pool = Pool(solve, dim)
+    program: SolvedProgram
+
+    def __init__(self, program: SolvedProgram, options: SearchOptions) -> None:
+        super().__init__(program)
         self.options = options
-        self._solve = solve
         self._maps: Memo[list[RegionMap]] = Memo(_MOST_DECISIONS)
         self._edges: Memo[Terms | None] = Memo(_MOST_DECISIONS)
-
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        return Optima.of(self._solve(lift(y.cpu()), repeatable=True).answers, y.device)
-
-    def optimum(self, y: Tensor, rounding: float) -> Terms:
-        return self.pool.best(y.cpu()).terms.to(y.device)
-
-    def regrets(self, query: Query) -> Regrets:
-        regrets = super().regrets(query)
-        row, column = (regrets.values == 0).nonzero(as_tuple=True)
-        own = self.own(query.decisions)[query.decision_at(row, column)]
-        wrong = self._beats_solver(query, row, own, self.optimum(query.y[row], query.rounding))
-        regrets.values[row[wrong], column[wrong]] = math.inf
-        return regrets
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
         device = query.y.device
         own = self.own(query.decisions).to("cpu")
         if query.tolerance.relative:
-            for inside in verdicts_by_regrets(self, query, "solver"):
+            for inside in verdicts(self.program, query):
                 yield from self._widened(query, own, inside)
             yield Pairs.none(device, routes=("solver",))
             return
         query = query.on_host()
         # A few solves first let the pool rule out most pairs for free.
-        if len(self.pool.rivals) < 2:
-            self.pool.best(query.y[:8])
+        if len(self.program.rivals) < 2:
+            self.program.explore(query.y[:8])
         search = self._verdicts if query.need == "verdict" else self._margins
         size = max(1, 8 * CHUNK // query.width)
         for start in range(0, len(query.y), size):
@@ -107,14 +95,14 @@ class Searched(AffineRoute):
         return Trained(self.margins_to_train(own, y, found.shaped(y), step.tolerance, memory.scale), memory)
 
     def _solve_afresh(self, y: Tensor) -> Terms:
-        solved = self._solve(lift(y))
+        solved = self.program.solver(lift(y))
         solved.answers.warn_of_failures()
         return solved.terms
 
     def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:
         """The pairs that no known rival beats."""
         # A ray of zeros beats nothing.
-        rivals = self.pool.rivals or Terms.exact(query.y.new_zeros(1, query.y.shape[1] + 2))
+        rivals = self.program.rivals or Terms.exact(query.y.new_zeros(1, query.y.shape[1] + 2))
         found = []
         for start, part in query.chunks(max(len(rivals), query.width)):
             row, decision, _ = screen(part, own, rivals)
@@ -130,10 +118,10 @@ class Searched(AffineRoute):
         row = row[verdict == 0]
         decision = decision[verdict == 0]
         rows, position = row.unique(return_inverse=True)
-        best, failed = self.pool.best(query.y[rows])
+        best = self.program.explore(query.y[rows])
         for part in slices(len(row), query.y.shape[1], row.device):
             at = position[part]
-            inside, unknown = self._judge(query, row[part], own[decision[part]], best[at], failed[at])
+            inside, unknown = self._judge(query, row[part], own[decision[part]], Best(best.terms[at], best.status[at]))
             keep = inside | unknown
             lower = -unknown[keep].double()
             yield Pairs(row[part][keep], decision[part][keep], lower, torch.zeros_like(lower), open=unknown[keep])
@@ -143,7 +131,7 @@ class Searched(AffineRoute):
         verdict = torch.zeros_like(row)
         for index in (decision.bincount() >= _MANY_ROWS).nonzero()[:, 0].tolist():
             pairs = (decision == index).nonzero()[:, 0]
-            bracket = Bracket(query.rows(row[pairs]), own[index : index + 1], self.pool, 0)
+            bracket = Bracket(query.rows(row[pairs]), own[index : index + 1], self.program, 0)
             if self._edges_repay(len(pairs)):
                 self._by_edges(bracket, query.decisions.points[index].cpu())
             for region in self._maps_of(bracket):
@@ -151,29 +139,19 @@ class Searched(AffineRoute):
             verdict[pairs] = (bracket.lower >= 0).long() - (bracket.upper < 0).long()
         return verdict
 
-    def _judge(self, query: Query, row: Tensor, own: Terms, best: Terms, failed: Tensor) -> tuple[Tensor, Tensor]:
+    def _judge(self, query: Query, row: Tensor, own: Terms, best: Best) -> tuple[Tensor, Tensor]:
         """Which pairs their scenario's solve puts inside, and which it leaves unknown."""
-        unknown = failed | self._beats_solver(query, row, own, best)
-        slack = exact_slack(query.y[row], own, best, query.epsilon, query.rounding)
-        return (slack >= 0) & ~best.is_ray & ~unknown, unknown
-
-    def _beats_solver(self, query: Query, row: Tensor, own: Terms, best: Terms) -> Tensor:
-        """A decision that does better than the optimum proves the solve wrong, or itself infeasible."""
-        # A solver's error does not shrink with the solution, so near the origin the other solutions set the scale.
-        typical = 0.01 * self.pool.rivals.largest.affine.to(query.y.device) if len(self.pool.rivals) else 0.0
-        size = (lift(query.y[row]).abs() * (own.affine.abs() + best.affine.abs() + typical)).sum(1)
-        gain = exact_slack(query.y[row], own, best, 0.0, query.rounding)
-        better = (gain > 1e-5 * size) & ~best.is_ray
-        if better.any():
-            message = f"A decision does better than the solver's optimum, by {float(gain[better].max()):.3g}."
-            if not self.options.checks_decisions:
-                raise ValueError(f"{message} Either z is infeasible or solve is not exact; correct one of them.")
-            warn(f"{message} Those scenarios count as not optimal. Rescaling the problem may help.", SolverWarning)
-        return better
+        solved = ~best.terms.is_ray
+        excess = excess_over(query.y[row] * solved[:, None], own, best.terms, query.rounding)
+        unresolved, wrong, warnings = doubts_about(self.program, excess, query.epsilon)
+        for warning in warnings:
+            issue(warning)
+        unknown = (best.status == FAILED) | unresolved | wrong
+        return (excess.slack(query.epsilon) >= 0) & solved & ~unknown, unknown
 
     def _margins(self, query: Query, own: Terms) -> Iterator[Pairs]:
         for index, rows in _by_decision(*self._candidates(query, own)):
-            bracket = Bracket(query.rows(rows), own[index : index + 1], self.pool, self.options.budget + len(rows))
+            bracket = Bracket(query.rows(rows), own[index : index + 1], self.program, self.options.budget + len(rows))
             routes = self._narrow(bracket, query.decisions.points[index].cpu())
             yield _as_pairs(bracket, rows, index, routes)
 
@@ -184,17 +162,22 @@ class Searched(AffineRoute):
             return
         host = query.on_host()
         for index, rows in _by_decision(inside.row.cpu(), inside.decision.cpu()):
-            bracket = Bracket(host.rows(rows), own[index : index + 1], self.pool, self.options.budget)
+            bracket = Bracket(host.rows(rows), own[index : index + 1], self.program, self.options.budget)
             routes = self._narrow_by_sides(bracket, query.decisions.points[index].cpu())
             yield _as_pairs(bracket, rows, index, routes).to(query.y.device)
 
     def _narrow_by_sides(self, bracket: Bracket, z: Tensor) -> tuple[str, ...]:
-        """The region is a union of two convex sets. The one that holds a scenario gives the lower end."""
+        """The region is the union of the convex sets `f(z; y) <= epsilon + (1 ± rho) f*(y)`.
+
+        A scenario's margin within the set that holds it is a lower bound on its margin within the union.
+        """
         query = bracket.query
         shared = self.shared_terms(bracket.y)
         if shared is None:
             # Nothing is known of how the allowance moves, except that it is at least epsilon.
-            plain = Bracket(replace(query, tolerance=Tolerance(query.epsilon)), bracket.own, self.pool, bracket.budget)
+            plain = Bracket(
+                replace(query, tolerance=Tolerance(query.epsilon)), bracket.own, self.program, bracket.budget
+            )
             names = self._narrow(plain, z)
             bracket.lower = plain.lower.clamp_min(0)
             return names
@@ -205,7 +188,7 @@ class Searched(AffineRoute):
         for factor in factor_of_row.unique().tolist():
             rows = (factor_of_row == factor).nonzero()[:, 0]
             convex = replace(query.rows(rows), tolerance=Tolerance(query.epsilon / factor))
-            side = Bracket(convex, stand_in(bracket.own, shared, factor), self.pool, bracket.budget, tolerant=True)
+            side = Bracket(convex, stand_in(bracket.own, shared, factor), self.program, bracket.budget, tolerant=True)
             side.lower.zero_()
             routes += self._narrow(side, z)
             bracket.lower[rows] = side.lower
@@ -227,7 +210,7 @@ class Searched(AffineRoute):
             count = min(32, bracket.budget)
             if not len(rows) or not count:
                 return
-            self.pool.best(on_spheres(bracket, rows, count, random))
+            self.program.explore(on_spheres(bracket, rows, count, random))
             self._cap_by_wedges(bracket, rows)
 
     def _cap_by_wedges(self, bracket: Bracket, rows: Tensor) -> None:
@@ -243,7 +226,7 @@ class Searched(AffineRoute):
         routes = []
         options = self.options
         dim = bracket.y.shape[1]
-        if not options.checks_decisions:
+        if self.program.refuses_gains:
             # A map needs no solve at the scenarios, but only such solves can expose an infeasible decision.
             self._settle_verdicts(bracket, most=4)
         if not bracket.tolerant and options.edges is not None:
@@ -323,7 +306,7 @@ class Searched(AffineRoute):
 
     def _settle_verdicts(self, bracket: Bracket, most: int | None = None) -> None:
         rows = bracket.without_verdict()[:most]
-        inside, unknown = self._judge(bracket.query, rows, bracket.own, *self.pool.best(bracket.y[rows]))
+        inside, unknown = self._judge(bracket.query, rows, bracket.own, self.program.explore(bracket.y[rows]))
         bracket.lower[rows[inside]] = 0.0
         bracket.upper[rows[~inside & ~unknown]] = -1.0
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..core.diagnostics import silenced
 from ..core.tolerance import Tolerance
-from .kernel import Terms
+from ..programs.terms import Terms
 
 MOST_REMEMBERED = 512
 _NEAR = 0.05

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,16 +11,19 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.arguments import check_count
 from ..core.diagnostics import InfeasibleDecisionError
+from ..data.cases import EPS
 from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
 from ..data.labels import Axis, column_labels, row_labels
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
-from ..margins.query import EPS, Route
-from ..margins.rivals import Rivals
+from ..margins.route import Route
+from ..programs.affine import ListedProgram
+from ..programs.base import Program
+from ..programs.costs import LinearCosts, ProbedForm
+from ..programs.objective import ObjectiveProgram
+from ..programs.ties import match
 from .base import Problem
-from .costs import LinearCosts, ProbedForm
-from .matching import match
 from .names import describe
 
 
@@ -32,6 +35,9 @@ class FiniteProblem(Problem):
     zero, and `p` and `e` read 1, unless you state one of `affine`, `thresholds` and `lipschitz`.
 
     Args:
+        decisions: `[V, d]`, all the feasible decisions.
+        objective: the cost of a decision in a scenario, as described above.
+        maximize: whether a higher objective is better.
         names: the names of a decision's d entries. A table's columns serve by default.
         labels: the names of the V decisions. A table's index serves by default.
         scenario_dim: p, for an `affine` objective whose scenarios are not as long as its decisions.
@@ -46,6 +52,8 @@ class FiniteProblem(Problem):
     >>> problem.label(problem.solve([30, 25]))
     'train'
     """
+
+    has_margins = True
 
     def __init__(
         self,
@@ -104,14 +112,6 @@ class FiniteProblem(Problem):
     def vertices(self) -> Tensor:
         """The decisions, in the order given."""
         return self._listed.clone()
-
-    @property
-    def needs_solver(self) -> bool:
-        return False
-
-    @property
-    def is_affine(self) -> bool:
-        return self._function is None or self._affine
 
     def label(self, z: ArrayLike) -> str:
         point = as_tensor(z, "z", columns=self.names)
@@ -173,9 +173,6 @@ class FiniteProblem(Problem):
             for row, place, listed in zip(rows, index.tolist(), same.tolist(), strict=True)
         ]
 
-    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
-        return self._costs.objective(z, y) if self._function is None else _evaluate(self._function, 1.0, z, y[:, None])
-
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         listed = self._listed.to(z)
         index, same = match(z, listed, max(rounding, 8 * EPS), self._listed_rounding)
@@ -190,19 +187,24 @@ class FiniteProblem(Problem):
     def _is_exact(self, points: Tensor) -> Tensor:
         return super()._is_exact(points) | (self._listed_rounding <= EPS)
 
-    def _make_route(self, device: torch.device) -> Route:
+    def _compile(self, device: torch.device) -> Program:
         points = self._listed.to(device, torch.float64)
         if self._function is None:
             form = self._costs.form
-            return Listed(form, points, form(points, self._listed_rounding))
+            return ListedProgram(form, points, form(points, self._listed_rounding))
         objective = partial(_evaluate, self._function, -1.0 if self.maximize else 1.0)
         if self._affine:
             probed = ProbedForm(objective, self.scenario_dim or 0)
             if not probed.is_affine(points):
                 raise ValueError("objective is not affine in y. Leave affine off, or correct the objective.")
-            return Listed(probed.form, points, probed.form(points, EPS))
+            return ListedProgram(probed.form, points, probed.form(points, EPS))
+        return ObjectiveProgram(objective, self.dim, points)
+
+    def _margin_route(self, program: Program, device: torch.device) -> Route:
+        if isinstance(program, ListedProgram):
+            return Listed(program)
         cells = None if self._thresholds is None else Cells([values.to(device) for values in self._thresholds])
-        return Nonlinear(Rivals(objective, points=points), self._lipschitz and 2 * self._lipschitz, cells)
+        return Nonlinear(cast(ObjectiveProgram, program), self._lipschitz and 2 * self._lipschitz, cells)
 
 
 def _following(value: Any, argument: str, labels: Sequence[Any] | None) -> Any:

@@ -1,10 +1,9 @@
 """Problems known only through a solver of the user's own."""
 
 import inspect
-import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, Literal, Self, get_args
+from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
 import torch
@@ -12,20 +11,18 @@ from torch import Tensor
 
 from ..core.arguments import check_choice, check_count, check_jobs
 from ..data.conversion import to_numpy
-from ..margins.by_solves import BySolves
-from ..margins.pool import Solved
-from ..margins.query import EPS, Route
+from ..margins.route import Route
 from ..margins.searched import BUDGET, Searched, SearchOptions
-from ..solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers
+from ..programs.affine import Solved, SolvedProgram
+from ..programs.base import Program
+from ..programs.costs import LinearCosts
+from ..programs.oracle import OracleProgram
+from ..solvers.answers import Answers
 from ..solvers.oracles import Oracle, PyEPOSolver
 from .base import Problem
-from .costs import LinearCosts
 from .settings import Setting, check_budget
 
 SearchChoice = Literal["auto", "region", "alternating"]
-
-_SUM_ERROR = 16 * EPS
-"""The relative error of an objective that sums its terms in any order."""
 
 
 class OracleProblem(Problem):
@@ -135,84 +132,31 @@ class OracleProblem(Problem):
         problem.scenario_names = None
         return problem
 
-    @property
-    def is_affine(self) -> bool:
-        return self._function is None
-
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {"kind": "OracleProblem", "has_objective": self._function is not None or None}
 
     def _settings(self) -> Hashable:
         return self.search, self.budget
 
-    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
-        if self._function is None:
-            return self._costs.objective(z, y)
-        return super()._objective(z, y, known)
+    def _compile(self, device: torch.device) -> Program:
+        if self._function is not None:
+            return OracleProgram(self._run, self._function, self._costs.sign, self.exact)
+        program = SolvedProgram(self._costs.form, self._solve, self.dim, self.scenario_dim or 0)
+        program.exact = self.exact
+        program.refuses_gains = self.has_margins
+        return program
 
-    def _feasible(self, z: Tensor, rounding: float) -> Tensor:
-        return z
+    def _margin_route(self, program: Program, device: torch.device) -> Route:
+        return Searched(cast(SolvedProgram, program), SearchOptions(self.search, self.budget))
 
-    def _make_route(self, device: torch.device) -> Route:
-        if not self.has_margins:
-            return BySolves(self._optimise, self._evaluate, self.exact)
-        options = SearchOptions(self.search, self.budget, checks_decisions=False)
-        return Searched(self._costs.form, self._solve, self.scenario_dim or 0, options)
+    def _run(self, inputs: np.ndarray) -> Answers:
+        return self._solves.run(self._oracle, inputs, self.n_jobs)
 
     def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
-        costs = self._costs.sign * to_numpy(self._costs.to_minimize(lifted)) + 0.0
-        return self._costs.solved(self._solves.run(self._oracle, costs, self.n_jobs))
-
-    def _optimise(self, inputs: np.ndarray) -> Answers:
-        """For rows `[y, known]`."""
-        answers = self._solves.run(self._oracle, self._solver_inputs(inputs), self.n_jobs)
-        solved = answers.status == OPTIMAL
-        own = self._evaluate(np.hstack([answers.points, inputs])[solved])
-        status = answers.status.copy()
-        status[solved] = np.where(own.status == OPTIMAL, OPTIMAL, FAILED)
-        values = np.zeros(len(inputs))
-        values[solved] = own.values
-        errors = np.zeros(len(inputs))
-        is_rounded = (answers.points[solved] % 1 != 0).any(1)
-        errors[solved] = own.errors * np.where(is_rounded, answers.rounding / _SUM_ERROR, 1.0)
-        reason = answers.reason or "solve returned a decision that objective calls infeasible."
-        return Answers(answers.points, status, reason, answers.rounding, values, errors)
-
-    def _solver_inputs(self, inputs: np.ndarray) -> np.ndarray:
-        """With partial prediction, the solver takes all the costs."""
-        if self._costs.loading is None:
-            return inputs
-        return inputs @ to_numpy(self._costs.loading).T + to_numpy(self._costs.cost)
-
-    def _evaluate(self, rows: np.ndarray) -> Answers:
-        """For rows `[z, y, known]`."""
-        z, y, known = np.split(rows, [self.dim, rows.shape[1] - self.known_dim], axis=1)
-        if self._function is None:
-            terms = z * self._solver_inputs(y)
-            values = self._costs.sign * (terms.sum(1) + self._costs.offset)
-            sizes = np.abs(terms).sum(1)
-        else:
-            arguments = zip(z, y, known, strict=True) if self.known_dim else zip(z, y, strict=True)
-            values = np.array([self._value(self._function, one) for one in arguments], dtype=np.float64)
-            sizes = np.abs(values)
-        feasible = np.isfinite(values)
-        return Answers(
-            points=np.zeros((len(rows), 0)),
-            status=np.where(feasible, OPTIMAL, INFEASIBLE),
-            values=np.where(feasible, values, 0.0),
-            errors=np.where(feasible, _SUM_ERROR * sizes, 0.0),
-        )
-
-    def _value(self, objective: Callable[..., Any], arguments: tuple[np.ndarray, ...]) -> float:
-        answer = objective(*(argument.copy() for argument in arguments))
-        try:
-            value = float(answer.item() if hasattr(answer, "item") else answer)
-        except (TypeError, ValueError, RuntimeError):
-            raise ValueError(f"objective must return one number, but returned {answer!r:.80}.") from None
-        if math.isnan(value):
-            z, y = (f"{argument.tolist()!s:.80}" for argument in arguments[:2])
-            raise ValueError(f"objective is NaN at z={z}, y={y}. Return infinity where a decision is infeasible.")
-        return self._costs.sign * value
+        """For rows `[y, known, 1]`. With partial prediction, the solver takes all the costs."""
+        y, known, constant = lifted.split([lifted.shape[1] - self.known_dim - 1, self.known_dim, 1], 1)
+        costs = self._costs.sign * self._costs.to_minimize(torch.cat([y, constant], 1)) + 0.0
+        return self._costs.solved(self._run(to_numpy(torch.cat([costs, known], 1))))
 
 
 def _check_function(function: Any, name: str, arguments: list[str], result: str) -> None:

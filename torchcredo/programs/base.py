@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.diagnostics import CredoWarning
 from ..data.cases import EPS, Index, Scenarios
-from ..solvers.answers import OPTIMAL
+from ..solvers.answers import OPTIMAL, UNBOUNDED, Answers
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,9 +23,11 @@ class Decisions:
     points: Tensor
     """`[D, d]`."""
     rounding: float = EPS
-    """The relative rounding in the entries of `points`, apart from those that are whole numbers."""
+    """The relative rounding in the entries of `points`."""
     assignment: Tensor | None = None
     """`[B]`: each case's own decision among `points`. None if the cases share them all."""
+    exact: Tensor | None = None
+    """`[D]`: the decisions that are free of that rounding, such as listed vertices. None if none is."""
 
     def __len__(self) -> int:
         return self.points.shape[0]
@@ -40,6 +43,11 @@ class Decisions:
     def width(self) -> int:
         """W: D if the decisions are shared, and 1 if they are paired."""
         return 1 if self.paired else len(self)
+
+    @property
+    def rounding_of_each(self) -> Tensor:
+        each = self.points.new_full((len(self),), self.rounding)
+        return each if self.exact is None else each.masked_fill(self.exact, EPS)
 
     @cached_property
     def digest(self) -> bytes:
@@ -63,8 +71,8 @@ class Decisions:
         return self if self.assignment is None else replace(self, assignment=None)
 
     def to(self, device: torch.device) -> "Decisions":
-        assignment = None if self.assignment is None else self.assignment.to(device)
-        return Decisions(self.points.to(device), self.rounding, assignment)
+        assignment, exact = (None if part is None else part.to(device) for part in (self.assignment, self.exact))
+        return Decisions(self.points.to(device), self.rounding, assignment, exact)
 
 
 class Bill(NamedTuple):
@@ -80,7 +88,7 @@ class Bill(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A program's answers. The tensors share their leading axes, which each call states."""
+    """A program's answers, with the axes that each call states. `status`, `size` and `error` may broadcast to them."""
 
     value: Tensor
     """The objective with its constant: +inf where infeasible or failed, -inf where unbounded, and never NaN."""
@@ -95,11 +103,31 @@ class Solution:
     point: Tensor | None = None
     """`[..., d]`: the decisions, from `solve` and `solve_stochastic`."""
     itemise: Callable[..., Bill] | None = None
-    """Takes an index tensor `[M]` for each axis of `value`, and gives those values term by term."""
+    """Takes an index tensor `[M]` for each axis of `value`, and gives those values term by term. With it,
+    `size` and `error` need only be upper bounds."""
     reason: str = ""
     """Why a solve failed, as a sentence."""
     warnings: tuple[CredoWarning, ...] = ()
     """For the caller to issue. A failed or infeasible status needs none: the losses report it."""
+
+    @classmethod
+    def of(cls, answers: Answers, shape: tuple[int, ...], device: torch.device) -> "Solution":
+        """From a solver's answers, one for each place of `shape`."""
+
+        def shaped(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values).to(device).reshape(*shape, *values.shape[1:])
+
+        solved = answers.status == OPTIMAL
+        unsolved = np.where(answers.status == UNBOUNDED, -np.inf, np.inf)
+        return cls(
+            value=shaped(np.where(solved, answers.values, unsolved)),
+            status=shaped(answers.status),
+            size=shaped(np.where(solved, np.abs(answers.values), 0.0)),
+            error=shaped(np.where(solved, answers.errors, 0.0)) if len(answers.errors) else 0.0,
+            bound=shaped(np.where(solved, answers.bounds, unsolved)) if len(answers.bounds) else None,
+            point=shaped(answers.points),
+            reason=answers.reason,
+        )
 
     @property
     def found(self) -> Tensor:
@@ -120,12 +148,16 @@ class Program(ABC):
         needs_solver: whether an optimum takes a solve, and not just a look through a list.
         is_fast: whether `solve` and `evaluate` are tensor operations, cheap enough to run on every draw. It depends on
             the problem alone, never on earlier calls.
+        refuses_gains: a decision that beats the optimum is an error, since nothing else checks that it is feasible.
+        rounding: the relative rounding of the dtype in which the problem's own data was passed.
     """
 
     exact = True
     is_affine = False
     needs_solver = True
     is_fast = False
+    refuses_gains = False
+    rounding = EPS
 
     @abstractmethod
     def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
@@ -149,3 +181,10 @@ class Program(ABC):
         With `cvar`, the mean is over the worst share `1 - cvar` of them. The status is INFEASIBLE where no decision is
         feasible in every scenario. A case's decision depends neither on the other cases nor on earlier calls.
         """
+
+    def feasibility_margin(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
+        """`[K, B, W]`, for training: the signed, differentiable distance to breaking a constraint that varies.
+
+        It is in the units of the scenarios and the known inputs, and infinite where no such constraint is known.
+        """
+        return scenarios.y.new_full((*scenarios.shape, decisions.width), torch.inf)

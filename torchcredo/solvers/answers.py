@@ -12,6 +12,7 @@ from ..core.diagnostics import (
     SolverError,
     SolverWarning,
     UnboundedError,
+    issue,
     warn,
 )
 
@@ -80,11 +81,14 @@ class Answers:
 
     def warn_of_failed_solves(self) -> None:
         if (self.status == FAILED).any():
-            warn(
-                f"A solve failed. {self.reason} A scenario without a verified optimum counts as not optimal, so "
-                "the risk may be too high.",
-                SolverWarning,
-            )
+            issue(failed_solve(self.reason))
+
+
+def failed_solve(reason: str) -> SolverWarning:
+    return SolverWarning(
+        f"A solve failed. {reason} A scenario without a verified optimum counts as not optimal, so the risk may be "
+        "too high."
+    )
 
 
 class Solver(Hashable, Protocol):

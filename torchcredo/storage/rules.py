@@ -4,12 +4,12 @@ from typing import Any
 
 import torch
 
-from ..data.cases import Cases
+from ..data.cases import EPS, Cases
 from ..decide.policy import Policy, Rule, decide
 from ..decide.rules import FixedRule, ModelRule
 from ..decide.scoring import ExactScoring, OwnSolvesScoring, PoolScoring, Scoring
 from ..decide.setting import Setting
-from ..margins.query import EPS, Decisions
+from ..programs.base import Decisions
 from .rows import plans_from_state, plans_state
 
 State = dict[str, Any]

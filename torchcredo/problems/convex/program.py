@@ -9,9 +9,11 @@ from torch import Tensor
 
 from ...core.arguments import check_choice, check_jobs
 from ...core.diagnostics import InfeasibleDecisionError
+from ...data.cases import Scenarios
 from ...data.conversion import ArrayLike, to_numpy
-from ...margins.query import Route
+from ...margins.route import Route
 from ...margins.searched import BUDGET
+from ...programs.base import Decisions, Program
 from ...solvers.answers import Answers, Solver
 from ...solvers.convex.choice import SolverChoice
 from ...solvers.convex.named import Named
@@ -112,10 +114,6 @@ class ConvexProgram(Problem):
             self._typical_size = 1.0
             self._solving.check_not_empty()
 
-    @property
-    def is_affine(self) -> bool:
-        return self._solving.model.is_affine
-
     def solve(self, y: ArrayLike, known: ArrayLike = None) -> Tensor:
         """An optimal decision for each scenario, differentiable in `y` unless a variable is integer.
 
@@ -129,13 +127,13 @@ class ConvexProgram(Problem):
         Raises:
             SolverError: a solve failed, or a scenario has no optimum (`UnboundedError`, `InfeasibleScenarioError`).
         """
-        rows = self._read_rows(y, known)
-        if not (rows.y.requires_grad and torch.is_grad_enabled()):
+        call = self._read_scenarios(y, known)
+        inputs = call.scenarios.inputs[0]
+        if not (inputs.requires_grad and torch.is_grad_enabled()):
             return super().solve(y, known)
-        inputs = rows.y if rows.known is None else torch.cat([rows.y, rows.known], 1)
         answers = self._solving.optimise(to_numpy(inputs), self._run)
         answers.optimal_points()
-        return rows.shaped(self._solving.differentiable(inputs, answers)[:, : self.dim])
+        return call.shaped(self._solving.differentiable(inputs, answers)[:, : self.dim])
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {
@@ -151,17 +149,21 @@ class ConvexProgram(Problem):
     def _run(self, solver: Solver, inputs: np.ndarray) -> Answers:
         return self._solves.run(solver, inputs, self.n_jobs)
 
-    def _make_route(self, device: torch.device) -> Route:
+    def _compile(self, device: torch.device) -> Program:
         if self.has_margins:
-            return WithMargins(self._solving, self._run, self._typical_size).route(self.search, self.budget)
+            return WithMargins(self._solving, self._run, self._typical_size).program()
         return RegretsOnly(self._solving, self._run, self._choice.limits, self.exact)
 
-    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
+    def _margin_route(self, program: Program, device: torch.device) -> Route:
+        return WithMargins(self._solving, self._run, self._typical_size).route(program, self.search, self.budget)
+
+    def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
         if self.known_dim or self.has_recourse or self.constraints_vary:
-            return super()._objective(z, y, known)
+            return super()._objective(decisions, scenarios)
         model = self._solving.model
-        costs = model.cost(self._solving.complete(z), y[:, None]) + model.shared_cost(y)[:, None]
-        return -costs if self.maximize else costs
+        y = scenarios.y[0]
+        costs = model.cost(self._solving.complete(decisions.points), y[:, None]) + model.shared_cost(y)[:, None]
+        return -costs[None] if self.maximize else costs[None]
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         model = self._solving.model

@@ -1,18 +1,17 @@
 """The route of any model: one solve for each scenario, and one more for each decision in it if there is recourse."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.diagnostics import SolverWarning, warn
-from ...margins.by_solves import BySolves
-from ...margins.query import EPS, Optima, Pairs, Query, Regrets
-from ...margins.verdicts import verdicts_by_regrets
+from ...data.cases import EPS, Scenarios
+from ...data.conversion import to_numpy
+from ...programs.base import Decisions, Program, Solution
+from ...programs.stochastic import best_of_own_optima, for_the_mean
 from ...solvers.answers import INFEASIBLE, OPTIMAL, Answers
 from ...solvers.convex.answers import fill, unsolved
 from ...solvers.convex.conic import ROUNDING
@@ -24,38 +23,32 @@ _FEASIBILITY = 1e-8
 
 
 @dataclass
-class RegretsOnly:
+class RegretsOnly(Program):
     solving: Solving
     run: Run
     limits: Limits
-    exact: bool
+    exact: bool = True
 
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        return self._by_solves(EPS, rounding).optima(y, known, rounding)
-
-    def costs(self, query: Query) -> Tensor:
+    def __post_init__(self) -> None:
         model = self.solving.model
-        if model.has_recourse:
-            return self._by_solves(query.decisions.rounding, query.rounding).costs(query)
-        points = self.solving.complete(query.decisions.points)
-        rounding = max(query.decisions.rounding, query.rounding)
-        parts = []
-        for _, part in query.chunks(query.width * (model.program.dim + model.program.input_dim)):
-            inputs = part.y if part.known is None else torch.cat([part.y, part.known], 1)
-            own = points.repeat(len(inputs), 1) if part.assignment is None else points[part.assignment]
-            inputs = inputs.repeat_interleave(query.width, 0)
-            costs = self._cost(own, inputs).masked_fill(self._infeasible(own, inputs, rounding), math.inf)
-            parts.append(costs.view(-1, query.width))
-        return torch.cat(parts)
+        self.is_affine = model.is_affine and not model.constraints_vary
 
-    def regrets(self, query: Query) -> Regrets:
-        return self._by_solves(query.decisions.rounding, query.rounding).regrets(query)
+    def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
+        answers = self._optimise(to_numpy(scenarios.inputs.flatten(0, 1)))
+        answers.points = answers.points[:, : self.solving.model.dim]
+        return Solution.of(answers, scenarios.shape, scenarios.y.device)
 
-    def pairs(self, query: Query) -> Iterator[Pairs]:
-        return verdicts_by_regrets(self, query, "solver")
+    def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
+        shape = (*scenarios.shape, decisions.width)
+        parts = decisions.by_case(decisions.points), scenarios.inputs[:, :, None]
+        rows = torch.cat([part.expand(*shape, -1) for part in parts], 3).flatten(0, 2)
+        answers = self._evaluate(decisions.rounding, scenarios.rounding, to_numpy(rows))
+        return Solution.of(answers, shape, scenarios.y.device)
 
-    def _by_solves(self, z_rounding: float, y_rounding: float) -> BySolves:
-        return BySolves(self._optimise, partial(self._evaluate, z_rounding, y_rounding), self.exact)
+    def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
+        if self.is_affine and not cvar:
+            return for_the_mean(self, scenarios)
+        return best_of_own_optima(self, scenarios, cvar)
 
     def _optimise(self, inputs: np.ndarray) -> Answers:
         answers = self.solving.optimise(inputs, self.run)

@@ -1,22 +1,24 @@
 """The route of a model whose scenario is only in its objective, which has margins."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ...data.cases import EPS
 from ...data.conversion import to_numpy
-from ...margins.affine import AffineForm
-from ...margins.kernel import Terms
 from ...margins.nonlinear import Nonlinear
-from ...margins.pool import Solved
-from ...margins.query import EPS, Route
-from ...margins.rivals import Rivals
+from ...margins.route import Route
 from ...margins.searched import Searched, SearchOptions
+from ...programs.affine import Solved, SolvedProgram
+from ...programs.base import Program
+from ...programs.costs import ProbedForm
+from ...programs.objective import ObjectiveProgram
+from ...programs.terms import AffineForm, Terms
 from ...solvers.answers import Answers
 from ...solvers.convex.conic import ROUNDING
-from ..costs import ProbedForm
 from .expressions import slope_bound
 from .model import Model
 from .solving import Run, Solving
@@ -31,20 +33,24 @@ class WithMargins:
     typical_size: float
     """Of a decision's entries."""
 
-    def route(self, search: str, budget: int) -> Route:
+    def program(self) -> Program:
         model = self.solving.model
         complete = self.solving.complete
         if not model.is_affine:
-            rivals = Rivals(model.cost, solver=self._answers, budget=budget)
-            completion = complete if model.has_others else None
-            return Nonlinear(rivals, _lipschitz(model), None, completion, self._optimum, model.shared_cost)
+            return ObjectiveProgram(
+                model.cost, model.dim, None, self._answers, complete, model.shared_cost, self._optimum
+            )
         form = AffineForm(
             terms=lambda z: affine_terms(model, complete(z)),
             noise=lambda z, rounding: self._noise(complete(z), rounding),
             shared=model.shared_cost,
         )
-        options = SearchOptions(search, budget, curved=True, linear=False)
-        return Searched(form, self._solve, model.scenario_dim, options)
+        return SolvedProgram(form, self._solve, model.dim, model.scenario_dim)
+
+    def route(self, program: Program, search: str, budget: int) -> Route:
+        if isinstance(program, SolvedProgram):
+            return Searched(program, SearchOptions(search, budget, curved=True, linear=False))
+        return Nonlinear(cast(ObjectiveProgram, program), _lipschitz(self.solving.model), budget=budget)
 
     def _answers(self, y: Tensor) -> Answers:
         return self.solving.optimise(to_numpy(y), self.run)

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from ...core.diagnostics import InfeasibleDecisionError
 from ...data.conversion import to_numpy
+from ...programs.ties import match
 from ...solvers.highs import ACCURACY, Limits
-from ..matching import match
 from .feasibility import check_feasible
 from .model import LinearModel
 from .plain import vertex_rounding

@@ -7,11 +7,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import torch
 
+from ...data.cases import EPS
 from ...data.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
 from ...data.labels import Axis, as_text, column_labels, row_labels
-from ...margins.query import EPS
+from ...programs.costs import LinearCosts, is_exact
 from ...solvers.polyhedron import Polyhedron
-from ..costs import LinearCosts, is_exact
 from .model import LinearModel, MatrixLoading
 from .named import matching
 

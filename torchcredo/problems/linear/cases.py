@@ -18,12 +18,15 @@ from ...core.diagnostics import NoMarginsError
 from ...core.memo import Memo
 from ...core.progress import track
 from ...core.tolerance import Tolerance
+from ...data.cases import EPS
 from ...data.conversion import distinct_rows
-from ...margins.query import EPS, Decisions, MarginRoute, Pairs, Query
+from ...margins.query import Pairs, Query
+from ...margins.route import Route, verdicts
 from ...margins.training import Step, Trained
+from ...programs.base import Decisions
 from ...solvers.batches import Solves
 from ...solvers.highs import ACCURACY
-from .solved import SolvedRoute
+from .solved import SolverProgram
 
 _MOST_CASES = 16
 _NO_GRADIENTS = (
@@ -35,15 +38,16 @@ _NO_GRADIENTS = (
 class PlainCase(NamedTuple):
     """One case as a plain problem over all the variables."""
 
-    route: MarginRoute
+    route: Route
     solves: Solves
     """Its own, so that its answers do not push the whole problem's out of memory."""
 
 
 @dataclass(eq=False)
-class CaseRoute(SolvedRoute):
+class CaseRoute(Route):
     """A witness of this route is the nearest scenario found at which the decision fails."""
 
+    program: SolverProgram
     plain_case: Callable[[np.ndarray, int], PlainCase]
     """From known inputs and a budget of solves."""
     budget: int
@@ -51,7 +55,7 @@ class CaseRoute(SolvedRoute):
     _cases: Memo[PlainCase] = field(default_factory=lambda: Memo(_MOST_CASES), init=False)
 
     def pairs(self, query: Query) -> Iterator[Pairs]:
-        for inside in super().pairs(query):
+        for inside in verdicts(self.program, query):
             if query.need == "verdict" or not len(inside.row):
                 yield inside
                 continue
@@ -71,15 +75,15 @@ class CaseRoute(SolvedRoute):
 
     def _by_case(self, query: Query) -> Iterator[Pairs]:
         """For a query on the host, each of whose rows is assigned a decision that stands in it."""
-        own = self.completed(query)
+        own = self.program.completed(query)
         if not len(own.row):
             return
         points = torch.from_numpy(own.points)
         solved = torch.from_numpy(own.row)
         known = query.y[solved, :0] if query.known is None else query.known[solved]
-        case = distinct_rows(known)[1] if self.model.known_dim else torch.zeros_like(solved)
+        case = distinct_rows(known)[1] if self.program.model.known_dim else torch.zeros_like(solved)
         budget = self._budget_for_each(query.decision_at(solved, torch.zeros_like(solved)), case, points)
-        least_rounding = ACCURACY if self.model.has_recourse else EPS
+        least_rounding = ACCURACY if self.program.model.has_recourse else EPS
         for members in track(case.argsort(stable=True).split(case.bincount().tolist()), "Margins by case"):
             distinct, assignment = distinct_rows(points[members])
             decisions = Decisions(distinct, float(own.rounding[members.numpy()].max(initial=least_rounding)))
@@ -106,7 +110,7 @@ class CaseRoute(SolvedRoute):
         for pairs in case.route.pairs(query):
             routes.update(pairs.routes)
             lower[pairs.row] = pairs.lower.clamp_min(0)
-            if self.model.has_recourse:
+            if self.program.model.has_recourse:
                 is_open[pairs.row] = pairs.lower < math.inf
                 continue
             upper[pairs.row] = pairs.upper

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core.diagnostics import InfeasibleDecisionError
-from ...margins.query import EPS
+from ...data.cases import EPS
 from ...solvers.polyhedron import Polyhedron
 
 SOLVER_ERROR = 1e-7

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ...data.cases import EPS
 from ...data.conversion import to_numpy
-from ...margins.query import EPS
+from ...programs.costs import LinearCosts
 from ...solvers.highs import Start
 from ...solvers.polyhedron import Polyhedron, Sides
-from ..costs import LinearCosts
 
 _VECTORS = ("row_lower", "row_upper", "lower", "upper", "integer")
 

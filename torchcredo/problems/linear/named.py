@@ -12,8 +12,8 @@ import torch
 
 from ...core.diagnostics import warn
 from ...io.model import Effect, ModelFile
+from ...programs.costs import LinearCosts
 from ...solvers.polyhedron import Sides
-from ..costs import LinearCosts
 from .model import LinearModel, MatrixLoading
 
 Patterns = str | Iterable[str]

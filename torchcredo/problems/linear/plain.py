@@ -1,6 +1,6 @@
 """The routes of a linear program in which only costs are uncertain: by a list of its vertices, or by a search."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,17 +9,14 @@ import torch
 from torch import Tensor
 
 from ...core.diagnostics import NotListableError
-from ...margins.kernel import Terms
-from ...margins.listed import Listed
-from ...margins.pool import Solved
-from ...margins.query import Optima, Pairs, Query, Regrets
-from ...margins.searched import LARGEST_MAP, Searched, SearchOptions
+from ...margins.searched import LARGEST_MAP, SearchOptions
+from ...programs.affine import ExtensiveForm, ListedProgram, Solved, SolvedProgram
+from ...programs.terms import Terms
 from ...solvers import highs
 from ...solvers.batches import Solves
 from ...solvers.polyhedron import Polyhedron
 from .integers import list_integer_points
 from .model import LinearModel
-from .solved import SolvedRoute
 from .vertices import ACCURACY, Listing, edges_at, list_vertices
 
 _WIDEST_FOR_EDGES = 200
@@ -39,12 +36,13 @@ def vertex_rounding(region: Polyhedron) -> float:
     return max(ACCURACY, 2 * region.rounding)
 
 
-def listed_route(model: LinearModel, listing: Listing, device: torch.device) -> Listed:
+def listed_program(
+    model: LinearModel, listing: Listing, extensive_form: ExtensiveForm, device: torch.device
+) -> ListedProgram:
     points = torch.from_numpy(listing.points).to(device)
     rays = _ray_terms(model, torch.from_numpy(listing.rays).to(device))
     rivals = Terms.join(model.costs.form(points, vertex_rounding(model.polyhedron)), rays)
-    edges = None if listing.edges is None else torch.from_numpy(listing.edges).to(device)
-    return Listed(model.costs.form, points, rivals, edges)
+    return ListedProgram(model.costs.form, points, rivals, extensive_form, model.rounding)
 
 
 @dataclass(eq=False)
@@ -58,8 +56,11 @@ class Search:
     search: str
     budget: int
 
-    def route(self) -> Searched:
-        return Searched(self.model.costs.form, self.solve, self.model.scenario_dim, self.options())
+    def program(self, extensive_form: ExtensiveForm) -> SolvedProgram:
+        model = self.model
+        return SolvedProgram(
+            model.costs.form, self.solve, model.dim, model.scenario_dim, extensive_form, model.rounding
+        )
 
     def options(self) -> SearchOptions:
         if self.model.polyhedron.integer.any():
@@ -99,27 +100,6 @@ class Search:
             return None
         vertex, reduced = map(torch.from_numpy, found)
         return self.model.costs.form(vertex[None], highs.ACCURACY), reduced[reduced[:, :-1].any(1)]
-
-
-class Bounded(Searched):
-    """For an integer program under a time limit. Regrets use the proven bound; margins need solves that finish."""
-
-    def __init__(self, search: Search, solved: SolvedRoute) -> None:
-        super().__init__(search.model.costs.form, search.solve, search.model.scenario_dim, search.options())
-        self._solved = solved
-
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        return self._solved.optima(y, known, rounding)
-
-    def regrets(self, query: Query) -> Regrets:
-        best = self._solved.best(query.y.cpu().numpy())
-        witness = self._solved.model.costs.solved(best).terms.value.to(query.y.device)
-        return self._solved.regrets_against(query, best)._replace(witness=witness)
-
-    def pairs(self, query: Query) -> Iterator[Pairs]:
-        if query.need == "verdict":
-            return self._solved.pairs(query)
-        return super().pairs(query)
 
 
 def _ray_terms(model: LinearModel, directions: Tensor) -> Terms:

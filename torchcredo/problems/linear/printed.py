@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.diagnostics import RoundingWarning, warn
-from ...margins.query import EPS
+from ...data.cases import EPS
 from ...solvers.polyhedron import Polyhedron
 
 FEWEST_DIGITS = 5

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from ...core.arguments import check_choice, check_count, check_jobs
 from ...core.diagnostics import NotListableError, SenseWarning, warn
+from ...data.cases import Scenarios
 from ...data.conversion import ArrayLike
 from ...io.model_file import read_model
 from ...io.modellers import read_modeller
-from ...margins.query import Route
+from ...margins.route import Route
 from ...margins.searched import BUDGET
+from ...programs.base import Decisions, Program
 from ...solvers import highs
 from ..base import Problem
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
@@ -248,14 +250,6 @@ class LinearProgram(Problem):
     def has_margins(self) -> bool:  # type: ignore[override]
         return self._router.has_margins(self._settings())
 
-    @property
-    def needs_solver(self) -> bool:
-        return self._router.listing_in_use(self._settings()) is None
-
-    @property
-    def is_affine(self) -> bool:
-        return not self.has_recourse and not self._model.sides_are_uncertain
-
     @classmethod
     def _of(cls, model: LinearModel, **options: Any) -> Self:
         problem = cls.__new__(cls)
@@ -291,7 +285,6 @@ class LinearProgram(Problem):
         self.file_costs = model.own_values(slice(model.scenario_dim))
         self.file_known = model.own_values(slice(model.scenario_dim, None))
         self._model = model
-        self._rounding = model.rounding
         self._router = Router(model)
         self._router.check(self._settings())
 
@@ -302,10 +295,11 @@ class LinearProgram(Problem):
     def _settings(self) -> Options:
         return Options(self.search, self.max_vertices, self.budget, self.time_limit, self.mip_gap)
 
-    def _objective(self, z: Tensor, y: Tensor, known: Tensor | None) -> Tensor:
+    def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
         if self.has_recourse or self.constraints_vary:
-            return super()._objective(z, y, known)
-        return self._model.costs.objective(z, y if known is None else torch.cat([y, known], 1))
+            return super()._objective(decisions, scenarios)
+        # This spares a listing of the vertices.
+        return self._model.costs.objective(decisions.points, scenarios.inputs)
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
         return self._admission().checked(z, rounding)
@@ -317,5 +311,8 @@ class LinearProgram(Problem):
         options = self._settings()
         return Admission(self._model, options.limits_for(self._model), partial(self._router.listing_in_use, options))
 
-    def _make_route(self, device: torch.device) -> Route:
-        return self._router.route(self._settings(), self._solves, lambda: self.n_jobs, device)
+    def _compile(self, device: torch.device) -> Program:
+        return self._router.program(self._settings(), self._solves, lambda: self.n_jobs, device)
+
+    def _margin_route(self, program: Program, device: torch.device) -> Route:
+        return self._router.route(program, self._settings(), self._solves, lambda: self.n_jobs)

@@ -10,15 +10,18 @@ import torch
 
 from ...core.diagnostics import NotListableError
 from ...core.memo import Memo
-from ...margins.query import MarginRoute, Route
-from ...margins.searched import LARGEST_MAP
+from ...margins.listed import Listed
+from ...margins.route import Route
+from ...margins.searched import LARGEST_MAP, Searched
+from ...programs.affine import ListedProgram, SolvedProgram
+from ...programs.base import Program
 from ...solvers.answers import Answers, Solver
 from ...solvers.batches import Solves
 from ...solvers.highs import Limits
 from .cases import CaseRoute, PlainCase
 from .model import LinearModel
-from .plain import Bounded, Search, listed_route, try_to_list
-from .solved import SolvedRoute
+from .plain import Search, listed_program, try_to_list
+from .solved import SolverProgram
 from .vertices import Listing
 
 _WIDEST_TO_PREFER_A_LIST = 24
@@ -75,7 +78,7 @@ class Router:
             return False
         return not options.limits_for(self.model).mip_gap or self.listing_in_use(options) is not None
 
-    def route(self, options: Options, solves: Solves, n_jobs: Callable[[], int], device: torch.device) -> Route:
+    def program(self, options: Options, solves: Solves, n_jobs: Callable[[], int], device: torch.device) -> Program:
         """`n_jobs` is asked anew for each batch of solves, since a change in it keeps the route."""
 
         def run(solver: Solver, inputs: np.ndarray) -> Answers:
@@ -84,18 +87,30 @@ class Router:
         self.check(options)
         model = self.model
         listing = self.listing_in_use(options)
-        if listing is not None:
-            return listed_route(model, listing, device)
         limits = options.limits_for(model)
-        solved = SolvedRoute(model, limits, run)
-        if not self.has_margins(options):
+        solved = SolverProgram(model, limits, run)
+        if listing is not None:
+            return listed_program(model, listing, solved.solve_stochastic, device)
+        may_stop_early = model.polyhedron.integer.any() and limits != Limits()
+        if not model.is_plain or may_stop_early:
             return solved
-        if not model.is_plain:
-            return CaseRoute(model, limits, run, partial(self._plain_case, options, n_jobs), options.budget, solves)
-        search = Search(model, limits, solves, n_jobs, options.search, options.budget)
-        if options.time_limit is not None and model.polyhedron.integer.any():
-            return Bounded(search, solved)
-        return search.route()
+        return Search(model, limits, solves, n_jobs, options.search, options.budget).program(solved.solve_stochastic)
+
+    def route(self, program: Program, options: Options, solves: Solves, n_jobs: Callable[[], int]) -> Route:
+        """The way to the margins of the `program` that these options gave."""
+        if isinstance(program, ListedProgram):
+            edges = cast(Listing, self.listing_in_use(options)).edges
+            return Listed(program, None if edges is None else torch.from_numpy(edges).to(program.points.device))
+        if not self.model.is_plain:
+            plain_case = partial(self._plain_case, options, n_jobs)
+            return CaseRoute(cast(SolverProgram, program), plain_case, options.budget, solves)
+        search = Search(self.model, options.limits_for(self.model), solves, n_jobs, options.search, options.budget)
+        if isinstance(program, SolvedProgram):
+            return Searched(program, search.options())
+        # Under a time limit, verdicts use the proven bound, while margins need solves that finish.
+        route = Searched(search.program(program.solve_stochastic), search.options())
+        route.has_quick_verdicts = False
+        return route
 
     def _wants_listing(self, search: str) -> bool:
         if not self.model.is_plain:
@@ -113,5 +128,6 @@ class Router:
         else:
             router = Router(model, self.listings)
         solves = Solves()
-        route = router.route(options._replace(budget=budget), solves, n_jobs, torch.device("cpu"))
-        return PlainCase(cast(MarginRoute, route), solves)
+        options = options._replace(budget=budget)
+        program = router.program(options, solves, n_jobs, torch.device("cpu"))
+        return PlainCase(router.route(program, options, solves, n_jobs), solves)

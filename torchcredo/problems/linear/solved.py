@@ -1,20 +1,21 @@
 """Regrets for a linear program with recourse, known inputs, uncertain constraints or a solver that stops early."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ...core.diagnostics import SolverWarning, warn
+from ...core.diagnostics import CredoWarning, SolverWarning, issue
+from ...core.tolerance import Tolerance
+from ...data.cases import EPS, Scenarios
 from ...data.conversion import to_numpy
-from ...margins.by_solves import joined_inputs, judged
-from ...margins.query import EPS, Optima, Pairs, Query, Regrets
-from ...margins.verdicts import verdicts_by_regrets
+from ...margins.query import Query
+from ...programs.base import Bill, Decisions, Program, Solution
+from ...programs.stochastic import best_of_own_optima, for_the_mean
+from ...programs.ties import entry_noise
 from ...solvers.answers import INFEASIBLE, OPTIMAL, Answers, Solver
 from ...solvers.highs import ACCURACY, FEASIBILITY, Limits
 from .model import LinearModel
@@ -37,63 +38,61 @@ class Completed(NamedTuple):
 
 
 @dataclass(eq=False)
-class SolvedRoute:
-    """One solve for each scenario; with recourse, one more for each decision in it.
-
-    Objectives are compared term by term, so that a large cost that both points share drowns no regret.
-    """
+class SolverProgram(Program):
+    """One solve for each scenario; with recourse, one more for each decision in it."""
 
     model: LinearModel
     limits: Limits
     run: Callable[[Solver, np.ndarray], Answers]
 
-    def optima(self, y: Tensor, known: Tensor | None, rounding: float) -> Optima:
-        best = self.best(joined_inputs(y, known))
-        return Optima.of(replace(best, points=self._decision_of(best.points)), y.device)
+    def __post_init__(self) -> None:
+        self.is_affine = not self.model.has_recourse and not self.model.sides_are_uncertain
+        self.rounding = self.model.rounding
 
-    def costs(self, query: Query) -> Tensor:
-        costs_of = self._costs_by_pair
-        work = self._work_per_row(query)
-        if not self.model.has_recourse and query.assignment is None:
-            costs_of = self._costs_by_product
-            work = max(self.model.dim, query.width * max(1, len(self._varying)))
-        values = np.empty((len(query.y), query.width))
-        for start, part in query.chunks(work):
-            values[start : start + len(part.y)] = costs_of(part, joined_inputs(part.y, part.known))
-        return torch.from_numpy(values + self._constant).to(query.y.device)
+    def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
+        inputs = to_numpy(scenarios.inputs.flatten(0, 1))
+        best = self.run(self._whole_solver, inputs)
+        accuracy = max(self._accuracy, self.model.polyhedron.rounding)
+        noise = entry_noise(torch.from_numpy(best.points), accuracy).numpy()
+        solution = self._priced(best, inputs, noise, scenarios.shape, scenarios.y.device)
+        gap = torch.from_numpy(np.where(best.status == OPTIMAL, best.values - best.bounds, 0.0))
+        bound = solution.value - gap.to(scenarios.y.device).view(scenarios.shape)
+        point = torch.from_numpy(self._decision_of(best.points)).to(bound.device).unflatten(0, scenarios.shape)
+        return replace(solution, bound=bound, point=point, warnings=self._time_outs(best))
 
-    def regrets(self, query: Query) -> Regrets:
-        return self.regrets_against(query, self.best(joined_inputs(query.y, query.known)))
+    def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
+        query = Query.of(decisions, scenarios, Tolerance())
+        own = self.completed(query)
+        points = np.zeros((*own.status.shape, self.model.polyhedron.dim))
+        noise = np.zeros_like(points)
+        points[own.row, own.column] = own.points
+        rounding = np.maximum(own.rounding, ACCURACY)[:, None]
+        noise[own.row, own.column] = entry_noise(torch.from_numpy(own.points), ACCURACY).numpy() * rounding / ACCURACY
+        inputs = to_numpy(scenarios.inputs.flatten(0, 1)).repeat(query.width, 0)
+        answers = Answers(points.reshape(len(inputs), -1), own.status.ravel())
+        shape = (*scenarios.shape, query.width)
+        return self._priced(answers, inputs, noise.reshape(len(inputs), -1), shape, scenarios.y.device)
 
-    def regrets_against(self, query: Query, best: Answers) -> Regrets:
-        """`best` holds the answers to the query's scenarios."""
-        inputs = joined_inputs(query.y, query.known)
-        best.warn_of_failures(inputs)
-        status = np.empty((len(inputs), query.width), dtype=np.int64)
-        excess = np.zeros(status.shape)
-        error = np.zeros(status.shape)
-        sizes = np.zeros(status.shape)
-        for start, part in query.chunks(self._work_per_row(query)):
-            own = self.completed(part)
-            status[start : start + len(part.y)] = own.status
-            place = own.row + start, own.column
-            excess[place], error[place], sizes[place] = self._compared(part, own, best[own.row + start])
-        return judged(
-            excess + (best.values - best.bounds)[:, None],
-            error=error,
-            clear_gain=error + 1e-5 * sizes,
-            own_status=status,
-            best_status=best.status,
-            optimum=best.bounds + self._constant,
-            device=query.y.device,
-        )
+    def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
+        if self.is_affine and not cvar:
+            return for_the_mean(self, scenarios)
+        return best_of_own_optima(self, scenarios, cvar)
 
-    def pairs(self, query: Query) -> Iterator[Pairs]:
-        return verdicts_by_regrets(self, query, "solver")
+    def _priced(
+        self, answers: Answers, inputs: np.ndarray, noise: np.ndarray, shape: tuple[int, ...], device: torch.device
+    ) -> Solution:
+        prices = self.model.costs_at(inputs)
+        products = prices * answers.points
+        values = products.sum(1) + self._constant
+        errors = (np.abs(prices) * noise).sum(1)
+        solution = Solution.of(replace(answers, values=values, errors=errors), shape, device)
+        parts = [torch.from_numpy(part).to(device).unflatten(0, shape) for part in (prices, answers.points, noise)]
+        size = solution.size + (parts[0] * parts[1]).abs().sum(-1)
+        return replace(solution, size=size, itemise=lambda *index: Bill(*(part[index] for part in parts)))
 
     def completed(self, query: Query) -> Completed:
         """Each decision of the query in each of its scenarios, with its best recourse."""
-        inputs = joined_inputs(query.y, query.known)
+        inputs = to_numpy(query.asked[1].inputs[0])
         meets, moved = self._varying.check(query, inputs)
         status = np.where(meets, OPTIMAL, INFEASIBLE)
         row, column = meets.nonzero()
@@ -109,7 +108,8 @@ class SolvedRoute:
             return Completed(status, row, column, z, rounding)
         recourse = self.run(self._recourse_solver, np.column_stack([rounding, z, inputs[row]]))
         recourse.warn_of_failed_solves()
-        self._warn_of_time_outs(recourse)
+        for warning in self._time_outs(recourse):
+            issue(warning)
         status[row, column] = recourse.status
         points = np.empty((len(z), self.model.polyhedron.dim))
         points[:, ~self.model.recourse] = z
@@ -117,55 +117,21 @@ class SolvedRoute:
         found = recourse.status == OPTIMAL
         return Completed(status, row[found], column[found], points[found], rounding[found])
 
-    def best(self, inputs: np.ndarray) -> Answers:
-        """For rows `[y, known]`, the best values of all the variables."""
-        best = self.run(self._whole_solver, inputs)
-        self._warn_of_time_outs(best)
-        return best
-
-    def _costs_by_product(self, query: Query, inputs: np.ndarray) -> np.ndarray:
-        costs = self.model.costs_at(inputs) @ to_numpy(query.decisions.points).T
-        return np.where(self._varying.check(query, inputs).meets, costs, math.inf)
-
-    def _costs_by_pair(self, query: Query, inputs: np.ndarray) -> np.ndarray:
-        costs = self.model.costs_at(inputs)
-        own = self.completed(query)
-        values = np.full(own.status.shape, math.inf)
-        values[own.row, own.column] = np.einsum("ij,ij->i", costs[own.row], own.points)
-        return values
-
-    def _compared(self, query: Query, own: Completed, best: Answers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Pair by pair: the cost of `own` less that of `best`, a bound on its error, and the size of its terms."""
-        inputs = joined_inputs(query.y, query.known)
-        sizes = self.model.cost_sizes_at(inputs)[own.row]
-        accuracy = max(self._accuracy, self.model.polyhedron.rounding)
-        noise = _noise(own.points, np.maximum(own.rounding, ACCURACY)[:, None]) + _noise(best.points, accuracy)
-        difference = own.points - best.points
-        differs = np.abs(difference) > noise
-        # The optimum's own decision has no regret, even if a second solve gives it a recourse a hair dearer.
-        differs &= (self._decision_of(differs).any(1) | (best.values > best.bounds))[:, None]
-        difference *= differs
-        excess = np.einsum("ij,ij->i", self.model.costs_at(inputs)[own.row], difference)
-        error = np.einsum("ij,ij->i", sizes, 2 * (query.rounding + EPS) * np.abs(difference) + noise * differs)
-        return excess, error, np.einsum("ij,ij->i", sizes, np.abs(own.points) + np.abs(best.points))
-
-    def _warn_of_time_outs(self, answers: Answers) -> None:
+    def _time_outs(self, answers: Answers) -> tuple[CredoWarning, ...]:
         gaps = answers.values - answers.bounds
         late = gaps > 1.001 * self.limits.mip_gap * np.abs(answers.values)
-        if self.limits.time_limit is not None and late.any():
-            warn(
+        if self.limits.time_limit is None or not late.any():
+            return ()
+        return (
+            SolverWarning(
                 f"Some solves reached time_limit with a gap of up to {gaps.max():.3g}. Regrets are taken against the "
                 "proven bound, so the risk may be too high.",
-                SolverWarning,
-                remedy="Allow more time.",
-                topic="time limit",
-            )
+                "Allow more time.",
+            ),
+        )
 
     def _decision_of(self, points: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(points[:, ~self.model.recourse])
-
-    def _work_per_row(self, query: Query) -> int:
-        return query.width * max(self.model.polyhedron.dim, len(self._varying))
 
     @property
     def _constant(self) -> float:
@@ -187,9 +153,3 @@ class SolvedRoute:
     @cached_property
     def _recourse_solver(self) -> RecourseSolver:
         return RecourseSolver(self.model, self.limits)
-
-
-def _noise(points: np.ndarray, rounding: float | np.ndarray) -> np.ndarray:
-    size = np.abs(points)
-    noise = 2 * rounding * size + 32 * EPS * size.max(1, keepdims=True)
-    return np.where((points * 256) % 1 == 0, 0.0, noise)

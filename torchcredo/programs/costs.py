@@ -7,25 +7,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..margins.affine import AffineForm
-from ..margins.kernel import Terms, lift
-from ..margins.pool import Solved
-from ..margins.query import EPS
+from ..data.cases import EPS
 from ..solvers.answers import OPTIMAL, Answers
+from .affine import Solved
+from .terms import AffineForm, Terms, lift
+from .ties import entry_noise, may_be_rounded
 
 _FAR = 2.0**40
 
 
 def is_exact(values: Tensor) -> Tensor:
-    """Whole numbers and short binary fractions are taken as they stand; any other value may have been rounded."""
-    return (values * 256).frac() == 0
-
-
-def entry_noise(z: Tensor, rounding: float) -> Tensor:
-    """A bound on the error in each entry of points `[R, d]` that are accurate to the relative `rounding`."""
-    size = z.abs()
-    floor = 32 * EPS * size.amax(-1, keepdim=True) if rounding > EPS else 0.0
-    return (2 * rounding * size + floor).masked_fill(is_exact(z), 0.0)
+    return ~may_be_rounded(values)
 
 
 @dataclass
