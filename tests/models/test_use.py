@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import StackingRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge, SGDRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from torch import nn
 from torch.distributions import Normal
 
@@ -159,6 +162,45 @@ def test_a_wrapped_estimators_fit_is_seen(rows):
         refit(x, -y)
         assert not fingerprint.matches(model)
         assert torch.equal(draw(twin, 5, rows[1], seeded(), common=True), before)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        FrozenEstimator,
+        lambda inner: make_pipeline(FrozenEstimator(inner)),
+        lambda inner: TransformedTargetRegressor(FrozenEstimator(inner)),
+        lambda inner: StackingRegressor([("inner", FrozenEstimator(inner))], cv="prefit"),
+        lambda inner: make_pipeline(FunctionTransformer(lambda x: inner.predict(x)[:, None]), Ridge()),
+    ],
+)
+def test_a_refit_of_an_estimator_inside_another_changes_nothing_or_is_seen(wrap, rows):
+    y, x = rows[0][:, 0].numpy(), rows[1].numpy()
+    inner = Ridge().fit(x, y)
+    copied, shared = ResidualModel(wrap(inner)).fit(y, x=x), ResidualModel(wrap(inner).fit(x, y).predict).fit(y, x=x)
+    before = {model: (Fingerprint.of(model), model.sample(3, x=x, generator=seeded())) for model in (copied, shared)}
+    inner.fit(x, -y)
+    for model, (fingerprint, draws) in before.items():
+        assert fingerprint.matches(model) == torch.equal(model.sample(3, x=x, generator=seeded()), draws)
+    assert not before[shared][0].matches(shared)
+
+
+def test_refitting_the_estimator_inside_a_frozen_one_leaves_the_model_as_it_was(rows):
+    y, x = rows
+    inner = Ridge().fit(x, y)
+    model = ResidualModel(FrozenEstimator(inner)).fit(y, x=x)
+    before = model.sample(3, x=x, generator=seeded())
+    inner.fit(x, -y)
+    assert torch.equal(model.sample(3, x=x, generator=seeded()), before)
+
+
+def test_a_module_in_a_dict_is_watched():
+    model = Shifted()
+    model.by_product = {"fish": [nn.Linear(1, 1)]}
+    fingerprint = Fingerprint.of(model)
+    assert fingerprint.matches(model)
+    model.by_product["fish"][0].bias.data += 1
+    assert not fingerprint.matches(model)
 
 
 def test_a_users_fit_is_seen_but_not_what_its_sample_alters(rows):

@@ -3,11 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .adapters import as_model
+from .adapters import ScenarioModel, as_model
 from .forecast import PointModel, ResidualModel
 from .forest import ForestModel
 from .gaussian_mixture import GaussianMixture
-from .protocol import ScenarioModel
 from .quantiles import samples_from_quantiles
 
 if TYPE_CHECKING:

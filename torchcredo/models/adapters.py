@@ -1,21 +1,39 @@
-"""Torch distributions, and functions that return them, as scenario models."""
+"""What a scenario model is, and how a user's distributions, functions and modules serve as one."""
 
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from itertools import chain
+from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from ..core.arguments import check_count
 from ..data.conversion import ArrayLike, as_rows
-from .inference import as_input_of, evaluating
-from .protocol import ScenarioModel
 from .randomness import next_seed, seeded
 
 _SIGNATURE = "sample(num_samples, *, x=None, generator=None)"
+
+
+class ScenarioModel(Protocol):
+    """Anything that draws scenarios. If it also has `fit(y, *, x=None)`, `Credo.fit` calls that."""
+
+    def sample(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw scenarios, independently of each other.
+
+        Args:
+            num_samples: K, the number of draws.
+            x: Contexts `[B, q]`, or `None`.
+            generator: If it is given, all randomness comes from it.
+
+        Returns:
+            `[K, p]`, or `[K, B, p]` with `x`.
+        """
+        ...
 
 
 def as_model(model: Any) -> ScenarioModel:
@@ -129,3 +147,29 @@ def _accepts(function: Callable[..., Any], *args: Any, **kwargs: Any) -> bool:
     except ValueError:  # Compiled functions have no signature to read.
         pass
     return True
+
+
+@contextmanager
+def in_mode(function: object, *, training: bool) -> Iterator[None]:
+    """Put a module in `train()` or `eval()` mode; afterwards each submodule gets its own mode back."""
+    parts = function.modules() if isinstance(function, nn.Module) else ()
+    switched = [part for part in parts if part.training != training]
+    for part in switched:
+        part.training = training
+    try:
+        yield
+    finally:
+        for part in switched:
+            part.training = not training
+
+
+@contextmanager
+def evaluating(function: object) -> Iterator[None]:
+    with in_mode(function, training=False), torch.no_grad():
+        yield
+
+
+def as_input_of(function: object, x: Tensor) -> Tensor:
+    """`x` in the dtype and on the device of a module's weights; unchanged for a plain function."""
+    weights = chain(function.parameters(), function.buffers()) if isinstance(function, nn.Module) else ()
+    return next((x.to(weight) for weight in weights if weight.is_floating_point()), x)

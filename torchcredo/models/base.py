@@ -31,6 +31,10 @@ class FittedModel(BuiltInModel):
 
     _device = torch.device("cpu")
 
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
     @property
     def device(self) -> torch.device:
         """Where the model keeps its tensors and makes its draws."""
@@ -40,8 +44,21 @@ class FittedModel(BuiltInModel):
         """Move the model to `device`, in place, and return it. It stays there when fitted on arrays or tables."""
         self._device = torch.empty(0, device=device).device
         if self.fitted_schema is not None:
-            self._move(self._device)
+            self._restore(_moved(self._state(), self._device))
         return self
+
+    def get_state(self) -> dict[str, Any]:
+        """The fitted model as JSON values and tensors."""
+        schema = fitted(self.fitted_schema, self)
+        return {"settings": self._settings(), "schema": schema.get_state(), **self._state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
+        """The model that `get_state` described, with identical draws, on the device of the state's tensors."""
+        model = cls(**state["settings"])
+        model.fitted_schema = Schema.from_state(state["schema"])
+        cls._restore(model, state)
+        return model.to(_device_of(state) or model.device)
 
     def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
         """Fit the model afresh.
@@ -104,10 +121,25 @@ class FittedModel(BuiltInModel):
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
         raise NotImplementedError
 
-    def _move(self, device: torch.device) -> None:
+    def _settings(self) -> dict[str, Any]:
+        """The arguments that the model was made with."""
+        raise NotImplementedError
+
+    def _state(self) -> dict[str, Any]:
+        """What a fit has learnt, as tensors, numbers and dicts of them."""
+        raise NotImplementedError
+
+    def _restore(self, state: dict[str, Any]) -> None:
         raise NotImplementedError
 
 
-def moved(parts: Any, device: torch.device) -> Any:
-    """A copy on `device` of a named tuple of tensors."""
-    return type(parts)(*(part.to(device) for part in parts))
+def _moved(state: Any, device: torch.device) -> Any:
+    if isinstance(state, dict):
+        return {name: _moved(part, device) for name, part in state.items()}
+    return state.to(device) if isinstance(state, Tensor) else state
+
+
+def _device_of(state: Any) -> torch.device | None:
+    if isinstance(state, dict):
+        return next(filter(None, map(_device_of, state.values())), None)
+    return state.device if isinstance(state, Tensor) else None

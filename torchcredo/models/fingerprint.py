@@ -1,17 +1,35 @@
-"""Noticing that a model has changed, which voids a calibration."""
+"""Looking into a model: to find its modules and tensors, and to notice a change, which voids a calibration."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
-from .parts import Path, holders, values
+from .adapters import DistributionModel
+from .base import BuiltInModel
 
-_NOTES = "_credo_notes"
+Path = tuple[Any, ...]
+"""The attribute names, keys and positions that lead from a model to one of its parts."""
+Record = dict[Path, dict[Any, Callable[[Any], bool]]]
+"""For each part that holds others, a test by name of whether each of those is unchanged."""
+
+# These two are kept on a user's model, so that its copies carry them too.
+_FITS = "_credo_fits"
+_SCRATCH = "_credo_scratch"
+
+_WRAPPERS = (FunctionType, MethodType, partial, Distribution, DistributionModel)
+_CONTAINERS = (list, tuple, dict)
+_OF_EVERY_MODULE = frozenset(vars(nn.Module()))
+_MOST_DEPTH = 16
+_MOST_ITEMS = 64
 _MOST_COPIED = 2**16
 _DIGEST_WIDTH = 1021
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -22,8 +40,8 @@ class Fingerprint:
     """A record of a model, by which any later change to it can be told.
 
     It sees another fit, and any change to the parameters and buffers of a module, the fit of an estimator, or the
-    arrays of a distribution or of the model itself. It follows attributes and closures to find them. A move to another
-    device is no change, and nor is whatever the model's own `sample` alters.
+    arrays of a distribution or of the model itself. It follows attributes, closures, and short lists and dicts to find
+    them. A move to another device is no change, and nor is whatever the model's own `sample` alters.
 
     >>> from torchcredo.models import ResidualModel
     >>> model = ResidualModel().fit([1.0, 2.0])
@@ -34,113 +52,190 @@ class Fingerprint:
 
     model: Any
     fits: int
-    records: dict[Path, "_Record"]
+    record: Record
 
     @classmethod
     def of(cls, model: Any) -> Self:
         """The fingerprint of `model` as it is now. `None` has one too."""
-        return cls(model, _notes(model).fits, {path: _record(value) for path, value in _read(model).items()})
+        return cls(model, _attributes(model).get(_FITS, 0), _record(parts_of(model)))
 
     def matches(self, model: Any) -> bool:
         """Whether `model` is the same object, and is unchanged."""
-        notes = _notes(model)
-        if model is not self.model or notes.fits != self.fits:
+        notes = _attributes(model)
+        if model is not self.model or notes.get(_FITS, 0) != self.fits:
             return False
-        return _changes(self.records, _read(model)) <= notes.scratch
-
-
-@dataclass
-class _Notes:
-    """What the library has learnt of a user's model. It is kept on the model, so that copies carry it too."""
-
-    fits: int = 0
-    scratch: set[Path] = field(default_factory=set)
+        return _changes(model, self.record) <= notes.get(_SCRATCH, set())
 
 
 def note_fit(model: Any) -> None:
     """Let every fingerprint of a user's model see that it was fitted, however it keeps its state."""
-    notes = _notes(model)
-    notes.fits += 1
-    _keep(model, notes)
+    notes = _attributes(model)
+    notes[_FITS] = notes.get(_FITS, 0) + 1
 
 
 @contextmanager
 def noting_scratch(model: Any) -> Iterator[None]:
     """Remember what a user's model alters while it draws, such as a counter or a cache. That is no part of its fit."""
-    before = {path: _record(value) for path, value in _read(model).items() if not isinstance(value, nn.Parameter)}
+    before = _record((path, part) for path, part in parts_of(model) if not isinstance(part, nn.Parameter))
     try:
         yield
     finally:
-        if altered := _changes(before, _read(model)):
-            notes = _notes(model)
-            notes.scratch |= altered
-            _keep(model, notes)
+        if altered := _changes(model, before):
+            notes = _attributes(model)
+            notes[_SCRATCH] = notes.get(_SCRATCH, set()) | altered
 
 
-def _notes(model: Any) -> _Notes:
-    return getattr(model, "__dict__", {}).get(_NOTES) or _Notes()
+def parts_of(model: Any) -> Iterator[tuple[Path, Any]]:
+    """`model`, the modules, estimators, laws and functions that it reaches, and the values that a fit would change."""
+    seen = set()
+
+    def visit(path: Path, part: Any, in_estimator: bool) -> Iterator[tuple[Path, Any]]:
+        yield path, part
+        if not (_is_short(part) or is_holder(part) or not path) or id(part) in seen or len(path) > _MOST_DEPTH:
+            return
+        seen.add(id(part))
+        in_estimator = is_estimator(part) or (in_estimator and _is_short(part))
+        for name, child in list(_contents(part).items()):
+            if in_estimator or _is_watched(part, name, child):
+                yield from visit((*path, name), child, in_estimator)
+
+    return visit((), model, False)
 
 
-def _keep(model: Any, notes: _Notes) -> None:
-    if hasattr(model, "__dict__"):
-        vars(model)[_NOTES] = notes
+def is_estimator(value: Any) -> bool:
+    """Whether `value` is fitted as scikit-learn's estimators and transformers are."""
+    return hasattr(type(value), "fit") and hasattr(type(value), "get_params") and not isinstance(value, nn.Module)
 
 
-def _read(model: Any) -> dict[Path, Any]:
-    return {(*path, name): value for path, holder in holders(model).items() for name, value in values(holder)}
+def is_holder(value: Any) -> bool:
+    """Whether `value` is a module, an estimator, a law, a model or a function, whose contents draws may rest on."""
+    if value is None or type(value) in (bool, int, float, str, set, Tensor, np.ndarray, *_CONTAINERS):
+        return False
+    return isinstance(value, (nn.Module, BuiltInModel, *_WRAPPERS)) or is_estimator(value)
 
 
-def _changes(records: dict[Path, "_Record"], now: dict[Path, Any]) -> set[Path]:
-    return {path for path, record in records.items() if path not in now or not record.matches(now[path])}
-
-
-class _Numbers(NamedTuple):
-    """A copy of a small array, or a digest of a large one."""
-
-    shape: tuple[int, ...]
-    summary: Tensor
-
-    def matches(self, value: Any) -> bool:
-        tensor = _as_numbers(value)
-        if tensor is None or tensor.shape != self.shape:
+def _is_watched(holder: Any, name: Any, value: Any) -> bool:
+    if isinstance(holder, nn.Module):
+        if name in _OF_EVERY_MODULE:
             return False
-        now = _summary(tensor)
-        saved = self.summary if self.summary.device == now.device else self.summary.to(now.device)
-        return torch.equal(now, saved) or bool(((now == saved) | (now.isnan() & saved.isnan())).all())
+        if name not in vars(holder):  # A parameter, a buffer or a submodule.
+            return True
+    if isinstance(holder, BuiltInModel):
+        # Each fit replaces the schema. Their private tensors are never changed in place.
+        return name in ("fitted_schema", "error_share") or (name == "fitted_predictor" and is_holder(value))
+    if type(value) in _CONTAINERS:
+        return _has_holder(value)
+    keeps_arrays = not isinstance(holder, (nn.Module, FunctionType, partial, *_CONTAINERS))
+    return is_holder(value) or (keeps_arrays and isinstance(value, Tensor | np.ndarray | float))
 
 
-class _Object(NamedTuple):
-    """Anything else: a number or text by its value, and an object by its identity and, for a list, its length."""
-
-    value: Any
-    length: int | None
-
-    def matches(self, value: Any) -> bool:
-        if value is self.value:
-            return self.length is None or len(value) == self.length
-        return isinstance(value, int | float | str | np.generic) and repr(value) == repr(self.value)
+def _is_short(value: Any) -> bool:
+    return type(value) in _CONTAINERS and len(value) <= _MOST_ITEMS
 
 
-_Record = _Numbers | _Object
+def _has_holder(container: Any, depth: int = 2) -> bool:
+    if not depth or not _is_short(container):
+        return False
+    return any(is_holder(item) or _has_holder(item, depth - 1) for item in _contents(container).values())
 
 
-def _record(value: Any) -> _Record:
-    tensor = _as_numbers(value)
-    if tensor is None:
-        return _Object(value, len(value) if isinstance(value, list) else None)
-    return _Numbers(tensor.shape, _summary(tensor).detach().clone())
+def _contents(part: Any) -> Mapping[Any, Any]:
+    """What `part` holds, by name or position."""
+    if isinstance(part, nn.Module):
+        # The public iterators over parameters and buffers take ten times as long.
+        own = vars(part)
+        return {**own, **own["_modules"], **own["_parameters"], **own["_buffers"]}
+    if type(part) is dict:
+        return part
+    if type(part) in (list, tuple):
+        return dict(enumerate(part))
+    if isinstance(part, FunctionType):
+        return _captured(part)
+    if isinstance(part, MethodType):
+        return {"self": part.__self__}
+    if isinstance(part, partial):
+        return dict(enumerate([part.func, *part.args, *part.keywords.values()]))
+    return _attributes(part)
 
 
-def _as_numbers(value: Any) -> Tensor | None:
-    if isinstance(value, Tensor):
-        is_plain = value.layout == torch.strided and not nn.parameter.is_lazy(value) and not value.is_meta
-        return value if is_plain else None
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        return torch.from_numpy(np.frombuffer(bytearray(value.tobytes() or b"0"), np.uint8))
-    return None
+def _attributes(holder: Any) -> dict[str, Any]:
+    return getattr(holder, "__dict__", {})
 
 
-def _summary(tensor: Tensor) -> Tensor:
+def _captured(function: FunctionType) -> dict[str, Any]:
+    """What a function such as `lambda x: Normal(network(x), 1)` uses beside its arguments."""
+    captured = {}
+    for name in function.__code__.co_names:
+        value = function.__globals__.get(name)
+        if not isinstance(value, FunctionType) or value.__globals__ is function.__globals__:
+            captured[name] = value
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # The variable has no value yet.
+            captured[name] = cell.cell_contents
+    return captured
+
+
+def _record(parts: Iterator[tuple[Path, Any]]) -> Record:
+    record: Record = {}
+    for path, part in parts:
+        if path:
+            record.setdefault(path[:-1], {})[path[-1]] = _test_of(part)
+    return record
+
+
+def _changes(model: Any, record: Record) -> set[Path]:
+    """The recorded parts that differ now. They are looked up, which is far quicker than finding them was."""
+    changed = set()
+    contents: dict[Path, Mapping[Any, Any]] = {}
+    for path, tests in record.items():
+        holder = contents[path[:-1]].get(path[-1]) if path else model
+        now = contents[path] = _contents(holder)
+        for name, is_same in tests.items():
+            if name not in now or not is_same(now[name]):
+                changed.add((*path, name))
+    return changed
+
+
+def _test_of(part: Any) -> Callable[[Any], bool]:
+    if isinstance(part, Tensor) and part.layout == torch.strided and not (nn.parameter.is_lazy(part) or part.is_meta):
+        return partial(_is_tensor, part.shape, _digest(part).detach().clone())
+    if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
+        return partial(_is_array, part.shape, _array_digest(part))
+    if _is_short(part) or (is_holder(part) and not isinstance(part, FunctionType)):
+        # Its contents have their own tests.
+        return partial(_has_type, type(part))
+    return partial(_is_object, part, len(part) if isinstance(part, list) else None)
+
+
+def _is_tensor(shape: torch.Size, digest: Tensor, part: Any) -> bool:
+    if not isinstance(part, Tensor) or part.shape != shape or part.is_meta:
+        return False
+    now = _digest(part)
+    saved = digest if digest.device == now.device else digest.to(now.device)
+    return torch.equal(now, saved) or bool(((now == saved) | (now.isnan() & saved.isnan())).all())
+
+
+def _is_array(shape: tuple[int, ...], digest: bytes | int, part: Any) -> bool:
+    return isinstance(part, np.ndarray) and part.shape == shape and _array_digest(part) == digest
+
+
+def _has_type(kind: type, part: Any) -> bool:
+    return type(part) is kind
+
+
+def _is_object(value: Any, length: int | None, part: Any) -> bool:
+    """A number or text is known by its value, and any other object by its identity and, for a list, its length."""
+    if part is value:
+        return length is None or len(part) == length
+    return isinstance(part, int | float | str | np.generic) and repr(part) == repr(value)
+
+
+def _array_digest(array: np.ndarray) -> bytes | int:
+    """A small array's bytes; for a large one, their checksum."""
+    return array.tobytes() if array.size <= _MOST_COPIED else zlib.crc32(np.ascontiguousarray(array).data)
+
+
+def _digest(tensor: Tensor) -> Tensor:
     """A small tensor itself; for a large one, exact sums of its bits, which are the same on every device."""
     if tensor.numel() <= _MOST_COPIED or tensor.element_size() not in _INTEGERS:
         return tensor

@@ -1,15 +1,19 @@
 """Scenario models made from a point forecast: alone, or with its past errors."""
 
-from typing import Any, Self
+from copy import deepcopy
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ..core.arguments import check_count
-from .base import FittedModel, moved
-from .predictors import LeastSquares, check_predictor, needs_training, predict, train
+from ..data.conversion import as_tensor, column_names, to_numpy
+from .adapters import as_input_of, evaluating
+from .arithmetic import Scaling, product_by_rows
+from .base import FittedModel
+from .fingerprint import is_estimator, parts_of
 from .randomness import Noise
-from .scaling import Scaling
 from .schema import Schema, TrainingRows, fitted
 
 _PROBE_ROWS = 8
@@ -27,26 +31,18 @@ class ForecastModel(FittedModel):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({'' if self.predictor is None else repr(self.predictor)})"
 
-    def get_state(self) -> dict[str, Any]:
-        """The fitted model as JSON values and tensors, without a predictor of your own.
-
-        That is your code: keep `fitted_predictor` yourself and pass it to `from_state`. The state says so under
-        `"needs_predictor"`, and holds a few training contexts and their forecasts by which to recognise it.
-        """
-        schema = fitted(self.fitted_schema, self)
-        built_in = isinstance(self.fitted_predictor, LeastSquares)
-        return {
-            "settings": self._settings(),
-            "schema": schema.get_state(),
-            "offsets": self._offsets,
-            "needs_predictor": schema.q > 0 and not built_in,
-            "least_squares": self.fitted_predictor._asdict() if built_in else None,
-            "probe": self._probe,
-        }
+    def to(self, device: torch.device | str) -> Self:
+        """Move the model to `device`, in place, with a predictor that is a torch module, and return it."""
+        if isinstance(self.fitted_predictor, nn.Module):
+            self.fitted_predictor.to(device)
+        return super().to(device)
 
     @classmethod
     def from_state(cls, state: dict[str, Any], predictor: Any = None) -> Self:
         """The model that `get_state` described, with identical draws.
+
+        A predictor of your own is your code, and no part of the state. The state says so under `"needs_predictor"`,
+        and holds a few training contexts and their forecasts by which to recognise it.
 
         Args:
             state: What `get_state` returned. The model is on the device of its tensors.
@@ -55,21 +51,27 @@ class ForecastModel(FittedModel):
         Raises:
             ValueError: If a predictor is needed and is missing, or does not repeat the saved forecasts.
         """
-        model = cls(predictor, **state["settings"])
-        cls._restore(model, state)
+        model = super().from_state(state)
+        model.predictor = check_predictor(predictor)
+        if state["needs_predictor"]:
+            _check_same_forecasts(predictor, state["probe"], fitted(model.fitted_schema, model))
+            model.fitted_predictor = predictor
         return model
 
+    def _state(self) -> dict[str, Any]:
+        built_in = isinstance(self.fitted_predictor, LeastSquares)
+        return {
+            "offsets": self._offsets,
+            "needs_predictor": self._probe is not None and not built_in,
+            "least_squares": self.fitted_predictor._asdict() if built_in else None,
+            "probe": self._probe,
+        }
+
     def _restore(self, state: dict[str, Any]) -> None:
-        schema = Schema.from_state(state["schema"])
-        if state["needs_predictor"]:
-            _check_same_forecasts(self.predictor, state["probe"], schema)
-            self.fitted_predictor = self.predictor
-        elif state["least_squares"] is not None:
+        if state["least_squares"] is not None:
             self.fitted_predictor = LeastSquares(**state["least_squares"])
-        self.fitted_schema = schema
         self._offsets = state["offsets"]
         self._probe = state["probe"]
-        self._device = self._offsets.device
 
     def _fit(self, rows: TrainingRows) -> None:
         schema, y, x = rows
@@ -94,15 +96,6 @@ class ForecastModel(FittedModel):
             forecasts = predict(self.fitted_predictor, x, schema)
         forecasts = forecasts.to(offsets.dtype)
         return offsets + forecasts if noise.common else offsets.add_(forecasts)
-
-    def _move(self, device: torch.device) -> None:
-        self._offsets = self._offsets.to(device)
-        if self._probe is not None:
-            self._probe = {name: part.to(device) for name, part in self._probe.items()}
-        if isinstance(self.fitted_predictor, LeastSquares):
-            self.fitted_predictor = moved(self.fitted_predictor, device)
-        elif isinstance(self.fitted_predictor, nn.Module):
-            self.fitted_predictor.to(device)
 
     def _settings(self) -> dict[str, Any]:
         return {"seed": self.seed}
@@ -180,3 +173,125 @@ def _check_same_forecasts(predictor: Any, probe: dict[str, Tensor], schema: Sche
     saved = probe["forecast"]
     if ((forecast - saved).abs() > _PROBE_TOLERANCE * saved.abs().amax(0)).any():
         raise ValueError(f"predictor gives other forecasts than the one that was saved. {remedy}")
+
+
+class LeastSquares(NamedTuple):
+    """The forecast `y_center + (x - x_center) @ slopes`."""
+
+    x_center: Tensor
+    y_center: Tensor
+    slopes: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, y: Tensor) -> Self:
+        x_scaling = Scaling.of(x)
+        y_scaling = Scaling.of(y)
+        solution = np.linalg.lstsq(to_numpy(x_scaling.standardize(x)), to_numpy(y - y_scaling.center))[0]
+        slopes = torch.from_numpy(solution).to(y.device) / x_scaling.spread[:, None]
+        slopes = torch.where(x_scaling.spread[:, None] > 0, slopes, 0)
+        return cls(x_scaling.center, y_scaling.center, slopes.contiguous())
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.y_center + (x - self.x_center) @ self.slopes
+
+    def by_rows(self, x: Tensor) -> Tensor:
+        """The same forecast, rounded in a way that does not depend on the batch."""
+        return self.y_center + product_by_rows(x - self.x_center, self.slopes)
+
+
+def check_predictor(predictor: Any) -> Any:
+    if predictor is None or (not isinstance(predictor, type) and (_is_regressor(predictor) or callable(predictor))):
+        return predictor
+    raise ValueError(
+        "predictor must be a scikit-learn regressor such as Ridge(), a trained torch module, a function from x to "
+        f"forecasts, or None for least squares; not {predictor!r}."
+    )
+
+
+def needs_training(predictor: Any) -> bool:
+    return predictor is None or _is_regressor(predictor)
+
+
+def takes_tables(predictor: Any) -> bool:
+    """Whether `predictor` is an estimator, or a method of one, such as `pipeline.predict`."""
+    return _is_regressor(predictor) or is_estimator(getattr(predictor, "__self__", None))
+
+
+def train(predictor: Any, x: Tensor, y: Tensor, schema: Schema, seed: int) -> Any:
+    """Least squares for `None`, a fitted copy of an estimator, and anything else as it is."""
+    if predictor is None:
+        return LeastSquares.of(x, y)
+    if not _is_regressor(predictor):
+        return predictor
+    from sklearn.multioutput import MultiOutputRegressor
+
+    table = as_table(x, schema.x_names)
+    targets = to_numpy(y).copy()
+    estimator = _seeded_copy(predictor, seed)
+    try:
+        estimator.fit(table, targets[:, 0] if schema.p == 1 else targets)
+    except ValueError:
+        # Not every estimator declares how many outputs it takes. Any other fault is raised again by these fits.
+        return MultiOutputRegressor(_seeded_copy(predictor, seed)).fit(table, targets)
+    return estimator
+
+
+def predict(predictor: Any, x: Tensor, schema: Schema) -> Tensor:
+    """Forecasts `[B, p]` for contexts `[B, q]`, on their device."""
+    if _is_regressor(predictor):
+        output = predictor.predict(_as_input(predictor, x, schema.x_names))
+    elif takes_tables(predictor):
+        output = predictor(_as_input(predictor.__self__, x, schema.x_names))
+    else:
+        with evaluating(predictor):
+            output = predictor(as_input_of(predictor, x))
+    same_columns = set(column_names(output) or ()) == set(schema.y_names or ())
+    columns = schema.y_names if same_columns else None
+    forecasts = as_tensor(output, "The predictor's forecast", columns=columns, device=x.device).detach()
+    if forecasts.shape != (len(x), schema.p) and not (schema.p == 1 and forecasts.shape == (len(x),)):
+        raise ValueError(
+            f"predictor must return one forecast for each row of x, of shape {[len(x), schema.p]}, but returned "
+            f"{list(forecasts.shape)}."
+        )
+    return forecasts.reshape(len(x), schema.p)
+
+
+def _is_regressor(predictor: Any) -> bool:
+    # A StackingRegressor hides its predict method until it is fitted.
+    predicts = hasattr(predictor, "predict") or (is_estimator(predictor) and hasattr(type(predictor), "predict"))
+    return predicts and hasattr(predictor, "fit") and not isinstance(predictor, nn.Module)
+
+
+def _seeded_copy(estimator: Any, seed: int) -> Any:
+    from sklearn.base import clone
+
+    copy = clone(estimator, safe=False)
+    # A FrozenEstimator is its own clone, and a later fit of the estimator inside it must not reach ours.
+    own = {id(part) for _, part in parts_of(estimator) if is_estimator(part)}
+    if any(id(part) in own for _, part in parts_of(copy)):
+        copy = deepcopy(copy)
+    parameters = copy.get_params() if hasattr(copy, "get_params") else {}
+    for name, value in parameters.items():
+        if name.rpartition("__")[2] == "random_state" and value is None:
+            copy.set_params(**{name: seed % 2**32})
+    return copy
+
+
+def _as_input(estimator: Any, x: Tensor, names: list[str] | None) -> Any:
+    """`x`, whose columns are called `names`, in the form in which `estimator` was fitted."""
+    if not hasattr(estimator, "feature_names_in_"):
+        return as_table(x, None if hasattr(estimator, "n_features_in_") else names)
+    expected = list(estimator.feature_names_in_)
+    if names is None:
+        return as_table(x, expected if len(expected) == x.shape[1] else None)
+    table = as_table(x, names)
+    return table[expected] if set(expected) <= set(names) else table
+
+
+def as_table(x: Tensor, names: list[str] | None) -> Any:
+    """A copy, since estimators may work in place, with the names by which a pipeline may pick its columns."""
+    if names is None:
+        return to_numpy(x).copy()
+    import pandas as pd
+
+    return pd.DataFrame(to_numpy(x), columns=names, copy=True)

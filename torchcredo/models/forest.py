@@ -1,7 +1,7 @@
 """Scenarios from the past cases that a forest finds most like the present one."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,10 +9,9 @@ from torch import Tensor
 
 from ..core.arguments import check_count
 from ..data.conversion import to_numpy
-from .base import FittedModel, moved
-from .blocks import product_by_rows
+from .arithmetic import Scaling, product_by_rows
+from .base import FittedModel
 from .randomness import Noise
-from .scaling import Scaling
 from .schema import Schema, TrainingRows, fitted
 from .trees import Trees
 
@@ -28,13 +27,6 @@ _LEAST_SKILL = 0.02
 """The share of a component's variance that its forecast must explain, out of fold, to be a feature of the trees."""
 _LEAST_VARIANCE = 1e-12
 """Relative to the first component's. Below it a principal component is rounding error."""
-
-
-class _Forecast(NamedTuple):
-    """The ridge forecast, as a function of x in standard units."""
-
-    center: Tensor  # [p]
-    slopes: Tensor  # [q, p + m]: of the forecast in the user's units, and then of m of its principal components
 
 
 class ForestModel(FittedModel):
@@ -55,6 +47,8 @@ class ForestModel(FittedModel):
     `sample` draws independently. The draws that a `Credo` takes for a case are stratified along the first principal
     component, which steadies their tail quantiles.
 
+    A saved forest holds its training scenarios.
+
     Args:
         trees: T, the number of trees.
         leaf_size: A leaf holds about this many training rows, or more. Larger leaves give smoother and wider laws.
@@ -73,6 +67,8 @@ class ForestModel(FittedModel):
 
     _rows: Tensor
     """The n training scenarios and then, if there were contexts, their n errors."""
+    _slopes: Tensor
+    """`[q, p + m]`, on x in standard units: of the forecast, and then of m of its principal components."""
     error_share = 0.0
 
     def __init__(self, trees: int = 100, *, leaf_size: int = 5, components: int = 16, seed: int = 0) -> None:
@@ -81,36 +77,24 @@ class ForestModel(FittedModel):
         self.components = check_count(components, "components")
         self.seed = check_count(seed, "seed", least=0)
 
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self._settings().items())
-        return f"ForestModel({settings})"
-
-    def get_state(self) -> dict[str, Any]:
-        """The fitted model as JSON values and tensors. They include its training scenarios."""
-        schema = fitted(self.fitted_schema, self)
-        state = {"settings": self._settings(), "schema": schema.get_state(), "rows": self._rows}
-        if schema.q:
-            state["x_scaling"] = self._x_scaling._asdict()
-            state["forecast"] = self._forecast._asdict()
-            state["trees"] = self._trees._asdict()
-            state["error_share"] = self.error_share
-            state["oversampling"] = self._oversampling
-        return state
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
-        """The model that `get_state` described, with identical draws. It has no predictor."""
-        model = cls(**state["settings"])
-        cls._restore(model, state)
-        return model
+    def _state(self) -> dict[str, Any]:
+        if not fitted(self.fitted_schema, self).q:
+            return {"rows": self._rows}
+        return {
+            "rows": self._rows,
+            "x_scaling": self._x_scaling._asdict(),
+            "forecast": {"center": self._center, "slopes": self._slopes},
+            "trees": self._trees._asdict(),
+            "error_share": self.error_share,
+            "oversampling": self._oversampling,
+        }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self.fitted_schema = Schema.from_state(state["schema"])
         self._rows = state["rows"]
-        self._device = self._rows.device
-        if self.fitted_schema.q:
+        if "trees" in state:
             self._x_scaling = Scaling(**state["x_scaling"])
-            self._forecast = _Forecast(**state["forecast"])
+            self._center = state["forecast"]["center"]
+            self._slopes = state["forecast"]["slopes"]
             self._trees = Trees(**state["trees"])
             # Files of format 2 have neither. Their saved scores rest on these values.
             self.error_share = state.get("error_share", 0.5)
@@ -143,8 +127,8 @@ class ForestModel(FittedModel):
         features, targets, forecasts, fold = (part[order] for part in (features, targets, forecasts, fold))
         self._trees, self.error_share = self._choose_law(features, targets, forecasts, fold)
         self._oversampling = _OVERSAMPLING
-        slopes = torch.cat([slopes * y_scaling.spread, slopes @ axes[:, skilled]], dim=1)
-        self._forecast = _Forecast(y_scaling.center, slopes)
+        self._slopes = torch.cat([slopes * y_scaling.spread, slopes @ axes[:, skilled]], dim=1)
+        self._center = y_scaling.center
         self._x_scaling = x_scaling
         self._rows = torch.cat([rows.y[order], errors[order]])
 
@@ -164,13 +148,6 @@ class ForestModel(FittedModel):
         if sharp_score < (1 - lead) * smooth_score:
             return sharp, sharp_share
         return smooth, smooth_share
-
-    def _move(self, device: torch.device) -> None:
-        self._rows = self._rows.to(device)
-        if fitted(self.fitted_schema, self).q:
-            self._x_scaling = moved(self._x_scaling, device)
-            self._forecast = moved(self._forecast, device)
-            self._trees = moved(self._trees, device)
 
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
         if x is None:
@@ -197,10 +174,10 @@ class ForestModel(FittedModel):
         return draws
 
     def _forecasts_and_features(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        p = len(self._forecast.center)
+        p = len(self._center)
         standard = self._x_scaling.standardize(x)
-        shifts = product_by_rows(standard, self._forecast.slopes)
-        return self._forecast.center + shifts[:, :p], torch.cat([standard, shifts[:, p:]], dim=1)
+        shifts = product_by_rows(standard, self._slopes)
+        return self._center + shifts[:, :p], torch.cat([standard, shifts[:, p:]], dim=1)
 
 
 def _sorted(numbers: Tensor) -> Tensor:

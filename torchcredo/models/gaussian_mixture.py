@@ -1,7 +1,7 @@
 """A Gaussian mixture fitted by EM."""
 
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,11 +9,10 @@ from torch import Tensor
 
 from ..core.arguments import check_count
 from ..data.conversion import to_numpy
-from .base import FittedModel, moved
-from .blocks import in_equal_blocks, product_by_rows
+from .arithmetic import Scaling, in_equal_blocks, product_by_rows
+from .base import FittedModel
 from .randomness import Noise
-from .scaling import Scaling
-from .schema import Schema, TrainingRows, fitted
+from .schema import Schema, TrainingRows
 
 
 class _Components(NamedTuple):
@@ -47,26 +46,16 @@ class GaussianMixture(FittedModel):
         self.components = check_count(components, "components")
         self.seed = check_count(seed, "seed", least=0)
 
-    def __repr__(self) -> str:
-        return f"GaussianMixture(components={self.components}, seed={self.seed})"
+    def _settings(self) -> dict[str, Any]:
+        return {"components": self.components, "seed": self.seed}
 
-    def get_state(self) -> dict[str, Any]:
-        """The fitted model as JSON values and tensors."""
-        return {
-            "settings": {"components": self.components, "seed": self.seed},
-            "schema": fitted(self.fitted_schema, self).get_state(),
-            "x_scaling": self._x_scaling._asdict(),
-            "components": self._components._asdict(),
-        }
+    def _state(self) -> dict[str, Any]:
+        return {"x_scaling": self._x_scaling._asdict(), "components": self._components._asdict()}
 
-    @classmethod
-    def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
-        """The model that `get_state` described, with identical draws. It has no predictor."""
-        model = cls(**state["settings"])
-        cls._adopt(
-            model, Schema.from_state(state["schema"]), Scaling(**state["x_scaling"]), _Components(**state["components"])
-        )
-        return model
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._x_scaling = Scaling(**state["x_scaling"])
+        # A saved copy comes back contiguous, and products round differently in another memory order.
+        self._components = _Components(**{name: part.contiguous() for name, part in state["components"].items()})
 
     def _fit(self, rows: TrainingRows) -> None:
         y = rows.y
@@ -87,18 +76,7 @@ class GaussianMixture(FittedModel):
             slopes=upper[:, :q, q:] * y_scaling.spread,
             factors=upper[:, q:, q:] * y_scaling.spread,
         )
-        self._adopt(rows.schema, x_scaling, components)
-
-    def _adopt(self, schema: Schema, x_scaling: Scaling, components: _Components) -> None:
-        self.fitted_schema = schema
-        self._x_scaling = x_scaling
-        # A saved copy comes back contiguous, and products round differently in another memory order.
-        self._components = _Components(*(part.contiguous() for part in components))
-        self._device = components.factors.device
-
-    def _move(self, device: torch.device) -> None:
-        self._x_scaling = moved(self._x_scaling, device)
-        self._components = moved(self._components, device)
+        self._restore({"x_scaling": x_scaling._asdict(), "components": components._asdict()})
 
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
         if x is None:

@@ -11,13 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from ..data.conversion import ArrayLike, as_tensor, column_names, rounding_of
-from .adapters import DistributionModel
+from .adapters import DistributionModel, as_input_of, evaluating
 from .base import BuiltInModel, FittedModel
-from .fingerprint import Fingerprint, note_fit, noting_scratch
-from .forecast import ForecastModel
-from .inference import as_input_of, evaluating
-from .parts import holders, values
-from .predictors import as_table, takes_tables
+from .fingerprint import Fingerprint, is_holder, note_fit, noting_scratch, parts_of
+from .forecast import ForecastModel, as_table, takes_tables
 from .randomness import seeded
 from .schema import columns_of, name_columns, read_training_rows
 
@@ -162,12 +159,11 @@ def fit_model(
 
 def own_device(model: Any) -> torch.device | None:
     """Where a model keeps its tensors, or `None` if it has none that can be seen."""
-    for holder in holders(model).values():
-        if isinstance(holder, BuiltInModel):
-            return holder.device  # type: ignore[attr-defined]
-        for _, value in values(holder):
-            if isinstance(value, Tensor) and (value.ndim or value.device.type != "cpu"):
-                return value.device
+    for _, part in parts_of(model):
+        if isinstance(part, BuiltInModel):
+            return part.device  # type: ignore[attr-defined]
+        if isinstance(part, Tensor) and (part.ndim or part.device.type != "cpu"):
+            return part.device
     return None
 
 
@@ -184,9 +180,9 @@ def move_model(model: Any, device: torch.device | str) -> None:
     if callable(getattr(model, "to", None)):
         model.to(device)
         return
-    for holder in holders(model).values():
-        if isinstance(holder, nn.Module | FittedModel):
-            holder.to(device)
+    for _, part in parts_of(model):
+        if isinstance(part, nn.Module | FittedModel):
+            part.to(device)
 
 
 def frozen(model: Any) -> Any:
@@ -200,8 +196,8 @@ def frozen(model: Any) -> Any:
     except Exception:
         return None
     # A function is never copied, so the twin still shares whatever it has captured.
-    own = {id(holder) for holder in holders(model).values() if not isinstance(holder, FunctionType)}
-    return None if any(id(holder) in own for holder in holders(twin).values()) else twin
+    own = {id(part) for _, part in parts_of(model) if is_holder(part) and not isinstance(part, FunctionType)}
+    return None if any(id(part) in own for _, part in parts_of(twin)) else twin
 
 
 def model_name(model: Any) -> str:

@@ -9,9 +9,8 @@ from ...core.arguments import check_count
 from ...data.conversion import ArrayLike, as_rows, check_same_rows
 from ..randomness import Noise
 from ..schema import fitted
-from .base import LightningModel
-from .layers import LOG_SQRT_2PI, as_scale, perceptron
-from .settings import TrainingOptions
+from .base import LightningModel, TrainingOptions
+from .network import LOG_SQRT_2PI, as_scale, perceptron
 
 
 class _Mixture(NamedTuple):

@@ -1,23 +1,26 @@
-"""A network as a scenario model: its sizes and units, its draws, and its saved form."""
+"""A network as a scenario model: its sizes and units, its draws, its saved form, and its building blocks."""
 
 import json
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
 from lightning.pytorch import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...core.arguments import check_count
 from ...data.conversion import ArrayLike
+from ..adapters import evaluating
+from ..arithmetic import Scaling
 from ..base import BuiltInModel
-from ..inference import evaluating
 from ..randomness import next_seed, seeded
 from ..schema import Schema, TrainingRows, fitted, read_training_rows
-from .layers import Units
 
 _DRAWS_PER_BLOCK = 2**14
+LOG_SQRT_2PI = math.log(2 * math.pi) / 2
+_LEAST_SCALE = 1e-3  # In standard units. Without a floor, repeated rows have unbounded likelihood.
 
 
 class ScenarioNetwork(LightningModule, BuiltInModel):
@@ -174,3 +177,44 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
 
     def _standard_y(self, y: Tensor) -> Tensor:
         return self.y_units.scaling.standardize(y).to(self.dtype)
+
+
+class Units(nn.Module):
+    """A `Scaling` that moves and is saved with its model."""
+
+    center: Tensor
+    spread: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_buffer("center", torch.zeros(width, dtype=torch.float64))
+        self.register_buffer("spread", torch.ones(width, dtype=torch.float64))
+
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(self.center, self.spread)
+
+    def measure(self, rows: Tensor) -> None:
+        self.center, self.spread = Scaling.of(rows)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Follow the model's device but not its dtype: a rounded center would shift every draw.
+        device = fn(self.center).device
+        self.center = self.center.to(device)
+        self.spread = self.spread.to(device)
+        return self
+
+
+def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(inputs, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU(), nn.Linear(width, outputs)
+    )
+
+
+def as_scale(raw: Tensor) -> Tensor:
+    """Any number as a standard deviation; 0 gives about 0.3."""
+    return nn.functional.softplus(raw - 1) + _LEAST_SCALE
+
+
+def normal_log_density(value: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+    return -((value - mean) / scale).square() / 2 - scale.log() - LOG_SQRT_2PI

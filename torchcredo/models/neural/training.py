@@ -1,21 +1,107 @@
-"""A Lightning run that stops early, keeps the best weights and leaves no trace."""
+"""Batches of training rows, and a Lightning run that stops early, keeps the best weights and leaves no trace."""
 
 import logging
 import math
 import signal
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from ...core.progress import track
-from .batches import Batches
+from ..randomness import seeded
 
+Rows = dict[str, Tensor]
+"""Scenarios under `"y"`; optionally contexts under `"x"` and optimal decisions under `"z"`."""
 _EPOCHS_BEFORE_SLOWING = 6
+
+
+def read_batch(batch: Any) -> Rows:
+    """Name the parts of a batch, and give a vector its column axis."""
+    if isinstance(batch, Tensor):
+        batch = {"y": batch}
+    elif isinstance(batch, list | tuple) and len(batch) in (1, 2):
+        batch = dict(zip("yx", reversed(batch), strict=False))
+    if not isinstance(batch, Mapping) or "y" not in batch or not set(batch) <= {"x", "y", "z"}:
+        raise ValueError('A batch must be y, (x, y), or a dict with the key "y" and optionally "x" and "z".')
+    return {name: part[:, None] if part.ndim == 1 else part for name, part in batch.items()}
+
+
+def take(rows: Rows, index: Tensor) -> Rows:
+    return {name: part[index.to(part.device)] for name, part in rows.items()}
+
+
+class Batches:
+    """Batches of nearly equal size, each cut by one indexing operation where a `DataLoader` would stack rows."""
+
+    def __init__(self, rows: Rows, batch_size: int, *, shuffle: bool) -> None:
+        self.rows = rows
+        self.batch_size = batch_size
+        self.shuffle = shuffle
+
+    def __len__(self) -> int:
+        return math.ceil(len(self.rows["y"]) / self.batch_size)
+
+    def __iter__(self) -> Iterator[Rows]:
+        count = len(self.rows["y"])
+        order = torch.randperm(count, device="cpu") if self.shuffle else torch.arange(count, device="cpu")
+        return (take(self.rows, index) for index in order.tensor_split(len(self)))
+
+
+def training_rows(trainer: Trainer, seed: int) -> Rows:
+    """The rows of the training loader, from all processes."""
+    trainer.fit_loop.setup_data()
+    return _gathered(_read(trainer.train_dataloader, seed), trainer)
+
+
+def validation_rows(trainer: Trainer, seed: int) -> Rows:
+    """The rows of the validation loader, from all processes."""
+    trainer.fit_loop.epoch_loop.val_loop.setup_data()
+    return _gathered(_read(trainer.val_dataloaders, seed), trainer)
+
+
+def _read(loader: Any, seed: int) -> Rows:
+    try:
+        len(loader)
+    except TypeError:
+        raise ValueError(
+            "The loader has no length, so it cannot be read ahead of training. Call model.prepare(y, x=x) with "
+            "typical rows first; a risk layer that needs scores also needs a validation loader with a length."
+        ) from None
+    with seeded(seed):
+        batches = [read_batch(batch) for batch in _own_pass(loader)]
+    if not batches:
+        raise ValueError("The loader gave no batches. Give it rows, or turn drop_last off.")
+    return _joined(batches)
+
+
+def _own_pass(loader: Any) -> Any:
+    """Persistent workers serve one iterator, which the Trainer already holds for the first epoch."""
+    if not isinstance(loader, DataLoader) or not loader.persistent_workers:
+        return loader
+    if isinstance(loader.dataset, torch.utils.data.IterableDataset):
+        return DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)
+    if loader.batch_sampler is None:
+        return DataLoader(loader.dataset, None, sampler=loader.sampler, collate_fn=loader.collate_fn)
+    return DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
+
+
+def _gathered(rows: Rows, trainer: Trainer) -> Rows:
+    """Lightning gives each process a share of a loader, but all must measure the same units."""
+    if trainer.world_size == 1:
+        return rows
+    shares = [trainer.strategy.broadcast(rows, src=rank) for rank in range(trainer.world_size)]
+    return _joined([{name: part.to(rows[name].device) for name, part in share.items()} for share in shares])
+
+
+def _joined(batches: list[Rows]) -> Rows:
+    return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
 
 
 def train(

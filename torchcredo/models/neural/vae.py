@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_count
-from .base import LightningModel
-from .layers import as_scale, normal_log_density, perceptron
-from .settings import TrainingOptions
+from .base import LightningModel, TrainingOptions
+from .network import as_scale, normal_log_density, perceptron
 
 
 class VAE(LightningModel):
