@@ -263,7 +263,7 @@ def test_bad_names(write, arguments, message):
     ("arguments", "message"),
     [
         ({"uncertain": ["demand"]}, "must map any of"),
-        ({"uncertain": {"A_ub": [[1]]}}, r"has \['A_ub'\]"),
+        ({"uncertain": {"A_ub": [[1]]}}, "shape of A_ub"),
         ({"uncertain": {"b_eq": [[1]]}}, "no A_eq"),
         ({"uncertain": {"b_ub": [[1], [1]]}}, "a row for each of the 1 entries of b_ub"),
         ({"known": {"b_ub": [1]}}, r"known\['b_ub'\] must be a matrix"),

@@ -118,9 +118,7 @@ def _sides(source: ModelFile, inputs: list[_Input], effects: list[Effect]) -> tu
     if not loading.nnz:
         return sides, None
     replaced = np.isin(np.arange(len(sides.lower)), [found.place for found in inputs if found.kind == "rhs"])
-    of_parameters = np.array(
-        [effect.value * (found.kind == "param") for found, effect in zip(inputs, effects, strict=True)]
-    )
+    of_parameters = np.where([found.kind == "param" for found in inputs], [effect.value for effect in effects], 0.0)
     sides = Sides(*(np.where(replaced & np.isfinite(side), 0.0 - source.left_constants, side) for side in sides))
     return Sides(*(_without(side, loading @ of_parameters) for side in sides)), loading
 
