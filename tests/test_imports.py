@@ -32,7 +32,7 @@ def test_every_public_name_resolves():
     assert set(tc.__all__) <= set(dir(tc))
     for name in set(tc.__all__) - {"__version__"}:
         assert getattr(tc, name).__name__.rpartition(".")[2] == name
-    assert tc.plots is sys.modules["torchcredo.report.plots"]
+    assert tc.plots is sys.modules["torchcredo.plots"]
 
 
 @pytest.mark.parametrize("name", ["Creedo", "__main__", "a.b"])

@@ -57,7 +57,7 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
 if TYPE_CHECKING:
-    from . import examples, models
+    from . import examples, models, plots
     from .conformal import conformal_risk
     from .credo import Credo, Selection
     from .layer import RiskLayer
@@ -74,14 +74,12 @@ if TYPE_CHECKING:
     )
     from .monitor import Monitor
     from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
-    from .report import Advice, Audit, plots
+    from .report import Advice, Audit
 else:
     # Hidden from type checkers, so that they still report a misspelt name.
     def __getattr__(name: str) -> Any:
         if name in _HOMES:
             value = getattr(import_module(f".{_HOMES[name]}", __name__), name)
-        elif name == "plots":
-            value = import_module(".report.plots", __name__)
         elif name.isidentifier() and not name.startswith("_") and find_spec(f".{name}", __name__):
             value = import_module(f".{name}", __name__)
         else:

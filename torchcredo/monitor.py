@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
 from itertools import chain, islice
@@ -19,15 +19,13 @@ from .data.cases import Rows
 from .data.conversion import ArrayLike, rounding_of
 from .data.schema import Given
 from .decide.policy import Policy
+from .decide.rules import FixedRule
 from .decide.stream import Settled, Stream, Waiting
 from .problems import Problem
-from .report.exports import monitor_content, settled_rows, waiting_rows
-from .report.formats import as_csv, as_json
-from .report.pages.monitor import monitor_fragment, monitor_page
-from .report.pages.page import Provenance
-from .report.plots.timeline import risk_over_time
-from .report.printing import monitor_text
-from .report.results.timeline import Timeline
+from .report.export import as_csv
+from .report.monitor import Timeline
+from .report.render import Report, Reportable
+from .report.wording import Wording, percent
 from .storage.archive import read_archive, write_archive
 from .storage.saving import Snapshot, snapshot_from_state, snapshot_state
 from .storage.streams import stream_from_state, stream_state
@@ -52,7 +50,7 @@ class Reading(NamedTuple):
     """Whether the alarm had sounded by then."""
 
 
-class Monitor:
+class Monitor(Reportable):
     """Follows one way of deciding through time. Get one from `Credo.monitor` or `Credo.backtest`.
 
     Whatever the order or the drift of the cases, over any stretch of them in which at most k ever wait,
@@ -92,13 +90,7 @@ class Monitor:
 
     def __repr__(self) -> str:
         counts = f"{len(self._stream.settled)} settled, {len(self._stream.waiting)} waiting"
-        return f"Monitor({counts}, certificate={self.certificate:.3f}, alarm={self.alarm})"
-
-    def __str__(self) -> str:
-        return monitor_text(self._timeline())
-
-    def _repr_html_(self) -> str:
-        return monitor_fragment(self._timeline())
+        return f"Monitor({counts}, certificate={percent(self.certificate)}, alarm={self.alarm})"
 
     @property
     def problem(self) -> Problem:
@@ -243,19 +235,7 @@ class Monitor:
         Returns:
             The text.
         """
-        timeline = self._timeline()
-        return as_csv(waiting_rows(timeline) if waiting else settled_rows(timeline), path)
-
-    def to_json(self, path: FilePath | None = None) -> str:
-        """The finding, alarm, certificate, settings, waiting cases and settled rows as one JSON object.
-
-        Args:
-            path: Where to write it as well.
-
-        Returns:
-            The text.
-        """
-        return as_json(monitor_content(self._timeline()), path)
+        return as_csv(self._timeline().rows(waiting=waiting), path)
 
     def plot(self, ax: "Axes | None" = None, *, window: int | None = None) -> "Axes":
         """Draw the stated risk against the observed failures over time, with the certificate and the alarm.
@@ -270,27 +250,7 @@ class Monitor:
         Raises:
             ValueError: If no case is settled yet.
         """
-        return risk_over_time(self._timeline(), ax, window)
-
-    def to_html(
-        self,
-        path: FilePath,
-        *,
-        unit: str | None = None,
-        inputs: Mapping[str, str] | None = None,
-        command: str | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        """Write one self-contained page for a reader who knows no Python.
-
-        Args:
-            path: Where to write it. A failure leaves the old file whole.
-            unit: The objective's unit, such as "EUR" or "minutes". By default, this monitor's `unit`.
-            inputs: The name of each input file, with its SHA-256 hash.
-            command: The command that repeats the run.
-            notes: Sentences on how the inputs were read.
-        """
-        monitor_page(self._timeline(unit)).write(path, Provenance(inputs, command, notes))
+        return self._timeline().plot(ax, window)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor, with its waiting cases, to one file. A failure leaves the old file whole.
@@ -343,9 +303,30 @@ class Monitor:
         with warn_once(), working(self.progress, self.n_jobs):
             yield
 
-    def _timeline(self, unit: str | None = None) -> Timeline:
-        unit = self.unit if unit is None else unit
-        return Timeline.of(self._stream, self.to_frame(), self.waiting, unit, self.warnings)
+    def _report(self) -> Report:
+        return self._timeline().report()
+
+    def _content(self) -> dict[str, Any]:
+        return self._timeline().content()
+
+    def _timeline(self) -> Timeline:
+        stream = self._stream
+        problem = self.problem
+        tolerance = stream.setting.tolerance
+        decisions = torch.tensor([case.decision for case in stream.waiting], dtype=torch.float64)
+        return Timeline(
+            settled=self.to_frame(),
+            waiting=self.waiting,
+            decisions=decisions.reshape(-1, problem.dim),
+            fixed_decision=stream.policy.point if isinstance(stream.policy, FixedRule) else None,
+            labels=problem.labels_of,
+            variables=problem.names,
+            terms=Wording(tolerance.epsilon, tolerance.relative, problem.exact, problem.maximize, self.unit),
+            certificate=self.certificate,
+            level=self.level,
+            rate=self.rate,
+            warnings=self.warnings,
+        )
 
     def _check_labels(self, labels: list[Hashable]) -> None:
         """Labels of another kind than the cases', such as row numbers beside dates, say nothing."""
@@ -391,7 +372,7 @@ def _frame(cases: Iterable[Any], fields: Sequence[str], columns: list[str]) -> "
 
 def _warn_of_alarm(certificate: float) -> None:
     warn(
-        f"The alarm has sounded: the cases fail more often than the certificate of {certificate:.3f} allows.",
+        f"The alarm has sounded: the cases fail more often than the certificate of {percent(certificate)} allows.",
         AlarmWarning,
         remedy="Stop quoting it. Fit and calibrate on recent rows, and start a new monitor.",
     )

@@ -106,7 +106,7 @@ def test_with_new_cases_every_format_has_the_advice_under_their_dates(run, trips
     Path("plans.csv").write_text("name,Ferry,South Road,North Road\nUsual,0,1,0\nBoat,1,0,0\n")
     line = f"{AUDIT} --new new.csv --decisions plans.csv --unit minutes"
     text = run(line).out
-    assert re.match(r"What to do.*\n.*\n2025-01-01 +Boat +[\d.]+% +[\d.]+ minutes\n2025-01-02 +North_Road ", text)
+    assert re.match(r"What to do.*\n.*\n.*minutes\)\n2025-01-01 .*Boat .*%.*\n2025-01-02 .*North_Road ", text)
     assert all(f"It is shown to beat {rival}" in " ".join(text.split()) for rival in ("the best fixed", "“Usual”"))
     alone, beside = run(f"{line} --advice --format csv").frame, run(f"{line} --format csv").frame
     advice = json.loads(run(f"{line} --format json").out)["advice"]

@@ -57,8 +57,8 @@ def test_the_page_leads_with_the_action_and_its_numbers_in_the_users_unit(tmp_pa
     lone = fitted(relative_epsilon=0.05).recommend(x=[[1.5]])
     lone.to_html(tmp_path / "advice.html", unit="minutes")
     text = Page((tmp_path / "advice.html").read_text("utf-8").partition("<body>")[2]).text
-    assert text.startswith("Decision advice Take “taxi” Risk in this case")
-    assert re.search(r"Regret bound in this case [\d.]+ minutes", text) and "within 5% of optimal" in text
+    assert text.startswith("Decision advice Take “taxi”")
+    assert re.search(r"its regret is at most [\d.]+ minutes", text) and "within 5% of optimal" in text
     assert lone.unit is None and lone.finding in Page(lone._repr_html_()).text
 
 
@@ -82,7 +82,7 @@ def test_long_decisions_get_distinct_names_and_a_table_of_what_they_hold():
     names = audit.short_names()(audit.decisions)
     text = " ".join(repr(audit).split())
     assert len(set(names)) == 3 and all(
-        re.fullmatch(r"Plan \w{5}", name) and f"{name}: road_00" in text for name in names
+        re.fullmatch(r"Plan \w{5}", name) and re.search(rf"{name} (Plan \w+ )?Holds: road_00", text) for name in names
     )
     assert audit.short_names().difference(*audit.decisions[:2], 5) == "adds road_14; drops road_15"
 

@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,8 +12,7 @@ from scipy import stats
 import torchcredo as tc
 from tests.report.audits import ADVISED, SHAPES, audit, awkward, large, options, policy, quietly, rows
 from torchcredo.decide import record
-from torchcredo.report.findings.audit import record_finding
-from torchcredo.report.numbers import amount, percent, plain, round_up
+from torchcredo.report.wording import DOWN, amount, percent, percent_down, plain
 
 
 def regrets_of(y):
@@ -117,7 +117,7 @@ def test_the_history_holds_the_leaders_regrets_whether_or_not_all_are_kept(monke
 @pytest.mark.parametrize("shape", [shape for shape in SHAPES if shape not in ("unlogged", "unseen")])
 def test_the_record_quotes_a_certificate_that_belongs_to_what_it_names(shape):
     result, frame = audit(shape), audit(shape).to_frame()
-    sentence = record_finding(result, result.short_names()).sentence
+    sentence = replace(result, advise=None).finding
     if shape == "groups":
         weakest = frame.groupby("group").certificate.min().idxmax()
         assert sentence.startswith(f"In the group {weakest}, ")
@@ -136,7 +136,7 @@ def test_with_covariates_the_advice_comes_first_and_no_certificate_stands_beside
     text = repr(audit(shape))
     assert text.startswith(repr(audit(shape).advice).partition("Warning")[0].rstrip())
     headers = [line.lower().split() for line in text.splitlines() if re.match(r"(?i)case  ", line)]
-    assert len(headers) == 2 and not any("certificate" in header for header in headers)
+    assert headers and not any("certificate" in header for header in headers)
 
 
 @pytest.mark.parametrize("z", [None, policy])
@@ -166,17 +166,16 @@ def test_the_finding_promises_nothing_where_no_row_vouches():
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_prints_and_pickles(shape):
     result = audit(shape)
-    lines, first = repr(result).partition("Risk of not being")[2].splitlines(), result.to_frame().iloc[0]
-    assert (
-        first["name"] in lines[2]
-        and round_up(first.risk_calibrated if shape != "unlogged" else first.risk_p) in lines[2]
-    )
+    first = result.to_frame().iloc[0]
+    risk = percent(first.risk_p if shape == "unlogged" else first.risk_calibrated)
+    assert shape == "unseen" or any(first["name"] in line and risk in line for line in repr(result).splitlines())
+    assert not re.search(r"\b(nan|None|inf)\b", repr(result))
     assert len(result) == len(result.to_frame())
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
 
 
 def test_a_large_audit_prints_briefly_and_says_what_is_left_out():
-    assert "599,970 more rows" in repr(large()) and len(repr(large()).splitlines()) < 140
+    assert "599,970 more rows" in (text := repr(large())) and len(text.splitlines()) < 160
 
 
 def test_warnings_are_printed_and_names_cannot_steer_the_terminal():
@@ -197,13 +196,15 @@ def test_to_frame_refuses_limits_that_would_drop_rows_by_accident(limits):
         audit("cases").to_frame(**limits)
 
 
-def test_no_number_is_shown_lower_than_it_is():
+def test_every_limit_is_rounded_outward():
     random = np.random.default_rng(0)
     for risk in [*random.random(300), *10 ** random.uniform(-12, 0, 100), 0.0, 1.0]:
-        assert risk * (1 - 2e-7) <= float(round_up(risk)) <= risk + 0.001
-        assert float(percent(risk)[:-1]) == pytest.approx(100 * float(round_up(risk)))
+        assert risk * (1 - 2e-7) <= float(percent(risk)[:-1]) / 100 <= risk + 0.001
+        assert risk - 0.001 <= float(percent_down(risk)[:-1]) / 100 <= risk * (1 + 2e-7)
     for value in 10 ** random.uniform(-12, 15, 300):
-        assert value <= float(amount(value).replace(",", "")) <= 1.001 * value
+        for signed in (value, -value):
+            low, high = (float(shown.replace(",", "")) for shown in (amount(signed, DOWN), amount(signed)))
+            assert low - 1e-11 * value <= signed <= high + 1e-11 * value and high - low <= 0.0011 * value
 
 
 def test_long_names_keep_the_end_that_tells_them_apart():

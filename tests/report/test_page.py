@@ -15,7 +15,7 @@ import pytest
 
 import torchcredo as tc
 from tests.report.audits import ADVISED, AWKWARD, SHAPES, audit, awkward, large
-from torchcredo.report.pages import audit as pages
+from torchcredo.report import render
 
 SECTIONS = ["The decisions, ranked", "Estimates from", "Plots", "What each number promises", "How to repeat this"]
 WIDTHS = (320, 800, 1130)
@@ -123,17 +123,17 @@ def test_the_page_opens_with_the_finding_and_keeps_its_order(written):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_every_shape_of_audit_makes_a_page(shape, monkeypatch, tmp_path):
-    def without_rendering(draw, height):
-        draw(matplotlib.figure.Figure().add_subplot())
+    def without_rendering(plot, width):
+        plot.draw(matplotlib.figure.Figure().add_subplot())
         return "data:,"
 
-    monkeypatch.setattr(pages, "drawn", without_rendering)
+    monkeypatch.setitem(render._templates().filters, "image", without_rendering)
     audit(shape).to_html(tmp_path / "a.html")
     text = Page((tmp_path / "a.html").read_text("utf-8")).text
     assert audit(shape).finding in text and not re.search(r"\b(nan|None|inf)\b", text)
-    assert ("Case by case" in text) == (shape in ("policy", "logged", "unlogged"))
+    assert ("Case by case" in text) == (shape not in ("plain", "no_model"))
     assert ("the long-run share of cases" in text) == (shape != "unlogged")
-    assert ("Estimates from the scenario model" in text) == (shape != "no_model")
+    assert ("Estimates from the scenario model" in text) == (shape == "plain")
     assert ("does not cover switching" in text) == (shape in ("cases", "groups", "unseen"))
 
 
@@ -141,8 +141,8 @@ def test_every_shape_of_audit_makes_a_page(shape, monkeypatch, tmp_path):
 def test_with_covariates_the_page_shows_the_advice_and_folds_the_rest_away(shape, written):
     shown, _, folded = written(shape).read_text("utf-8").partition('<details class="fold">')
     assert re.search("<h1>(.*)</h1>", shown)[1] == audit(shape).advice.finding.partition(":")[0]
-    assert "Regret bound" in shown and "always taken" not in shown and "mc</th>" not in shown
-    assert "If the same decision were taken in every case" in folded and "mc</th>" in folded
+    assert "regret" in shown and "always taken" not in shown and ">mc<" not in shown
+    assert "If the same decision were taken in every case" in folded and ">mc<" in folded
 
 
 def test_the_page_is_self_contained_and_users_text_adds_no_markup(written):

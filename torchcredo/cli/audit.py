@@ -11,7 +11,7 @@ from ..core.diagnostics import NotListableError, silenced
 from ..credo import Credo
 from ..decide.advice import BEST_ON_AVERAGE, FIXED, LEAST_RISKY
 from ..report import Advice, Audit
-from ..report.formats import as_csv
+from ..report.export import as_csv
 from ..report.names import Labeller
 from .cases import Cases
 from .decisions import Decisions

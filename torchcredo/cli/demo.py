@@ -12,7 +12,7 @@ from ..core.files import write_atomically
 from ..data.tables.messages import Messages
 from ..decide.advice import FIXED
 from ..report import Advice
-from ..report.numbers import amount, level, percent
+from ..report.wording import amount, level, percent
 from .arguments import parse
 from .audit import advice_of
 from .run import Run, show
@@ -96,7 +96,7 @@ def _story(advice: Advice, new: pd.DataFrame, past: int) -> str:
     verdict = "is shown to beat" if advice.beats_fixed else "is not shown to beat"
     opening = "A ward has three patients and one treatment. Who should get it?"
     record = (
-        f"With {level(advice.recommendation.comparison.confidence)} confidence, following this advice misses the "
+        f"With {level(advice.confidence)} confidence, following this advice misses the "
         f"best patient in at most {percent(advised['certificate'])} of wards. It {verdict} always treating the same "
         f"bed, whose limit is {percent(rules.loc[FIXED, 'certificate'])}. A model of benefit from BMI, blood pressure "
         f"and a blood test was fitted on {past - held} past wards, and checked on {held} others."

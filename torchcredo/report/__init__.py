@@ -1,7 +1,10 @@
-"""Advice, audits and monitors as tables, as plots and as pages."""
+"""Shows results, and never solves.
 
-from . import plots
+`advice`, `audit` and `monitor` each say once what their result shows, as a `Report` of sections. `render` sets any
+report as terminal text, as a notebook fragment or as a page.
+"""
+
 from .advice import Advice
 from .audit import Audit
 
-__all__ = ["Advice", "Audit", "plots"]
+__all__ = ["Advice", "Audit"]

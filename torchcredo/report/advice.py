@@ -1,35 +1,226 @@
-"""What to do in each case, and how far to trust it."""
+"""What to do in each case, what it will cost, what it saves, why, and whether someone must look at it."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import asdict, dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
 
 from ..core.files import FilePath
-from .exports import advice_content, advice_rows
-from .findings.advice import advice_finding
-from .formats import as_csv, as_json
-from .pages.advice import advice_fragment, advice_page
-from .pages.page import Provenance
-from .printing import advice_text
-from .results.advice import AdviceResult
+from ..data.conversion import to_numpy
+from ..version import __version__
+from . import charts
+from .export import Lines, as_csv, json_rows
+from .names import (
+    Labeller,
+    ShortNames,
+    case_column,
+    case_names,
+    entry_columns,
+    given_columns,
+    group_column,
+    with_labels,
+)
+from .render import MOST_ROWS, KeyFigure, Plot, Report, Reportable, Section, TextColumn, TextTable
+from .wording import (
+    DOWN,
+    MISSING,
+    NEAREST,
+    Wording,
+    amount,
+    capitalised,
+    counted,
+    level,
+    limit,
+    listed,
+    out_of,
+    past_record,
+    percent,
+    percent_down,
+    plain,
+    quoted,
+    times,
+)
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+ASSUMPTION = (
+    "That future cases are like the past ones, that the past cases are independent of each other, and that the model "
+    "was not fitted on them."
+)
+_FIXED = "best fixed decision"
+_MEAN_FORECAST = "best for the mean forecast"
+_HINDSIGHT = "hindsight"
+_RULES = {
+    "least risky": "takes the decision that the forecast makes least likely to fall short",
+    "best on average": "takes the decision that does best on average over the forecast's scenarios",
+    _MEAN_FORECAST: "takes the decision that would be best if the mean forecast came true",
+    _FIXED: "always takes the same decision",
+}
+_BASELINES = {
+    _FIXED: "what it is worth to tell the cases apart",
+    _MEAN_FORECAST: "what it is worth to plan for uncertainty",
+    _HINDSIGHT: "what a perfect forecast would still be worth",
+}
+_MOST_CAUSES = 6
 
 
-class Advice(AdviceResult):
+@dataclass(eq=False, repr=False, kw_only=True)
+class Advice(Reportable):
     """A decision for each case, from the rule that did best in the calibration rows. Get one from `Credo.recommend`.
 
-    The certificate is that of the rule, and survives its having been picked. The risk and the regret bound hold on
-    average over cases, and are flattered a little by that choice among three. It prints, and shows in notebooks.
+    The certificate is that of the rule, and survives its having been picked. The risks and the bounds hold on average
+    over cases, and are flattered a little by that choice among a few rules. It prints, and shows in notebooks.
     """
+
+    decisions: Tensor
+    """`[B, d]`; `[d]` if nothing tells cases apart, and then each `[B]` below is a single number."""
+    risk: Tensor
+    """`[B]`: each decision's calibrated risk."""
+    regret_bound: Tensor
+    """`[B]`: in a share `level` of cases, the regret is at most this."""
+    objective: Tensor | None = None
+    """`[B]`: the cost or gain to expect, in the model's opinion."""
+    objective_bound: Tensor | None = None
+    """`[B]`: in a share `level` of cases, the cost is at most this, or the gain at least this."""
+    level: float
+    """The share of cases in which the two bounds hold."""
+    automatic: Tensor | None = None
+    """`[B]` booleans: the cases that may be decided with no one looking. None without `max_risk`."""
+    max_risk: float | None = None
+    """With the given confidence, at most this share of the automatic cases fail."""
+    rows_to_automate: int | None = None
+    """If the calibration rows are too few for any case to be automatic, how many it would take."""
+
+    rule: Hashable
+    """The name of the advised rule: a built-in one such as "best on average", or one from `against`."""
+    policy: Any
+    """The rule itself, for later cases: `policy(x)`, `policy(x, known)` or `policy(samples=...)`."""
+    certificate: Tensor
+    """An upper limit on the risk of following the rule, at the confidence that was asked for."""
+    group_certificates: dict[Hashable, float] | None = None
+    """With groups, the rule's certificate in each. The confidence holds for each group alone."""
+    service_level: float | None = None
+    """A lower limit on the share of cases in which the rule is feasible, if `service_level` was given."""
+    service_target: float | None = None
+    """The service level that was asked for."""
+    savings: "pd.DataFrame | None" = None
+    """For each baseline, the `mean` by which the rule did better in the calibration rows. The interval from `lower` to
+    `upper` is approximate."""
+    causes: "pd.DataFrame | None" = None
+    """The uncertain values behind the rule's regret, as from `Credo.explain`."""
+
+    rules: "pd.DataFrame"
+    """All the rules side by side, as from `Credo.compare`, with the best fixed decision as the baseline."""
+    own_rules: list[Hashable] = field(default_factory=list)
+    """The names in `against`. The first is shown as today's plan."""
+    beats: dict[Hashable, bool]
+    """Whether the rule is shown to beat the best fixed decision, and each of your own."""
+    contests: dict[Hashable, Any]
+    """What `contest` gives, for each rule."""
+    past_objectives: "pd.DataFrame | None" = None
+    """Each rule's objective in each calibration row."""
+    fixed_decision: Tensor
+    """`[d]`: the best fixed decision of the training rows."""
+    cheapest: Hashable | None = None
+    """The rule with the best mean objective, if it was passed over for one that is shown to fail less often."""
+    suggested_epsilon: float | None = None
+    """If every rule fails nearly always, an epsilon that would tell them apart."""
+
+    labels: Labeller
+    """The names of decisions `[N, d]`."""
+    variables: list[str] | None
+    """The names of a decision's entries."""
+    index: Any = None
+    """The cases' labels, if they came in a pandas object."""
+    groups: list[Hashable] | None = None
+    given: "pd.DataFrame | None" = None
+    """Each case's covariates and known inputs."""
+    inputs_used: list[str] = field(default_factory=list)
+    """What tells the cases apart: "covariates", "forecasts" or "known inputs"."""
+
+    by: str
+    confidence: float
+    epsilon: float
+    relative_epsilon: float
+    exact: bool
+    """False if regrets are measured against a heuristic."""
+    maximize: bool
+    sees_infeasibility: bool = True
+    """False if the solver cannot tell whether a decision is feasible in a case."""
+    seed: int
+    set_aside: int = 0
+    """How many calibration rows stood in for training rows."""
+    notes: list[str] = field(default_factory=list)
+    """Sentences on how the rule was found, which are part of the `finding`."""
+    warnings: list[str] = field(default_factory=list)
+    unit: str | None = None
+    """The objective's unit, such as "EUR" or "minutes", which is shown beside amounts."""
+    recommendation: Any = None
+    """What a monitor needs in order to follow the rule."""
+
+    def __len__(self) -> int:
+        return self.risk.numel()
+
+    @property
+    def points(self) -> Tensor:
+        """`decisions` as `[B, d]`, even for a lone case."""
+        return torch.atleast_2d(self.decisions)
+
+    @property
+    def beats_fixed(self) -> bool:
+        """Whether an exact paired test shows the rule to beat the best fixed decision."""
+        return self.beats[_FIXED]
 
     @property
     def finding(self) -> str:
-        """The advice in one sentence: for one case with its risk and regret bound, for more with the certificate."""
-        return advice_finding(self, self.short_names()).sentence
+        """The action with its cost and its risk in one sentence, and then whatever must not be missed."""
+        return " ".join(_finding(self, self.short_names()))
 
-    def __repr__(self) -> str:
-        return advice_text(self)
+    @property
+    def terms(self) -> Wording:
+        return Wording(self.epsilon, self.relative_epsilon, self.exact, self.maximize, self.unit)
 
-    def _repr_html_(self) -> str:
-        return advice_fragment(self)
+    def short_names(self) -> ShortNames:
+        return ShortNames(self.labels, self.variables, [self.points, self.fixed_decision[None]])
+
+    def contest(self, rival: Hashable) -> Any:
+        """The paired test of the advised rule against another.
+
+        Args:
+            rival: The name of a row of `rules`.
+
+        Returns:
+            In how many past cases the advice did `better` and `worse`, and the `p_value` of that lead.
+        """
+        return self.contests[rival]
+
+    def to_frame(self, *, entries: bool = False) -> "pd.DataFrame":
+        """One row for each case, under its label.
+
+        Args:
+            entries: Whether to add the decisions themselves, with a column for each entry.
+
+        Returns:
+            The `group` if there are groups; the `decision` by name, its `risk`, `regret_bound`, `objective` and
+            `objective_bound`; and `automatic`, if `max_risk` was given.
+        """
+        import pandas as pd
+
+        table: dict[str, Any] = {} if self.groups is None else {"group": self.groups}
+        table["decision"] = self.labels(self.points)
+        for name in ("risk", "regret_bound", "objective", "objective_bound"):
+            if getattr(self, name) is not None:
+                table[name] = to_numpy(getattr(self, name)).reshape(-1)
+        if self.automatic is not None:
+            table["automatic"] = self.automatic.reshape(-1).tolist()
+        if entries:
+            table |= entry_columns(self.points, self.variables, ["case", *table])
+        return pd.DataFrame(table, index=self.index)
 
     def to_csv(self, path: FilePath | None = None, *, entries: bool = False) -> str:
         """The frame as CSV, after a column `case` of labels. A name that reads as a formula gets a leading `'`.
@@ -41,35 +232,405 @@ class Advice(AdviceResult):
         Returns:
             The text. It holds neither the certificate nor the warnings.
         """
-        return as_csv(advice_rows(self, entries=entries), path)
+        return as_csv(with_labels(self.to_frame(entries=entries), "case"), path)
 
-    def to_json(self, path: FilePath | None = None) -> str:
-        """The finding, warnings, settings, rules, decisions and rows as one JSON object.
+    def _report(self) -> Report:
+        names = self.short_names()
+        glossary = self.terms.glossary | advice_glossary(self) | {"Every promise assumes": ASSUMPTION}
+        fine_print = Section("What each number promises", glossary=glossary, folded=True)
+        sections = [*advice_sections(self, names), fine_print]
+        headline = names.action(self.points, self.index)
+        return Report("Decision advice", headline, sections, self.warnings, _settings(self))
 
-        Args:
-            path: Where to write it as well.
+    def _content(self) -> dict[str, Any]:
+        return advice_content(self, self.short_names())
 
-        Returns:
-            The text.
-        """
-        return as_json(advice_content(self, self.short_names()), path)
 
-    def to_html(
-        self,
-        path: FilePath,
-        *,
-        unit: str | None = None,
-        inputs: Mapping[str, str] | None = None,
-        command: str | None = None,
-        notes: Sequence[str] = (),
-    ) -> None:
-        """Write one self-contained page for a reader who knows no Python.
+def advice_sections(advice: Advice, names: ShortNames) -> list[Section]:
+    """The action and its figures first, then the reasons, and the ranking last."""
+    cases = _cases_table(advice, names)
+    fixed = advice.fixed_decision[None]
+    held = fixed if cases.has_entries else torch.cat([advice.points[:MOST_ROWS], fixed])
+    title = "What to do in each case" if len(advice) > 1 else f"What to do: {names.instruction(advice.points[0])}"
+    return [
+        Section(title, cases, _figures(advice)),
+        names.explained(held, fixed.expand_as(held), "Best fixed decision"),
+        Section("Why", sentences=[*_finding(advice, names), *_reasons(advice, names)], plots=_plots(advice)),
+        Section(f"What the advice {'gains' if advice.maximize else 'saves'}", _savings_table(advice)),
+        Section("The rules in the past cases", _rules_table(advice, names)),
+    ]
 
-        Args:
-            path: Where to write it. A failure leaves the old file whole.
-            unit: The objective's unit, such as "EUR" or "minutes". By default, this advice's `unit`.
-            inputs: The name of each input file, with its SHA-256 hash.
-            command: The command that repeats the advice.
-            notes: Sentences on how the inputs were read.
-        """
-        advice_page(self if unit is None else replace(self, unit=unit)).write(path, Provenance(inputs, command, notes))
+
+def advice_content(advice: Advice, names: ShortNames) -> dict[str, Any]:
+    settings = {name: getattr(advice, name) for name in ("confidence", "level", "by", "max_risk")}
+    content = {
+        "finding": " ".join([*_finding(advice, names), *_reasons(advice, names)]),
+        "warnings": advice.warnings,
+        "settings": asdict(advice.terms) | settings | {"version": __version__},
+        "rule": str(advice.rule),
+        "certificate": float(advice.certificate),
+        "service_level": advice.service_level,
+        "suggested_epsilon": advice.suggested_epsilon,
+        "beats": {str(name): bool(beaten) for name, beaten in advice.beats.items()},
+        "rules": json_rows(advice.rules.reset_index()),
+        "variables": advice.variables,
+        "decisions": Lines(advice.points.tolist()),
+        "rows": json_rows(with_labels(advice.to_frame(), "case").assign(short_name=names(advice.points))),
+    }
+    if advice.group_certificates:
+        content["group_certificates"] = {str(group): value for group, value in advice.group_certificates.items()}
+    if advice.savings is not None:
+        content["savings"] = json_rows(with_labels(advice.savings, "baseline").assign(interval="approximate"))
+    if advice.causes is not None:
+        content["causes"] = json_rows(with_labels(advice.causes, "uncertain_value"))
+    return content
+
+
+def advice_glossary(advice: Advice) -> dict[str, str]:
+    terms = advice.terms
+    beating = "falls short less often" if advice.by == "risk" else "loses less in more cases than it loses more"
+    return {
+        f"Expected {terms.objective}": "The mean over the forecast's scenarios. It is the model's opinion, and "
+        "promises nothing.",
+        "Bounds": f"{capitalised(times(advice.level))}, on average over cases, the {terms.objective} stays within its "
+        "bound, even if the model is wrong. So does the regret. The other times they may be much worse.",
+        capitalised(terms.saving): "The mean difference from another rule in the past cases. Its interval is "
+        "approximate: rare large losses can make it too narrow.",
+        "Risk in a case": "A calibrated risk: on average over cases it is at least the true risk, even if the model is "
+        "wrong. It is no promise about one case, and picking the best of the rules flatters it a little.",
+        "A rule's certificate": f"With {level(advice.confidence)} confidence, the long-run share of cases in which "
+        "following the rule falls short is no higher. It still holds for the rule that was picked.",
+        "Shown to be better": f"An exact paired test on the past cases finds that the advice {beating}. Where it is "
+        "not shown, the two may be equal, or the past cases too few to tell.",
+    }
+
+
+def cause_figures(causes: "pd.DataFrame | None", terms: Wording) -> list[KeyFigure]:
+    """The uncertain value that causes the most regret, if any causes some."""
+    if causes is None or not (causes["regret_removed"] > 0).any():
+        return []
+    removed = causes["regret_removed"].max()
+    meaning = f"Had it been as forecast, the mean regret would have been {terms.amount(removed, NEAREST)} lower."
+    if math.isinf(removed):
+        meaning = "Had it been as forecast, the decision would not have been infeasible."
+    return [KeyFigure("Main cause of regret", plain(causes["regret_removed"].idxmax(), 48), meaning)]
+
+
+def cause_plots(causes: "pd.DataFrame | None", terms: Wording) -> list[Plot]:
+    if causes is None:
+        return []
+    removed = causes["regret_removed"]
+    removed = removed[removed.abs() < math.inf].nlargest(_MOST_CAUSES)
+    if len(removed) < 2:
+        return []
+    label = terms.heading("Mean regret removed")
+    draw = partial(charts.bars, names=list(removed.index), values=removed.to_numpy(), label=label)
+    caption = (
+        "How much regret would have gone in the past cases, had this one value been as forecast. It describes them, "
+        "and promises nothing."
+    )
+    return [Plot("What causes the regret", caption, draw, 2.9)]
+
+
+def _cases_table(advice: Advice, names: ShortNames) -> TextTable:
+    terms = advice.terms
+    rows = range(min(MOST_ROWS, len(advice)))
+    columns = [
+        group_column(advice.groups, rows),
+        *given_columns(advice.given, rows),
+        *names.columns(advice.points[:MOST_ROWS]),
+    ]
+    if len(advice) > 1 or advice.index is not None:
+        columns.insert(0, case_column(advice.index, rows))
+    if len(advice) == 1:
+        # Its numbers are the figures below, and a lone name is the headline.
+        table = TextTable(columns, 1)
+        return table if len(table.columns) > 1 else TextTable([], 0)
+
+    def cells(values: Tensor | None, show: Callable[[Any], str]) -> list[str]:
+        return [] if values is None else list(map(show, values[:MOST_ROWS].tolist()))
+
+    expected = cells(advice.objective, partial(amount, rounding=NEAREST))
+    columns += [
+        TextColumn(terms.heading(f"Expected {terms.objective}"), "key", expected),
+        TextColumn(terms.heading(capitalised(terms.at_worst)), "number", cells(advice.objective_bound, terms.bound)),
+        TextColumn("Risk", "key", cells(advice.risk, percent)),
+        TextColumn(terms.heading("Regret bound"), "number", cells(advice.regret_bound, limit)),
+        TextColumn("Needs a look", "label", cells(advice.automatic, lambda automatic: "no" if automatic else "yes")),
+    ]
+    caption = (
+        f"Risk is the chance of not being {terms.goal}. {capitalised(times(advice.level))}, the {terms.objective} "
+        f"stays within its bound. So does the regret, which is the loss against {terms.benchmark}."
+    )
+    return TextTable(columns, len(advice), caption)
+
+
+def _figures(advice: Advice) -> list[KeyFigure]:
+    terms = advice.terms
+    figures = [
+        *_objective_figures(advice),
+        *_saving_figures(advice),
+        _risk_figure(advice),
+        *cause_figures(advice.causes, terms),
+        *_review_figures(advice),
+    ]
+    if advice.service_level is not None:
+        meaning = f"The share of cases in which the advice is feasible, with {level(advice.confidence)} confidence."
+        if advice.service_target is not None and advice.service_level < advice.service_target:
+            meaning += f" That is short of the {level(advice.service_target)} that was asked for."
+        figures.append(KeyFigure("Service level", f"at least {percent_down(advice.service_level)}", meaning))
+    return figures
+
+
+def _objective_figures(advice: Advice) -> list[KeyFigure]:
+    if advice.objective is None or advice.objective_bound is None:
+        return []
+    terms = advice.terms
+    title = f"Expected {terms.objective}"
+    expected = terms.amount(float(advice.objective.double().mean()), NEAREST)
+    if len(advice) > 1:
+        return [KeyFigure(title, expected, f"The mean of these {len(advice):,} cases. The table bounds each.")]
+    bound = float(advice.objective_bound)
+    meaning = f"{capitalised(times(advice.level))} it is {terms.at_worst} {terms.with_unit(terms.bound(bound))}."
+    return [KeyFigure(title, expected, meaning if math.isfinite(bound) else "No limit can be put on it.")]
+
+
+def _todays_plan(advice: Advice) -> Hashable | None:
+    """The user's first other rule, or else what most people would do without this advice."""
+    usual = [*advice.own_rules, _MEAN_FORECAST, _FIXED]
+    return next((name for name in usual if name != advice.rule and name in advice.rules.index), None)
+
+
+def _saving_figures(advice: Advice) -> list[KeyFigure]:
+    today = _todays_plan(advice)
+    if advice.savings is None or today not in advice.savings.index:
+        return []
+    terms = advice.terms
+    mean, lower, upper = advice.savings.loc[[today], ["mean", "lower", "upper"]].iloc[0]
+    against = f"against {quoted(today)}"
+    if not math.isfinite(mean):
+        meaning = "One of the two was infeasible, or its outcome unknown, in some past case."
+        return [KeyFigure(f"{capitalised(terms.saving)} {against}", "unknown", meaning)]
+    title = capitalised(terms.saving)
+    if mean < 0:
+        title = "Gain given up" if advice.maximize else "Extra cost"
+        mean, lower, upper = -mean, -upper, -lower
+    meaning = (
+        f"In a case, on average. The approximate {level(advice.confidence)} interval is {amount(lower, DOWN)} to "
+        f"{amount(upper)}{', so this could be chance' if lower <= 0 else ''}."
+    )
+    return [KeyFigure(f"{title} {against}", terms.amount(mean, NEAREST), meaning)]
+
+
+def _risk_figure(advice: Advice) -> KeyFigure:
+    terms = advice.terms
+    meaning = f"The chance of not being {terms.goal}"
+    if len(advice) == 1:
+        title, value = "Risk in this case", percent(float(advice.risk))
+    else:
+        title, value = "Risk in the long run", f"at most {percent(float(advice.certificate))}"
+        meaning += f", with {level(advice.confidence)} confidence"
+    if advice.suggested_epsilon is not None:
+        meaning += ". That tolerance is too tight to say anything"
+    if advice.group_certificates:
+        group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
+        meaning += f". In the worst group, {plain(group, 48)}, at most {percent(certificate)}"
+    return KeyFigure(title, value, f"{meaning}.")
+
+
+def _review_figures(advice: Advice) -> list[KeyFigure]:
+    if advice.automatic is None or advice.max_risk is None:
+        return []
+    reviewed = len(advice) - int(advice.automatic.sum())
+    value = f"{out_of(reviewed, len(advice))} cases"
+    if len(advice) == 1:
+        value = "yes" if reviewed else "no"
+    meaning = (
+        f"With {level(advice.confidence)} confidence, at most {level(advice.max_risk)} of the cases that need no look "
+        "fall short."
+    )
+    if advice.rows_to_automate is not None:
+        meaning = (
+            f"To show a risk of at most {level(advice.max_risk)} for any case would take about "
+            f"{advice.rows_to_automate:,} past cases."
+        )
+    return [KeyFigure("Needs a look", value, meaning)]
+
+
+def _plots(advice: Advice) -> list[Plot]:
+    terms = advice.terms
+    causes = cause_plots(advice.causes, terms)
+    if advice.past_objectives is None:
+        return causes
+    objectives = {"The advice": advice.past_objectives[advice.rule].to_numpy(float)}
+    if (today := _todays_plan(advice)) is not None:
+        objectives[quoted(today)] = advice.past_objectives[today].to_numpy(float)
+    draw = partial(charts.spread, objectives=objectives, label=terms.heading(f"{terms.objective.title()} in a case"))
+    caption = (
+        f"How often each {terms.objective} came about in {counted(len(advice.past_objectives), 'past case')}. Further "
+        f"{'right' if advice.maximize else 'left'} is better, and a line marks the mean."
+    )
+    return [Plot(f"The spread of the {terms.objective}", caption, draw, 2.9), *causes]
+
+
+def _savings_table(advice: Advice) -> TextTable | None:
+    if advice.savings is None:
+        return None
+    terms = advice.terms
+    savings = advice.savings.loc[[name != advice.rule for name in advice.savings.index]]
+    intervals = [
+        f"{amount(lower, DOWN)} to {amount(upper)}" if math.isfinite(upper - lower) else MISSING
+        for lower, upper in zip(savings["lower"], savings["upper"], strict=True)
+    ]
+    columns = [
+        TextColumn("Against", "name", [plain(name, 48) for name in savings.index]),
+        TextColumn(terms.heading(f"Mean {terms.saving}"), "key", [amount(mean, NEAREST) for mean in savings["mean"]]),
+        TextColumn(f"Approximate {level(advice.confidence)} interval", "number", intervals),
+        TextColumn("That is", "words", [_BASELINES.get(name, "what it is worth to switch") for name in savings.index]),
+    ]
+    return TextTable(columns, len(savings), "The mean over the past cases. Below zero, the advice is worse.")
+
+
+def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
+    """The advised rule, and then the others by what it was chosen for."""
+    terms = advice.terms
+    rules = dict(zip(advice.rules.index, advice.rules.to_dict("records"), strict=True))
+    key = "observed_failures" if advice.by == "risk" and advice.suggested_epsilon is None else "mean_regret"
+    order = sorted(rules, key=lambda name: (name != advice.rule, rules[name][key]))
+    rows = [rules[name] for name in order]
+    remarks: dict[Hashable, str] = {_FIXED: f"\n({names.of(advice.fixed_decision)})"}
+    beaten = [quoted(name) for name, is_beaten in advice.beats.items() if is_beaten]
+    verdict = f"advised; shown to be better than {listed(beaten)}" if beaten else "advised"
+    objectives = [amount(row.get("mean_objective", math.nan), NEAREST) for row in rows]
+    infeasible = [f"{row['observed_infeasible']:,.0f}" for row in rows if "observed_infeasible" in row]
+    columns = [
+        TextColumn("Rule", "name", [plain(name, 48) + remarks.get(name, "") for name in order]),
+        TextColumn(terms.heading(f"Mean {terms.objective}"), "key", objectives),
+        TextColumn(terms.heading("Mean regret"), "number", [amount(row["mean_regret"]) for row in rows]),
+        TextColumn("Fell short", "number", [out_of(row["observed_failures"], row["calibration_rows"]) for row in rows]),
+        TextColumn("Infeasible", "number", infeasible),
+        TextColumn("Certificate", "key", [percent(row["certificate"]) for row in rows]),
+        TextColumn("Verdict", "words", [verdict if name == advice.rule else MISSING for name in order]),
+    ]
+    caption = (
+        "A certificate is an upper limit on the long-run risk of always following that rule. With "
+        f"{level(advice.confidence)} confidence they all hold. They describe no single case."
+    )
+    return TextTable(columns, len(rows), caption)
+
+
+def _finding(advice: Advice, names: ShortNames) -> list[str]:
+    terms = advice.terms
+    claims = []
+    if advice.objective is not None:
+        expected = terms.amount(float(advice.objective.double().mean()), NEAREST)
+        claims.append(f"the expected {terms.objective} is {expected}{' a case' if len(advice) > 1 else ''}")
+    if len(advice) > 1:
+        risk = f"the long-run risk of not being {terms.goal} is at most {percent(float(advice.certificate))}"
+        claims.append(f"with {level(advice.confidence)} confidence, if this advice is always followed {risk}")
+    else:
+        claims.append(f"its calibrated risk of not being {terms.goal} is {percent(float(advice.risk))}")
+        if math.isfinite(bound := float(advice.regret_bound)):
+            claims.append(f"{times(advice.level)} its regret is at most {terms.amount(bound)}")
+    sentences = [f"{names.action(advice.points, advice.index)}: {'; '.join(claims)}."]
+    if advice.group_certificates:
+        group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
+        sentences.append(f"The worst group is {plain(group, 80)}, where the certificate is {percent(certificate)}.")
+    if advice.suggested_epsilon is not None:
+        sentences.append(terms.too_tight("rule", advice.suggested_epsilon))
+    if advice.cheapest is not None:
+        own, other = advice.rules.loc[[advice.rule, advice.cheapest], "mean_regret"]
+        price = f"{'gains' if advice.maximize else 'costs'} {terms.amount(own - other, NEAREST)}"
+        sentences.append(
+            f"The lower risk has a price: on average the advice {price} {'less' if advice.maximize else 'more'} than "
+            f"{quoted(advice.cheapest)}, which falls short more often."
+        )
+    return [*sentences, *advice.notes]
+
+
+def _reasons(advice: Advice, names: ShortNames) -> list[str]:
+    """The rule, its record, how it compares with the others, and what its numbers leave out."""
+    row = advice.rules.loc[[advice.rule]].iloc[0]
+    rule = f"The advice follows the rule {quoted(advice.rule)}"
+    description = "is your own" if advice.rule in advice.own_rules else _RULES.get(str(advice.rule))
+    sentences = [
+        f"{rule}, which {description}." if description else f"{rule}.",
+        past_record(row["observed_failures"], row.get("observed_infeasible"), row["calibration_rows"]),
+    ]
+    if len(advice) == 1:
+        certificate = percent(float(advice.certificate))
+        sentences.append(f"With {level(advice.confidence)} confidence, its long-run risk is at most {certificate}.")
+    sentences += _riskier_than_usual(advice) + _against_fixed(advice, names)
+    for name in advice.own_rules:
+        if name != advice.rule:
+            sentences += _against(advice, name, quoted(name))
+    if advice.groups is not None:
+        sentences.append("The long-run risk is that of all the groups together.")
+    if not advice.sees_infeasibility:
+        sentences.append(
+            "The solver cannot tell whether a decision is feasible in a case, so the numbers of a fixed decision may "
+            "be too low."
+        )
+    if unlimited := int(advice.regret_bound.isinf().sum()):
+        sentences.append(
+            f"No limit can be put on the regret in {counted(unlimited, 'case')}: the past cases are too few, or the "
+            "decision may well be infeasible or the objective unbounded."
+        )
+    return sentences + advice.terms.caveats
+
+
+def _riskier_than_usual(advice: Advice) -> list[str]:
+    risks = advice.risk.reshape(-1).double()
+    if risks.max() <= advice.certificate:
+        return []
+    if len(advice) == 1:
+        return ["This case is riskier than the rule's long-run limit."]
+    riskiest = plain(case_names(advice.index, [int(risks.argmax())])[0], 48)
+    sentence = f"Single cases can be riskier: the riskiest here is case {riskiest}, at {percent(float(risks.max()))}"
+    if risks.mean() > advice.certificate:
+        sentence += f", and the mean of these cases, {percent(float(risks.mean()))}, is above the long-run limit too"
+    return [f"{sentence}."]
+
+
+def _against_fixed(advice: Advice, names: ShortNames) -> list[str]:
+    """Whether it helped to tell the cases apart."""
+    fixed = f"always to {names.instruction(advice.fixed_decision)}"
+    inputs = f"the {listed(advice.inputs_used)}"
+    if advice.rule != _FIXED:
+        sentences = _against(advice, _FIXED, f"the best fixed decision, which is {fixed}")
+        if advice.inputs_used and not advice.beats_fixed:
+            sentences.append(f"So {inputs} are not shown to help.")
+        return sentences
+    if not advice.inputs_used:
+        return []
+    if len(advice.rules) == 1 + len(advice.own_rules):
+        return [f"There is no scenario model, so {inputs} were not used."]
+    return [f"{capitalised(inputs)} did not help: no rule that uses them did better than {fixed}."]
+
+
+def _against(advice: Advice, rival: Hashable, described: str) -> list[str]:
+    better, worse = advice.contest(rival)[:2]
+    evidence = f"it lost less in {counted(better, 'past case')} and more in {worse:,}"
+    if advice.by == "risk":
+        evidence = f"it did better in {counted(better, 'past case')} and worse in {worse:,}"
+    sentences = [f"It is {'shown' if advice.beats.get(rival) else 'not shown'} to beat {described}: {evidence}."]
+    # A rule can be better in most cases and still cost more in the end, and the other way round.
+    own, other = advice.rules.loc[[advice.rule, rival], "mean_regret"]
+    if math.isinf(own) and own > other:
+        sentences.append(f"Unlike {quoted(rival)}, it was sometimes infeasible or had no limit to its loss.")
+    elif own > other or (own < other and not advice.beats.get(rival)):
+        regrets = f"{advice.terms.amount(own)} against {advice.terms.amount(other)}"
+        sentences.append(f"But its mean regret was {'higher' if own > other else 'lower'}: {regrets}.")
+    return sentences
+
+
+def _settings(advice: Advice) -> dict[str, str]:
+    past = counted(advice.rules["calibration_rows"].iloc[0], "case")
+    if advice.set_aside:
+        past += f", after {advice.set_aside:,} were set aside to form the rules"
+    return advice.terms.settings | {
+        "Rule chosen by": advice.by,
+        "Certified on": past,
+        "Confidence": level(advice.confidence),
+        "Seed": str(advice.seed),
+    }

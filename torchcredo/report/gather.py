@@ -15,7 +15,7 @@ from ..core.arguments import check_fits
 from ..core.diagnostics import Held, silenced, warn_once
 from ..data.cases import Cases
 from ..data.conversion import distinct_rows
-from ..decide.advice import recommend
+from ..decide.advice import FIXED, recommend
 from ..decide.blocks import Columns
 from ..decide.calibration import Calibration
 from ..decide.certificates import confidence_shares
@@ -31,9 +31,7 @@ from ..margins.query import NO_WORK
 from ..models.use import model_name
 from ..problems import Problem
 from .advice import Advice
-from .audit import Audit
-from .results.audit import COUNTS, History
-from .standings import with_rows
+from .audit import COUNTS, Audit, History, with_rows
 
 _MOST_PLOTTED = 5
 
@@ -60,6 +58,11 @@ def gather_advice(
         question = Question(found.setting, found.calibration, cases, plans, found.rule, given_record=record)
         columns, _ = question.answer(["calibrated", "regret_bound"], level)
         dtype = calibration.rows.y.dtype
+        with silenced():
+            rules = found.comparison.to_frame(FIXED, by, found.tests)
+            contests = {name: found.comparison.contest(found.name, name, by) for name in found.comparison.records}
+        rows = found.calibration.rows.cases
+        inputs = {"covariates": rows.x, "forecasts": rows.samples, "known inputs": rows.known}
         return Advice(
             decisions=(plans.points if cases.count else plans.points[0]).to(dtype),
             risk=rounded_up(question.shaped(columns["calibrated"]), dtype),
@@ -67,6 +70,25 @@ def gather_advice(
             level=level,
             labels=_labeller(setting.problem, candidates, names, dtype),
             recommendation=found,
+            rule=found.name,
+            policy=found.rule,
+            certificate=torch.tensor(found.certificate, dtype=torch.float64, device=setting.device),
+            rules=rules,
+            own_rules=list(against or {}),
+            beats=found.beats,
+            contests=contests,
+            fixed_decision=found.fixed.point.to(dtype),
+            variables=setting.problem.names,
+            inputs_used=[kind for kind, values in inputs.items() if values is not None],
+            by=by,
+            confidence=confidence,
+            epsilon=setting.tolerance.epsilon,
+            relative_epsilon=setting.tolerance.relative,
+            exact=setting.problem.exact,
+            maximize=setting.problem.maximize,
+            sees_infeasibility=setting.problem.sees_infeasibility,
+            seed=setting.source.seed,
+            set_aside=found.set_aside,
             index=cases.labels,
             groups=cases.groups,
             warnings=_all_warnings(calibration, warnings),

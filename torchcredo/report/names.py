@@ -1,17 +1,22 @@
-"""Names for cases, short names for long decisions, and what a decision holds."""
+"""How cases and decisions are shown: their names, what was given, and what a decision holds."""
 
 import hashlib
+import numbers
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.conversion import to_numpy
+from ..data.conversion import distinct_rows, to_numpy
 from ..problems.names import describe
-from .numbers import plain
+from .render import MOST_ROWS, Section, TextColumn, TextTable
+from .wording import MISSING, capitalised, counted, listed, plain, quantity, quoted, some
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Labeller = Callable[[Tensor], list[str]]
 """Gives the full name of each decision in `[N, d]`."""
@@ -19,6 +24,11 @@ Labeller = Callable[[Tensor], list[str]]
 _LONGEST_NAME = 48
 _LONGEST_LIST = 24
 _FEW_ENTRIES = 4
+_MOST_ENTRY_COLUMNS = 8
+_MOST_GIVEN_COLUMNS = 3
+_MOST_GIVEN = 12
+_MOST_ENTRIES = 60
+_MOST_NAMED = 3
 _LETTERS = "BCDFGHJKLMNPQRSTVWXZ"
 _CODE_LENGTH = 5
 _NEGLIGIBLE = 1e-9
@@ -49,36 +59,102 @@ class ShortNames:
     def of(self, point: Tensor) -> str:
         return self(point[None])[0]
 
-    def shortened(self, points: Tensor) -> list[bool]:
-        """Whether each name needs explaining."""
-        return [name != plain(label) for name, label in zip(self(points), self._labels(points), strict=True)]
+    def action(self, points: Tensor, index: Any = None) -> str:
+        """What to do in the cases whose decisions are `points`, `[B, d]`, in a few words."""
+        distinct, place = distinct_rows(points)
+        if len(points) == 1:
+            where = "" if index is None else f"for {plain(case_names(index, [0])[0], 48)}, "
+            return capitalised(where + self.instruction(points[0]))
+        if len(distinct) == 1:
+            cases = "both" if len(points) == 2 else f"all {len(points):,}"
+            return capitalised(f"{self.instruction(points[0])} in {cases} cases")
+        counts, order = place.bincount().sort(descending=True, stable=True)
+        if len(distinct) > _MOST_NAMED or any(self._are_amounts(distinct)):
+            return f"Take the decision listed for each of the {len(points):,} cases"
+        first, *others = map(quoted, self(distinct[order]))
+        shares = [f"{name} in {count:,}" for name, count in zip(others, counts[1:].tolist(), strict=True)]
+        return "Take " + listed([f"{first} in {counted(int(counts[0]), 'case')}", *shares])
 
-    def contents(self, point: Tensor, most: int) -> str:
+    def instruction(self, point: Tensor) -> str:
+        """Such as "take “ferry”", or "set chairs to 235 and tables to 86"."""
+        entries = _cleaned(point[None])[0]
+        used = entries.nonzero()[0]
+        if len(used) > _FEW_ENTRIES or not self._are_amounts(point[None])[0]:
+            return f"take {quoted(self.of(point))}"
+        return "set " + listed([f"{self._variable(j)} to {quantity(entries[j])}" for j in used])
+
+    def columns(self, points: Tensor) -> list[TextColumn]:
+        """What to do in each row: a name, and for plans of a few amounts a column for each."""
+        entries = _cleaned(points)
+        used = np.flatnonzero(entries.any(0)).tolist()
+        names = self(points)
+        if self.variables is None or _is_choice(entries) or len(used) > _MOST_ENTRY_COLUMNS:
+            return [TextColumn("What to do", "name", names)]
+        own = [MISSING if unnamed else name for name, unnamed in zip(names, self._are_amounts(points), strict=True)]
+        amounts = [TextColumn(self._variable(j), "entry", list(map(quantity, entries[:, j]))) for j in used]
+        return [TextColumn("What to do", "name", own), *amounts]
+
+    def explained(self, points: Tensor, others: Tensor | None = None, relation: str = "") -> Section:
+        """What those of the decisions `[N, d]` hold whose names are shortened.
+
+        Each is set against its row of `others`, which `relation` describes, unless the two are the same.
+        """
+        others = points if others is None else others.to(points)
+        names = self(points)
+        other_names = self(others)
+        first_rows = sorted({name: row for row, name in reversed(list(enumerate(names)))}.values())
+        shortened = np.logical_or(self._shortened(points), self._shortened(others))
+        rows = [row for row in first_rows if shortened[row]]
+        total = len(rows)
+        rows = rows[:MOST_ROWS]
+        compared = [row for row in rows if names[row] != other_names[row]]
+        changes = {row: self.difference(points[row], others[row]) for row in compared}
+        columns = [
+            TextColumn("Decision", "name", [names[row] for row in rows]),
+            TextColumn("Holds", "words", [self.contents(points[row]) for row in rows]),
+            TextColumn(relation, "label", [other_names[row] if row in changes else MISSING for row in rows]),
+            TextColumn("How that differs", "words", [changes.get(row, MISSING) for row in rows]),
+        ]
+        caption = "A code comes from what the decision holds, so it is the same in every report."
+        return Section("What each decision holds", TextTable(columns, total, caption))
+
+    def contents(self, point: Tensor, most: int = _MOST_ENTRIES) -> str:
         """The entries that are not zero, `most` at most."""
         entries = _cleaned(point[None])[0]
         used = entries.nonzero()[0]
         if _is_choice(entries):
-            return _some([self._variable(j) for j in used], most)
-        return _some([f"{self._variable(j)} = {entries[j]:,.6g}" for j in used], most)
+            return some([self._variable(j) for j in used], most)
+        return some([f"{self._variable(j)} = {quantity(entries[j])}" for j in used], most)
 
-    def difference(self, point: Tensor, other: Tensor, most: int) -> str:
+    def difference(self, point: Tensor, other: Tensor, most: int = _MOST_ENTRIES) -> str:
         """What `other` does otherwise than `point`, the largest changes first."""
         own, theirs = _cleaned(torch.stack([point.double(), other.double()]))
-        changed = (own != theirs).nonzero()[0]
+        changed = (own.astype(np.float32) != theirs.astype(np.float32)).nonzero()[0]
         if not _is_choice(own) or not _is_choice(theirs):
             changed = changed[np.argsort(-np.abs(theirs - own)[changed], kind="stable")]
-            return _some([f"{self._variable(j)} = {theirs[j]:,.6g} (not {own[j]:,.6g})" for j in changed], most)
+            changes = [f"{self._variable(j)} = {quantity(theirs[j])} (not {quantity(own[j])})" for j in changed]
+            return some(changes, most)
         added = [self._variable(j) for j in changed if theirs[j]]
         dropped = [self._variable(j) for j in changed if own[j]]
-        parts = [f"{verb} {_some(names, most)}" for verb, names in (("adds", added), ("drops", dropped)) if names]
+        parts = [f"{verb} {some(names, most)}" for verb, names in (("adds", added), ("drops", dropped)) if names]
         return "; ".join(parts) or "nothing"
 
+    def _are_amounts(self, points: Tensor) -> list[bool]:
+        """Whether each decision is some amounts of named variables, with no name of its own."""
+        if self.variables is None or _is_choice(_cleaned(points)):
+            return [False] * len(points)
+        rows = zip(self._labels(points), to_numpy(points), strict=True)
+        return [label == describe(entries, self.variables) for label, entries in rows]
+
+    def _shortened(self, points: Tensor) -> list[bool]:
+        labels = self._labels(points) if len(points) else []
+        return [name != plain(label) for name, label in zip(self(points), labels, strict=True)]
+
     def _name(self, label: str, entries: np.ndarray, code: str) -> str:
-        label_length = len(label)
         if label != describe(entries, self.variables):
-            return plain(label) if label_length <= _LONGEST_NAME else f"{plain(label, 38)} ({self._distinct(code)})"
-        is_long_list = label_length > _LONGEST_LIST and np.count_nonzero(entries) > _FEW_ENTRIES
-        return f"Plan {self._distinct(code)}" if is_long_list or label_length > _LONGEST_NAME else plain(label)
+            return plain(label) if len(label) <= _LONGEST_NAME else f"{plain(label, 38)} ({self._distinct(code)})"
+        is_long_list = len(label) > _LONGEST_LIST and np.count_nonzero(entries) > _FEW_ENTRIES
+        return f"Plan {self._distinct(code)}" if is_long_list or len(label) > _LONGEST_NAME else plain(label)
 
     def _distinct(self, code: str) -> str:
         others = self._sharing.get(code[:_CODE_LENGTH], set()) - {code}
@@ -92,7 +168,7 @@ class ShortNames:
 
 
 def entry_columns(points: Tensor, variables: Sequence[str] | None, taken: Iterable[str]) -> dict[str, np.ndarray]:
-    """A column for each entry of the decisions `[N, d]`. A name that is `taken` gets an underscore."""
+    """A frame's column for each entry of the decisions `[N, d]`. A name that is `taken` gets an underscore."""
     used = set(taken)
     columns = {}
     for entry, values in enumerate(to_numpy(points).T):
@@ -108,29 +184,57 @@ def case_names(index: Any, rows: Sequence[int]) -> list[str]:
     """The labels that a pandas `index` has at `rows`, as text; with no index, the rows' numbers."""
     if index is None:
         return [str(row) for row in rows]
-    some = index[list(rows)]
-    if some.nlevels == 1:
+    labels = index[list(rows)]
+    if labels.nlevels == 1:
         # Pandas leaves out the time of day where it is always midnight.
-        return [str(label) for label in (some.astype(str) if some.dtype.kind == "M" else some)]
-    levels = (case_names(some.get_level_values(level), range(len(some))) for level in range(some.nlevels))
+        return [str(label) for label in (labels.astype(str) if labels.dtype.kind == "M" else labels)]
+    levels = (case_names(labels.get_level_values(level), range(len(labels))) for level in range(labels.nlevels))
     return [", ".join(parts) for parts in zip(*levels, strict=True)]
 
 
-def case_heading(index: Any) -> str:
+def with_labels(frame: "pd.DataFrame", header: str) -> "pd.DataFrame":
+    """The frame for export: its index becomes the first column, in which numbers stay numbers."""
+    index = frame.index
+    frame = frame.reset_index(drop=True)
+    frame.insert(0, header, index.tolist() if index.dtype.kind in "iuf" else case_names(index, range(len(index))))
+    return frame
+
+
+def case_column(index: Any, rows: Sequence[int]) -> TextColumn:
     name = getattr(index, "name", None)
-    return plain(name, 30) if isinstance(name, str) and name else "Case"
+    header = plain(name, 30) if isinstance(name, str) and name else "Case"
+    return TextColumn(header, "index", [plain(label, 48) for label in case_names(index, rows)])
+
+
+def group_column(groups: Sequence[Hashable] | None, rows: Iterable[int]) -> TextColumn:
+    return TextColumn("Group", "label", [MISSING if groups is None else plain(groups[row], 48) for row in rows])
+
+
+def given_columns(given: "pd.DataFrame | None", rows: Sequence[int]) -> list[TextColumn]:
+    """The covariates and known inputs: a column for each if they are few, and otherwise one for all."""
+    if given is None:
+        return []
+    columns = []
+    for name, values in given.iloc[list(rows)].items():
+        cells = [quantity(float(v)) if isinstance(v, numbers.Real) and v is not bool(v) else str(v) for v in values]
+        columns.append(TextColumn(plain(name, 30), "label", [plain(cell, 30) for cell in cells]))
+    if len(columns) <= _MOST_GIVEN_COLUMNS:
+        return columns
+    pairs = [[f"{column.header} {column.cells[row]}" for column in columns] for row in range(len(rows))]
+    return [TextColumn("Given", "words", [some(row, _MOST_GIVEN) for row in pairs])]
 
 
 def _cleaned(points: Tensor) -> np.ndarray:
-    """Without the rounding by which two solves of one decision differ."""
-    rows = to_numpy(points).astype(np.float32)
+    """With zeros in place of what a solver's rounding left."""
+    rows = to_numpy(points).astype(np.float64)
     largest = np.abs(rows).max(1, keepdims=True, initial=0)
-    return np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, np.float32(0))
+    return np.where(np.abs(rows) > _NEGLIGIBLE * largest, rows, 0.0)
 
 
 def _codes(points: Tensor) -> list[str]:
     codes = []
     for row in _cleaned(points):
+        # In single precision, two solves of one decision agree.
         first, second, *rest = hashlib.blake2b(row.astype("<f4").tobytes(), digest_size=12).digest()
         digits = f"{int.from_bytes(bytes(rest), 'big') % 10**20:020d}"
         codes.append(_LETTERS[first % len(_LETTERS)] + _LETTERS[second % len(_LETTERS)] + digits)
@@ -138,9 +242,4 @@ def _codes(points: Tensor) -> list[str]:
 
 
 def _is_choice(entries: np.ndarray) -> bool:
-    return bool(np.isin(entries, (0, 1)).all())
-
-
-def _some(items: list[str], most: int) -> str:
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return (", ".join(items[:most]) or "nothing") + rest
+    return bool(np.isin(entries.astype(np.float32), (0, 1)).all())

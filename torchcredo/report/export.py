@@ -1,4 +1,4 @@
-"""Frames as CSV and as JSON."""
+"""Frames as CSV that no spreadsheet runs, and as strict JSON."""
 
 import csv
 import io
@@ -63,7 +63,7 @@ def _json_member(value: Any, indent: str) -> str:
         return "[\n" + ",\n".join(f"{indent} {json.dumps(item)}" for item in value) + f"\n{indent}]"
     if isinstance(value, Mapping) and any(isinstance(member, Lines) for member in value.values()):
         return _json_object(value, indent)
-    return json.dumps(value)
+    return json.dumps(value if isinstance(value, list | Mapping) else _json_value(value))
 
 
 def _columns(frame: "pd.DataFrame", convert: Callable[[Any], Any]) -> dict[str, list[Any]]:

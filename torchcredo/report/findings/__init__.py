@@ -1,1 +1,0 @@
-"""What each kind of result says, in sentences that claim no more than its numbers prove."""

@@ -1,1 +1,0 @@
-"""Self-contained web pages, and fragments for notebooks. None holds a script."""

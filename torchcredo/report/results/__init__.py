@@ -1,1 +1,0 @@
-"""The numbers behind each kind of report, with no way of showing them."""
