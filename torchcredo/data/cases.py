@@ -30,13 +30,16 @@ class Cases:
     codes: Tensor | None = None
     """`[B]`: each group's place among those of a calibration; -1 if it is not among them."""
     labels: Any = None
-    """The pandas index that the cases came with, if any."""
+    """The pandas index that says which case each is, if they came with one."""
+    covariates: Any = None
+    """The frame from which `x` was encoded, if it was."""
 
     def __len__(self) -> int:
         return self.count or 1
 
     def __getitem__(self, index: Index) -> "Cases":
         places = range(len(self))[index] if isinstance(index, slice) else index.tolist()
+        rows = index if isinstance(index, slice) else places
         return Cases(
             count=len(places),
             x=_take(self.x, index),
@@ -45,6 +48,8 @@ class Cases:
             sample_rounding=self.sample_rounding,
             groups=None if self.groups is None else [self.groups[place] for place in places],
             codes=_take(self.codes, index),
+            labels=None if self.labels is None else self.labels[rows],
+            covariates=None if self.covariates is None else self.covariates.iloc[rows],
         )
 
     @property
@@ -64,19 +69,22 @@ class Rows:
     rounding: float
     """The relative rounding of the dtype in which the scenarios were passed."""
     cases: Cases
+    censored: Tensor | None = None
+    """`[n, p]`: True where the outcome was seen only in part, and `y` holds no true value. None if it never was."""
 
     def __len__(self) -> int:
         return self.y.shape[0]
 
     def __getitem__(self, index: Index) -> "Rows":
-        return Rows(self.y[index], self.rounding, self.cases[index])
+        return Rows(self.y[index], self.rounding, self.cases[index], _take(self.censored, index))
 
     def thinned(self, most: int) -> "Rows":
         """No more than `most` rows, evenly spread."""
         return self[:: -(-len(self) // most)]
 
     def to(self, device: torch.device) -> "Rows":
-        return Rows(self.y.to(device), self.rounding, self.cases.to(device))
+        censored = None if self.censored is None else self.censored.to(device)
+        return Rows(self.y.to(device), self.rounding, self.cases.to(device), censored)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,74 +1,116 @@
-"""Conversion and checks: the one place where users' arrays, lists and tables become tensors."""
+"""The one place where users' arrays, lists and tables become tensors."""
 
 import math
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-ArrayLike = Any
-"""A tensor, an array, a list or a pandas object."""
+from .columns import (
+    ArrayLike,
+    Names,
+    as_pandas,
+    column_names,
+    column_order,
+    entry_labels,
+    in_order,
+    is_frame,
+    is_pandas,
+)
+from .labels import case_labels, check_same_rows, values_by_case
+
+__all__ = ["ArrayLike", "LabelledTensor", "as_rows", "as_tensor", "check_same_rows", "column_names", "in_order"]
+
+_ENTRYWISE = {"to", "cpu", "cuda", "float", "double", "clone", "detach", "contiguous", "clamp", "clamp_min", "clip"}
+_ENTRYWISE |= {"clamp_max", "relu", "round", "floor", "ceil", "abs", "neg", "exp", "expm1", "add", "sub", "mul", "div"}
 
 
-def column_names(value: ArrayLike) -> list[str] | None:
-    """The text labels of a table's columns or of a Series' entries, if it has them."""
-    if not hasattr(value, "iloc"):
-        return None
-    labels = list(value.columns if value.ndim == 2 else value.index)
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
+class LabelledTensor(Tensor):
+    """Draws `[K, B, p]` that remember the labels of their cases and entries.
+
+    Arithmetic and conversions keep both, and an index that leaves the last axis alone keeps those of the entries.
+    Any other operation gives a plain tensor, which is read by position.
+    """
+
+    row_labels: Any = None
+    column_labels: Any = None
+
+    @classmethod
+    def of(cls, values: Tensor, rows: Any, columns: Any) -> Tensor:
+        if rows is None and columns is None:
+            return values
+        labelled = values.as_subclass(cls)
+        labelled.row_labels = rows
+        labelled.column_labels = columns
+        return labelled
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
+            result = function(*args, **(kwargs or {}))
+            first = args[0] if args else None
+            if not isinstance(first, cls) or type(result) is not Tensor or result.shape[-1:] != first.shape[-1:]:
+                return result
+            if function.__name__ in _ENTRYWISE and result.shape == first.shape:
+                return cls.of(result, first.row_labels, first.column_labels)
+            if function.__name__ == "__getitem__" and _spares_last_axis(args[1], first.ndim):
+                return cls.of(result, None, first.column_labels)
+            return result
+
+    def __repr__(self, **options: Any) -> str:
+        return repr(self.as_subclass(Tensor))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.as_subclass(Tensor).__reduce_ex__(protocol)
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.clone()
 
 
-def table_columns(value: ArrayLike) -> list[str] | None:
-    return column_names(value) if hasattr(value, "columns") else None
+def as_labelled(value: ArrayLike, name: str, columns: Names | None = None) -> ArrayLike:
+    """Labelled data as a pandas object or, if it has three axes, a `LabelledTensor`. Anything else as it is.
 
+    A list of tables is stacked. They must hold the same cases in one order, and are matched to `columns`, or else to
+    the first of them.
+    """
+    value = as_pandas(value, columns)
+    if hasattr(value, "indexes"):
+        rows, entries = (value.indexes.get(axis) for axis in value.dims[-2:])
+        return LabelledTensor.of(_converted(value.to_numpy(), name, None), rows, entries)
+    if not isinstance(value, list | tuple) or not value or entry_labels(as_pandas(value[0])) is None:
+        return value
+    tables = [values_by_case(table, columns) for table in value]
+    for number, table in enumerate(tables[1:] if is_frame(tables[0]) else (), 1):
+        check_same_rows(tables[0], table, f"member {number} of {name}", f"{name}[0]")
+    import pandas as pd
 
-def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> None:
-    """Rows are paired by position, which is surely a slip if pandas labels them alike in another order."""
-    if not (hasattr(first, "iloc") and hasattr(other, "iloc")) or len(first) != len(other):
-        return
-    if first.index.equals(other.index):
-        return
-    if first.index.isin(other.index).all() and other.index.isin(first.index).all():
-        raise ValueError(
-            f"{name} has the rows of {first_name} in another order. Pass {name}.loc[{first_name}.index], or "
-            f"{name}.to_numpy() to pair them by position."
-        )
+    labels = entry_labels(tables[0]) if columns is None else pd.Index(columns, tupleize_cols=False)
+    stack = _stacked([_converted(table, name, list(labels)) for table in tables], name)
+    rows = case_labels(tables[0]) if stack.ndim == 3 else None
+    return LabelledTensor.of(stack, rows, labels if len(labels) == stack.shape[-1] else None)
 
 
 def as_tensor(
     value: ArrayLike,
     name: str,
     *,
-    columns: Sequence[str] | None = None,
+    columns: Names | None = None,
     device: torch.device | str | None = None,
     finite: bool = True,
 ) -> Tensor:
     """Convert the argument called `name`. Floating tensors keep their dtype; everything else becomes float64.
 
-    A table with named columns is put in the order of `columns`. NaN is always refused; infinity unless `finite`
-    is off.
+    Labelled columns are put in the order of `columns`. NaN is always refused; infinity unless `finite` is off.
     """
-    if isinstance(value, Tensor):
-        if value.is_complex():
-            raise ValueError(f"{name} is complex; pass real numbers.")
-        tensor = value if value.is_floating_point() else value.double()
-    elif isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
-        if len({item.shape for item in value}) > 1:
-            raise ValueError(f"The rows of {name} differ in length; give every row the same number of entries.")
-        return as_tensor(torch.stack(list(value)), name, device=device, finite=finite)
-    else:
-        if isinstance(value, list | tuple) and value and hasattr(value[0], "iloc"):
-            value = [in_order(row, name, columns or column_names(value[0])) for row in value]
-        value = in_order(value, name, columns)
-        tensor = torch.from_numpy(_as_array(value, name))
+    tensor = _converted(value, name, columns)
     if device is not None:
         tensor = tensor.to(device)
     # One pass finds nearly every clean input: a sum is finite only if all its terms are.
     if not math.isfinite(tensor.detach().sum()):
-        _refuse_bad_entries(tensor.detach(), name, finite, column_names(value))
+        labels = column_names(value)
+        _refuse_bad_entries(tensor.detach(), name, finite, labels and (columns or labels))
     return tensor
 
 
@@ -77,13 +119,22 @@ def as_rows(
     name: str,
     *,
     width: int | None = None,
-    columns: Sequence[str] | None = None,
+    columns: Names | None = None,
     device: torch.device | str | None = None,
+    gaps: bool = False,
 ) -> Tensor:
-    """Convert to `[n, width]` with at least one row. A vector is one column, unless `width` says it is one row."""
+    """Convert to `[n, width]` with at least one row. A vector is one column, unless `width` says it is one row.
+
+    With `gaps`, NaN and infinity are let through.
+    """
     one_row = width is not None and width > 1
-    is_column = getattr(value, "ndim", 2) == 1 and not one_row
-    tensor = as_tensor(value, name, columns=None if is_column else columns, device=device)
+    value = as_pandas(value, columns)
+    if getattr(value, "ndim", 2) == 1 and not one_row:
+        columns = None
+    if gaps:
+        tensor = _converted(value, name, columns).to(device)
+    else:
+        tensor = as_tensor(value, name, columns=columns, device=device)
     shape = list(tensor.shape)
     if tensor.ndim == 1:
         tensor = tensor[None] if one_row else tensor[:, None]
@@ -102,9 +153,17 @@ def rounding_of(value: ArrayLike) -> float:
         return sys.float_info.epsilon
     if isinstance(value, list | tuple) and value:
         return rounding_of(value[0])
-    dtypes = list(value.dtypes) if hasattr(value, "columns") else [getattr(value, "dtype", None)]
-    floating = [dtype for dtype in dtypes if isinstance(dtype, np.dtype) and dtype.kind == "f"]
+    value = as_pandas(value)
+    dtypes = set(value.dtypes) if is_frame(value) else {getattr(value, "dtype", None)}
+    # The nullable, Arrow and sparse dtypes of pandas wrap one of NumPy.
+    plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in dtypes]
+    floating = [dtype for dtype in plain if isinstance(dtype, np.dtype) and dtype.kind == "f"]
     return max(float(np.finfo(dtype).eps) for dtype in [*floating, np.dtype(np.float64)])
+
+
+def table_columns(value: ArrayLike) -> list[str] | None:
+    value = as_pandas(value)
+    return column_names(value) if is_frame(value) else None
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -119,26 +178,39 @@ def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows[torch.from_numpy(first).to(rows.device)], torch.from_numpy(place).to(rows.device)
 
 
-def in_order(value: ArrayLike, name: str, columns: Sequence[str] | None) -> ArrayLike:
-    """A table with its named columns in the order of `columns`; anything else as it is."""
-    labels = column_names(value)
-    if labels is None or columns is None or labels == list(columns):
-        return value
-    missing = [column for column in columns if column not in labels]
-    if missing:
-        raise ValueError(
-            f"{name} lacks the columns {_first_few(missing)}; it has {_first_few(labels)}. Add or rename them, or use "
-            "to_numpy() to match by position."
-        )
-    repeated = [column for column in columns if labels.count(column) > 1]
-    if repeated:
-        raise ValueError(f"{name} has more than one column called {repeated[0]!r}; keep one.")
-    return value[list(columns)]
+def _converted(value: ArrayLike, name: str, columns: Names | None) -> Tensor:
+    if type(value) not in (Tensor, np.ndarray):
+        value = as_labelled(value, name, columns)
+        if isinstance(value, LabelledTensor):
+            order = column_order(value, columns, name)
+            value = value.as_subclass(Tensor)[..., order or slice(None)]
+        value = in_order(value, name, columns)
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise ValueError(f"{name} is complex; pass real numbers.")
+        return value if value.is_floating_point() else value.double()
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+        return _stacked([_converted(item, name, columns) for item in value], name)
+    return torch.from_numpy(_as_array(value, name))
+
+
+def _stacked(rows: list[Tensor], name: str) -> Tensor:
+    if len({row.shape for row in rows}) > 1:
+        raise ValueError(f"The rows of {name} differ in length; give every row the same number of entries.")
+    return torch.stack(rows)
+
+
+def _spares_last_axis(index: Any, ndim: int) -> bool:
+    parts = index if isinstance(index, tuple) else (index,)
+    if isinstance(parts[-1], slice) and parts[-1] == slice(None):
+        return True
+    axes = sum(part is not None for part in parts)
+    return axes < ndim and not any(part is Ellipsis or getattr(part, "ndim", 0) > 1 for part in parts)
 
 
 def _as_array(value: ArrayLike, name: str) -> np.ndarray:
     try:
-        if hasattr(value, "iloc"):
+        if is_pandas(value):
             _refuse_text_columns(value)
             value = value.to_numpy(dtype=np.float64, na_value=np.nan)
         elif hasattr(value, "toarray"):
@@ -161,7 +233,7 @@ def _refuse_text_columns(table: ArrayLike) -> None:
                 raise TypeError(f"column {label!r} is not numeric; encode it or drop it") from None
 
 
-def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: list[str] | None) -> None:
+def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: Names | None) -> None:
     bad = ~tensor.isfinite() if finite else tensor.isnan()
     if not bad.any():
         return
@@ -174,8 +246,3 @@ def _refuse_bad_entries(tensor: Tensor, name: str, finite: bool, labels: list[st
     else:
         place = f" at index {index}" if index else ""
     raise ValueError(f"{name} has {kind}{place} (counting from 0). Correct or remove it.")
-
-
-def _first_few(labels: Sequence[str]) -> str:
-    more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
-    return f"{labels[:8]}{more}"

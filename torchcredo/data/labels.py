@@ -1,35 +1,260 @@
-"""Lining up a constructor's pandas arguments by their labels."""
+"""Which case a row is, and the checks that follow: on the order of rows, on copies, and on the direction of time."""
 
-from collections.abc import Mapping, Sequence
+import datetime
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-from .conversion import ArrayLike
+import numpy as np
+
+from ..core.diagnostics import ReusedRowsWarning, warn
+from .columns import (
+    ArrayLike,
+    Names,
+    as_pandas,
+    as_text,
+    column_order,
+    in_order,
+    is_frame,
+    is_numbering,
+    is_pandas,
+    words,
+)
+
+MOST_LEVELS = 100
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d.*)?")
+_DATE = {"date", "day", "time", "timestamp", "datetime", "ds", "utc", "local"}
+_ISSUE = {"issue", "issued", "created", "published", "updated", "made", "run", "origin", "cutoff", "init", "asof"}
+_ISSUE |= {"as", "reference", "vintage", "downloaded", "retrieved", "generated", "modified"}
+_TIME_OF_DAY = {"hour", "hr", "he", "time", "period", "interval", "slot", "minute"}
+_CALENDAR = {"year", "quarter", "month", "week", "day"}
+_NAME = {"id", "name", "label", "case", "scenario"}
+
+
+def as_times(labels: Any) -> Any:
+    """An index or a Series as a `DatetimeIndex` in its own zone, if it holds dates, periods or ISO text. Else None."""
+    if labels.dtype.kind in "biufc" or getattr(labels, "nlevels", 1) > 1:
+        return None
+    import pandas as pd
+
+    if labels.dtype.kind == "M":
+        return pd.DatetimeIndex(labels)
+    if isinstance(labels.dtype, pd.PeriodDtype):
+        return pd.PeriodIndex(labels).to_timestamp()
+    first = next(iter(labels.dropna()), None)
+    if not (isinstance(first, datetime.date) or _ISO_DATE.fullmatch(str(first))):
+        return None
+    # Offsets that change with the season name no zone, so such times are held in UTC.
+    for utc in (False, True):
+        try:
+            return pd.DatetimeIndex(pd.to_datetime(np.asarray(labels), format="ISO8601", utc=utc))
+        except (TypeError, ValueError):
+            continue
+    return None
+
+
+def is_identifier(column: Any) -> bool:
+    """Whether a Series has so many different texts, like names, that no model could learn from them."""
+    return column.dtype.kind == "O" and column.nunique() > min(MOST_LEVELS, max(len(column) / 2, 5))
+
+
+def case_columns(frame: Any, values: Names = (), covariates: Names = ()) -> list[Hashable]:
+    """The columns of a frame that say which case a row is. They are never among `values`.
+
+    They are the date, but not a date of issue; and, if dates repeat, the time of day and a name such as a store's.
+    A covariate counts only beside a repeated date, or if it is a date that is plainly called so. With no date they
+    are a column of names, or parts of a date such as a year and a month, if those tell most rows apart.
+    """
+    taken = {*values, *frame.columns[frame.columns.duplicated()]}
+    free = [label for label, dtype in frame.dtypes.items() if label not in taken and dtype.kind != "f"]
+    title = {label: set(words(label)) for label in free}
+    times = [label for label in free if as_times(frame[label]) is not None]
+    others = [label for label in free if label not in times]
+    texts = [label for label in others if frame[label].dtype.kind == "O"]
+    names = [label for label in others if title[label] & _NAME]
+    hours = [label for label in others if title[label] & _TIME_OF_DAY]
+
+    def cases(columns: list[Hashable]) -> int:
+        return len(frame[columns].drop_duplicates())
+
+    dates = [label for label in times if not title[label] & _ISSUE]
+    dates = [label for label in dates if label not in covariates or title[label] <= _DATE]
+    if not dates:
+        parts = [label for label in others if title[label] <= _CALENDAR | _TIME_OF_DAY and title[label]]
+        for group in [*([label] for label in names), parts, texts[:1]]:
+            columns = [label for label in group if label not in covariates]
+            if columns and 2 * cases(columns) > len(frame):
+                return columns
+        return []
+    columns = [max(dates, key=lambda label: (cases([label]), title[label] <= _DATE))]
+    for label in [*hours, *sorted([*names, *texts], key=lambda label: label in covariates)]:
+        # A column that parts only a few rows describes the cases; it does not name them.
+        if label not in columns and cases([*columns, label]) >= 1.5 * cases(columns):
+            columns.append(label)
+    return columns
+
+
+def with_cases(frame: Any, columns: Names | None = None, values: Names = (), covariates: Names = ()) -> Any:
+    """The frame indexed by its cases, with all its columns.
+
+    An index that is more than row numbers is kept. Otherwise `columns` serve if it has them, or else `case_columns`.
+    """
+    if frame.index.dtype.kind not in "iu" or frame.index.name is not None:
+        return frame
+    if not columns or not all(column in frame.columns for column in columns):
+        columns = case_columns(frame, values, covariates)
+    return frame.set_index(list(columns), drop=False) if columns else frame
+
+
+def values_by_case(table: ArrayLike, names: Names | None = None, columns: Names | None = None) -> ArrayLike:
+    """A table of numbers, with the columns that say which case a row is moved to its index. Anything else as it is."""
+    table = as_pandas(table, names)
+    if not is_frame(table):
+        return table
+    values = names or [label for label, dtype in table.dtypes.items() if dtype.kind in "biuf"]
+    if len(values) >= table.shape[1]:
+        return table
+    indexed = with_cases(table, columns, values=values)
+    if indexed is table:
+        return table
+    return indexed.drop(columns=[label for label in indexed.index.names if label not in values])
+
+
+def as_table(value: ArrayLike, width: int | None) -> ArrayLike:
+    """A Series as a frame: one column, unless `width` says that it is one row, whose label is then its name."""
+    if not is_pandas(value) or value.ndim == 2:
+        return value
+    if width in (None, 1):
+        is_row = len(value) == 1 and isinstance(value.name, datetime.date) and as_times(value.index) is None
+        if not is_row:
+            return value.to_frame(0)
+    row = value.to_frame().T.infer_objects()
+    is_label = as_times(row.index) is not None or (value.name and not isinstance(value.name, str))
+    return row if is_label else row.reset_index(drop=True)
+
+
+def case_labels(value: ArrayLike) -> Any:
+    """The labels of the rows, as a pandas index, or None."""
+    return value.index if is_pandas(value) else getattr(value, "row_labels", None)
 
 
 def row_labels(value: ArrayLike) -> list[Any] | None:
-    """The index of a table or a Series."""
-    return list(value.index) if hasattr(value, "iloc") else None
+    return list(value.index) if is_pandas(value) else None
 
 
 def column_labels(value: ArrayLike) -> list[Any] | None:
-    return list(value.columns) if hasattr(value, "columns") else None
+    return list(value.columns) if is_frame(value) else None
 
 
-def as_text(labels: list[Any] | None) -> list[str] | None:
-    """The labels, if they are all text, and so can serve as names."""
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
+def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> bool:
+    """Rows are paired by position. Refuse the same labels in another order, and warn of labels that are shifted.
+
+    Returns whether the two have labels of one kind. Others, such as row numbers beside dates, say nothing.
+    """
+    theirs = case_labels(as_pandas(first))
+    own = case_labels(as_pandas(other))
+    if theirs is None or own is None or len(theirs) != len(own):
+        return False
+    if theirs.equals(own):
+        return True
+    keys = comparable(theirs, own)
+    if keys is None or keys[0].equals(keys[1]):
+        return keys is not None
+    shared = keys[0].isin(keys[1]), keys[1].isin(keys[0])
+    same_set = shared[0].all() and shared[1].all()
+    if not same_set and (is_numbering(theirs) or is_numbering(own)):
+        return False
+    if same_set or not keys[0][shared[0]].unique().equals(keys[1][shared[1]].unique()):
+        raise ValueError(
+            f"{name} has the rows of {first_name} in another order. Sort them alike. To pair them by position, pass "
+            f"{name}.to_numpy()."
+        )
+    if shared[0].any() or keys[0].get_level_values(0).dtype.kind == "M":
+        row = int(np.argmax(keys[0] != keys[1]))
+        warn(
+            f"Rows are paired by position, but row {row} (counting from 0) is labelled {own[row]} in {name} and "
+            f"{theirs[row]} in {first_name}. Unless that lag is meant, the results are wrong.",
+            remedy=f"Join the tables on their labels. If it is meant, give {name} the index of {first_name}.",
+        )
+    return True
+
+
+def comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
+    """Two indexes in a form in which labels of the same case are equal, or None if they are of different kinds."""
+    import pandas as pd
+
+    if first.nlevels != other.nlevels:
+        return None
+    if first.nlevels > 1 and set(first.names) == set(other.names) and len(set(first.names)) == first.nlevels:
+        other = other.reorder_levels(first.names)
+    levels = []
+    for level in range(first.nlevels):
+        pair = [index.get_level_values(level) for index in (first, other)]
+        times = [as_times(labels) for labels in pair]
+        if all(part is not None for part in times):
+            # A time with no zone is read on the other's clock.
+            zoned = all(part.tz is not None for part in times)
+            pair = [(part.tz_convert(None) if zoned else part.tz_localize(None)).as_unit("us") for part in times]
+        elif any(part is not None for part in times) or len({part.dtype.kind in "iuf" for part in pair}) > 1:
+            return None
+        levels.append(pair)
+    if len(levels) == 1:
+        return levels[0][0], levels[0][1]
+    left, right = (pd.MultiIndex.from_arrays(side) for side in zip(*levels, strict=True))
+    return left, right
+
+
+def first_copies(frame: Any) -> np.ndarray:
+    """`[n]`: False for each row with the label and the values of an earlier one, which is warned of.
+
+    Several cases may share a label and agree by chance, as do two shops that sold nothing on one day. So where rows
+    with the same label differ, and values often repeat, none counts as a copy.
+    """
+    import pandas as pd
+
+    repeats = frame.index.duplicated()
+    if not repeats.any():
+        return ~repeats
+    copies = pd.util.hash_pandas_object(frame).duplicated().to_numpy()
+    by_chance = (repeats & ~copies).any() and frame[~copies].duplicated().mean() > 0.1
+    if by_chance or not copies.any():
+        return np.ones(len(frame), dtype=bool)
+    warn(
+        f"{copies.sum():,} of the {len(frame):,} rows repeat an earlier row with its label, such as "
+        f"{frame.index[copies.argmax()]}. Copies are not new evidence, so they are left out.",
+        ReusedRowsWarning,
+        remedy="If they are different cases, give each a label of its own.",
+    )
+    return ~copies
+
+
+def check_oldest_first(labels: Any, name: str = "y") -> None:
+    """Refuse dates that run backwards, and warn of dates that are out of order."""
+    times = None if labels is None else as_times(labels.get_level_values(0))
+    if times is None or times.dropna().is_monotonic_increasing:
+        return
+    times = times.dropna()
+    if times.is_monotonic_decreasing:
+        raise ValueError(f"The dates of {name} run backwards, from {times[0]} to {times[-1]}. Sort them oldest first.")
+    row = int(np.argmax(times[1:] < times[:-1]))
+    warn(
+        f"The dates of {name} are out of order: {times[row + 1]} comes after {times[row]}. Cases are taken in the "
+        "order given, so some readings rest on later outcomes.",
+        remedy="Sort them oldest first.",
+    )
 
 
 class Axis:
-    """What several arguments count along: the variables, the rows of a matrix, or the entries of a scenario.
+    """What several arguments of a constructor count along, such as the variables or the rows of a matrix.
 
     Args:
         labelled: each argument's labels along this axis, or None. The first with text labels sets the order.
         names: sets the order instead. An argument may then have further labels, which are left out.
     """
 
-    def __init__(self, labelled: Mapping[str, list[Any] | None], names: Sequence[str] | None = None) -> None:
-        given = {argument: labels for argument, labels in labelled.items() if labels is not None}
+    def __init__(self, labelled: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
+        given = {argument: list(labels) for argument, labels in labelled.items() if labels is not None}
         texts = [argument for argument, labels in given.items() if as_text(labels)]
         self.names = None if names is None else list(names)
         if self.names is None and texts:
@@ -40,30 +265,11 @@ class Axis:
 
     def rows_of(self, value: ArrayLike, argument: str) -> ArrayLike:
         """`value` with its rows, or a Series with its entries, in this axis's order."""
-        order = self._order(row_labels(value), argument)
+        order = column_order(value.iloc[:, 0] if is_frame(value) else value, self.names, argument)
         return value if order is None else value.iloc[order]
 
     def columns_of(self, value: ArrayLike, argument: str) -> ArrayLike:
-        order = self._order(column_labels(value), argument)
-        return value if order is None else value.iloc[:, order]
-
-    def _order(self, labels: list[Any] | None, argument: str) -> list[int] | None:
-        if labels is None or self.names is None or labels == self.names:
-            return None
-        if not as_text(labels):
-            # Numbered labels follow names that spell the same numbers.
-            labels = [str(label) for label in labels]
-            if sorted(labels) != sorted(self.names):
-                return None
-        places = {label: place for place, label in enumerate(labels)}
-        if missing := [name for name in self.names if name not in places]:
-            raise ValueError(
-                f"{argument} lacks the labels {missing[:8]}; it has {labels[:8]}. Rename them, or pass "
-                f"{argument}.to_numpy() to match by position."
-            )
-        if len(places) < len(labels) and (repeated := [name for name in self.names if labels.count(name) > 1]):
-            raise ValueError(f"{argument} has the label {repeated[0]!r} more than once; keep one.")
-        return [places[name] for name in self.names]
+        return in_order(value, argument, self.names)
 
 
 def _refuse_strangers(argument: str, labels: list[Any], first: str, names: list[str]) -> None:

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import warn
+from ..core.diagnostics import warn, warn_once
 from .cases import Cases, Rows, evenly_spread
-from .conversion import ArrayLike, as_rows, as_tensor, check_same_rows, rounding_of
+from .checks import check_caps, check_signs, check_unused
+from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
+from .conversion import LabelledTensor, as_labelled, as_rows, as_tensor, rounding_of, to_numpy
+from .encoding import Encoder
+from .labels import as_table, case_labels, check_same_rows, values_by_case, with_cases
 
 if TYPE_CHECKING:
     from ..problems import Problem
@@ -26,17 +31,17 @@ class Given:
     known: ArrayLike = None
     samples: ArrayLike = None
     groups: Any = None
+    censored: ArrayLike = None
 
     def check_same_rows(self, **others: ArrayLike) -> None:
-        """Refuse pandas arguments that hold the same rows in different orders."""
-        arguments = others | {"x": self.x, "known": self.known, "groups": self.groups}
-        tables = {name: value for name, value in arguments.items() if hasattr(value, "iloc")}
-        for first, other in combinations(tables, 2):
-            check_same_rows(tables[first], tables[other], other, first)
+        """Hold `decisions` to the rows of the other arguments."""
+        tables = others | {"x": self.x, "known": self.known, "groups": self.groups}
+        for name, table in tables.items():
+            check_same_rows(table, others.get("decisions"), "decisions", name)
 
     def index(self, count: int | None, y: ArrayLike = None) -> Any:
         """The labels of `count` cases, from the first pandas argument that has them."""
-        tables = (part for part in (y, self.x, self.known, self.groups) if hasattr(part, "iloc"))
+        tables = (part for part in (values_by_case(y), self.x, self.known, self.groups) if is_pandas(part))
         return next((table.index for table in tables if len(table) == count), None)
 
 
@@ -45,7 +50,7 @@ class Layout:
     """The form of the rows seen so far."""
 
     columns: dict[str, Labels | None] = field(default_factory=dict)
-    """The labels of the columns of "y", "x" and "known", where they had any."""
+    """The labels of the columns of "y", "x" and "known", and under "cases" of those that say which case a row is."""
     step: str | None = None
     """The call, "fit" or "calibrate", whose contexts and samples later calls must match. None if any will do."""
     context_dim: int | None = None
@@ -53,6 +58,8 @@ class Layout:
     """How many of a case's samples are scored: no more than the calibration rows have. 0 if they have none."""
     dtype: torch.dtype | None = None
     device: torch.device | None = None
+    encoder: Encoder | None = None
+    """How a frame of covariates becomes contexts. None if they first came as plain numbers."""
 
     def after(self, step: str | None, rows: Rows) -> "Layout":
         x = rows.cases.x
@@ -67,42 +74,90 @@ class Layout:
         )
 
     def labelled(self, problem: "Problem", y: ArrayLike, given: Given) -> "Layout":
-        """With the labels of these tables, where the problem and the earlier rows gave none."""
+        """With the labels and the encoding of these tables, where the problem and the earlier rows gave none."""
+        names = problem.scenario_names or self.columns.get("y")
+        y = values_by_case(y, names, self.columns.get("cases"))
+        x = as_pandas(given.x)
         columns = {
-            "y": problem.scenario_names or self.columns.get("y") or _labels(y),
-            "x": self.columns.get("x") or _labels(given.x),
-            "known": problem.known_names or self.columns.get("known") or _labels(given.known),
+            "y": names or _labels(y),
+            "x": self.columns.get("x") or _labels(x),
+            "known": problem.known_names or self.columns.get("known") or _labels(values_by_case(given.known)),
         }
-        return replace(self, columns=columns)  # type: ignore[arg-type]
+        if keys := self.columns.get("cases") or (is_frame(y) and as_text(y.index.names)):
+            columns["cases"] = keys
+        encoder = self.encoder
+        if encoder is None and is_pandas(x) and len(x) and not self.columns.get("x") and self.context_dim is None:
+            encoder = Encoder.of(x)
+        return replace(self, columns=columns, encoder=encoder)  # type: ignore[arg-type]
 
     def names(self, table: str) -> list[str] | None:
         """The labels of a table's columns, if they are text."""
-        labels = self.columns.get(table)
-        return labels if labels and all(isinstance(label, str) for label in labels) else None  # type: ignore[return-value]
+        return as_text(self.columns.get(table))
+
+    def read_outcomes(self, y: ArrayLike, censored: ArrayLike = None, width: int | None = None) -> Rows:
+        """Scenarios alone, with their labels. Those that are no tensor go to the layout's device.
+
+        A censored entry may be NaN. It is then given the largest value of its column, or 0.
+        """
+        names = self.columns.get("y")
+        table = self._values(y, names, width)
+        if names and is_frame(table):
+            check_unused(table, names, "y")
+        device = None if isinstance(y, Tensor) else self.device
+        scenarios = as_rows(table, "y", width=width, columns=names, device=device, gaps=censored is not None).detach()
+        mask = None
+        if censored is not None:
+            mask = self._read_mask(censored, table, scenarios)
+            largest = scenarios.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(0).nan_to_num(neginf=0.0)
+            scenarios = as_tensor(torch.where(mask & ~scenarios.isfinite(), largest, scenarios), "y")
+        cases = Cases(len(scenarios), labels=case_labels(table))
+        return Rows(scenarios.clone(), rounding_of(y), cases, mask if mask is not None and mask.any() else None)
 
     def read_scenarios(self, y: ArrayLike, width: int | None, device: torch.device | None) -> Tensor:
-        return as_rows(self.aligned(y, "y"), "y", width=width, columns=self.names("y"), device=device).detach()
+        return self.read_outcomes(y, None, width).y.to(device)
 
     def read_rows(self, problem: "Problem", y: ArrayLike, given: Given, width: int | None = None) -> Rows:
-        """Copies of the user's rows. Scenarios that are no tensor go to the layout's device."""
-        given.check_same_rows(y=y)
-        device = None if isinstance(y, Tensor) else self.device
-        scenarios = self.read_scenarios(y, problem.scenario_dim or width, device).clone()
-        like_y = replace(self, dtype=scenarios.dtype, device=scenarios.device)
-        cases = like_y.read_cases(problem, given, len(scenarios), "y")
-        if cases.samples is not None and cases.samples.shape[2] != scenarios.shape[1]:
-            raise ValueError(f"samples has {cases.samples.shape[2]} columns but y has {scenarios.shape[1]}.")
+        """Copies of the user's rows, after the checks on what they seem to mean."""
+        width = problem.scenario_dim or width
+        with warn_once():
+            rows = self.read_outcomes(y, given.censored, width)
+            like_y = replace(self, dtype=rows.y.dtype, device=rows.y.device)
+            table = self._values(y, self.columns.get("y"), width)
+            cases = like_y.read_cases(problem, given, len(rows), "y", beside=(y, table))
+            if cases.samples is not None and cases.samples.shape[2] != rows.y.shape[1]:
+                raise ValueError(f"samples has {cases.samples.shape[2]} columns but y has {rows.y.shape[1]}.")
+            seen = rows.y if rows.censored is None else rows.y.masked_fill(rows.censored, torch.nan)
+            check_caps(to_numpy(seen), self.columns.get("y"), "y")
+            _check_signs(rows.y, getattr(problem, "file_costs", None), problem.scenario_names, "y")
+            _check_signs(cases.known, getattr(problem, "file_known", None), problem.known_names, "known")
         copies = {name: value.clone() for name, value in vars(cases).items() if isinstance(value, Tensor)}
-        return Rows(scenarios, rounding_of(y), replace(cases, labels=None, **copies))  # type: ignore[arg-type]
+        return replace(rows, cases=replace(cases, **copies))  # type: ignore[arg-type]
 
-    def read_cases(self, problem: "Problem", given: Given, count: int | None = None, counted: str = "z") -> Cases:
-        """`count` is the number of rows in the argument called `counted`, if another argument has fixed it."""
+    def read_cases(
+        self,
+        problem: "Problem",
+        given: Given,
+        count: int | None = None,
+        counted: str = "z",
+        beside: tuple[ArrayLike, ArrayLike] = (None, None),
+    ) -> Cases:
+        """`count` is the number of rows in the argument called `counted`, if another argument has fixed it.
+
+        `beside` is that argument, as it was given and as it is labelled by its cases.
+        """
         self._check_given(given)
         problem.check_known(given.known)
-        given.check_same_rows()
-        x = self._read_contexts(given.x)
-        known = self._read_known(problem, given.known)
-        samples = self._read_samples(problem, given.samples)
+        known_names = problem.known_names or self.columns.get("known")
+        x_table = self._covariates(given.x)
+        known_table = self._values(given.known, known_names, problem.known_dim)
+        members = self._members(problem, given.samples)
+        x, covariates = self.read_contexts(x_table)
+        known = None
+        if known_table is not None:
+            known = as_rows(known_table, "known", width=problem.known_dim, columns=known_names, device=self.device)
+            known = known.detach()
+        samples = self._read_samples(problem, members)
+        tables = {counted: beside, "x": (given.x, x_table), "known": (given.known, known_table)}
         by_case = {"x": x, "known": known, "samples": None if samples is None else samples[0]}
         for name, part in by_case.items():
             if part is None:
@@ -111,9 +166,11 @@ class Layout:
                 raise ValueError(f"{name} has {len(part)} rows but {counted} has {count}. Give one for each case.")
             count = len(part)
             counted = name
-        groups = None if given.groups is None else read_groups(given.groups, count)
-        if count is None and groups is not None and not _is_one_label(given.groups):
+        group_labels = as_pandas(given.groups)
+        groups = None if group_labels is None else read_groups(group_labels, count)
+        if count is None and groups is not None and not _is_one_label(group_labels):
             count = len(groups)
+        tables |= {"groups": (group_labels, group_labels), "samples": (members, members)}
         return Cases(
             count=count,
             x=x,
@@ -121,8 +178,58 @@ class Layout:
             samples=samples,
             sample_rounding=0.0 if samples is None else rounding_of(given.samples),
             groups=groups,
-            labels=given.index(count),
+            labels=_shared_labels(tables, count),
+            covariates=covariates,
         )
+
+    def read_contexts(self, x: ArrayLike) -> tuple[Tensor | None, Any]:
+        """The contexts `[B, q]`, and the frame that they were encoded from, if any. A tensor is encoded already."""
+        if x is None:
+            return None, None
+        x = as_pandas(x, self.columns.get("x"))
+        encoder = self.encoder
+        frame = None
+        if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
+            frame = encoder.select(x)
+            x = encoder.encode_selected(frame)
+        width = self.context_dim if self.step else None
+        contexts = as_rows(x, "x", width=width, columns=self.columns.get("x"), device=self.device)
+        return contexts.detach().to(self.dtype or contexts.dtype), frame
+
+    def table(self, x: Tensor) -> ArrayLike:
+        """Contexts as the frame that they came from, with its dtypes; as an array if they had no labels."""
+        values = to_numpy(x).copy()
+        names = self.names("x")
+        if self.encoder is not None and (names or not self.encoder.is_plain):
+            return self.encoder.decode(values)
+        if names is None:
+            return values
+        import pandas as pd
+
+        return pd.DataFrame(values, columns=names)
+
+    def as_given(self, x: Tensor | None) -> ArrayLike:
+        """Contexts for the user's policy: the tensor, or the frame if they were more than plain numbers."""
+        return x if x is None or self.encoder is None or self.encoder.is_plain else self.table(x)
+
+    def shown(self, cases: Cases) -> Any:
+        """A frame of the covariates and known inputs as they were given, for a reader. None if there are none."""
+        import pandas as pd
+
+        parts = []
+        for name, values, frame in (("x", cases.x, cases.covariates), ("known", cases.known, None)):
+            if values is None:
+                continue
+            if frame is None:
+                frame = pd.DataFrame(self.table(values) if name == "x" else to_numpy(values))
+            labels = self.columns.get(name) or list(frame.columns)
+            titles = [f"{name}[{label}]" for label in labels] if is_numbering(labels) else list(map(str, labels))
+            parts.append(frame.set_axis(titles, axis=1).reset_index(drop=True))
+        if not parts:
+            return None
+        table = pd.concat(parts, axis=1)
+        table = table.loc[:, ~table.columns.duplicated()]
+        return table if cases.labels is None else table.set_axis(cases.labels)
 
     def thinned(self, cases: Cases) -> Cases:
         """With as many samples as the calibration rows, since a score depends on their number."""
@@ -144,7 +251,12 @@ class Layout:
         _check_needed("x", cases.x, self.context_dim is not None)
         if self.names("y") and other.names("y") not in (None, self.names("y")):
             raise ValueError("The policy was made for other columns of y, or another order of them. Use the same.")
-        x = None if self.context_dim is None else self._reordered(cases.x, "x", other)
+        x = None if self.context_dim is None else cases.x
+        encoded = any(encoder is not None and not encoder.is_plain for encoder in (self.encoder, other.encoder))
+        if x is not None and encoded and self.encoder != other.encoder:
+            x = self.read_contexts(other.table(x) if cases.covariates is None else cases.covariates)[0]
+        else:
+            x = self._reordered(x, "x", other)
         if x is not None and x.shape[1] != self.context_dim:
             raise ValueError(f"The policy takes {self.context_dim} columns of x, but these cases have {x.shape[1]}.")
         samples = cases.samples if self.members else None
@@ -160,11 +272,12 @@ class Layout:
         return values[:, [theirs.index(label) for label in own]]
 
     def aligned(self, value: ArrayLike, table: str) -> ArrayLike:
-        """A pandas object that has the table's labels in another order, put in the table's order."""
+        """A labelled object that has the table's labels in another order, put in the table's order."""
         labels = self.columns.get(table)
-        if labels is None or not hasattr(value, "iloc"):
+        value = as_pandas(value, labels)
+        if labels is None or not is_pandas(value):
             return value
-        own = list(value.columns if value.ndim == 2 else value.index)
+        own = list(entry_labels(value))
         if own == labels or len(own) != len(labels) or len(set(own)) < len(own) or set(own) != set(labels):
             return value
         return value.loc[:, labels] if value.ndim == 2 else value.loc[labels]
@@ -175,29 +288,37 @@ class Layout:
         if self.step == "calibrate" or (self.step == "fit" and given.samples is None):
             _check_at_every_step("x", given.x is not None, self.context_dim is not None, self.step)
 
-    def _read_contexts(self, x: ArrayLike) -> Tensor | None:
-        if x is None:
-            return None
-        width = self.context_dim if self.step else None
-        contexts = as_rows(self.aligned(x, "x"), "x", width=width, columns=self.names("x"), device=self.device)
-        return contexts.detach().to(self.dtype or contexts.dtype)
+    def _values(self, table: ArrayLike, names: Names | None, width: int | None) -> ArrayLike:
+        if table is None or type(table) in (Tensor, np.ndarray):
+            return table
+        return as_table(values_by_case(table, names, self.columns.get("cases")), width)
 
-    def _read_known(self, problem: "Problem", known: ArrayLike) -> Tensor | None:
-        if known is None:
-            return None
-        names = problem.known_names or self.names("known")
-        table = self.aligned(known, "known")
-        return as_rows(table, "known", width=problem.known_dim, columns=names, device=self.device).detach()
+    def _covariates(self, x: ArrayLike) -> ArrayLike:
+        names = self.columns.get("x")
+        x = as_pandas(x, names)
+        if not is_pandas(x):
+            return x
+        count = len(self.encoder.covariates) if self.encoder else self.step and self.context_dim
+        x = as_table(x, count or None)  # type: ignore[arg-type]
+        return with_cases(x, self.columns.get("cases"), covariates=names if as_text(names) else list(x.columns))
+
+    def _members(self, problem: "Problem", samples: ArrayLike) -> ArrayLike:
+        """The samples with their labels. If a scenario is one number they may be `[K, B]`, with cases for columns."""
+        if samples is None or type(samples) in (Tensor, np.ndarray):
+            return samples
+        first = as_pandas(samples[0] if isinstance(samples, list | tuple) and samples else None)
+        flat = getattr(samples, "ndim", None) == 2 or is_frame(as_pandas(samples)) or getattr(first, "ndim", 0) == 1
+        if not flat or problem.scenario_dim != 1:
+            return as_labelled(samples, "samples", problem.scenario_names or self.columns.get("y"))
+        if is_pandas(first):
+            return as_labelled([as_table(as_pandas(member), 1) for member in samples], "samples")
+        draws = as_tensor(samples.to_pandas() if hasattr(samples, "coords") else samples, "samples")
+        return LabelledTensor.of(draws[..., None], samples.columns if is_frame(samples) else None, None)
 
     def _read_samples(self, problem: "Problem", samples: ArrayLike) -> Tensor | None:
         if samples is None:
             return None
-        if isinstance(samples, list | tuple):
-            members = {f"member {number} of samples": member for number, member in enumerate(samples)}
-            for name, member in members.items():
-                check_same_rows(samples[0], member, name, "samples[0]")
-            samples = [self.aligned(member, "y") for member in samples]
-        draws = as_tensor(samples, "samples", columns=problem.scenario_names or self.names("y")).detach()
+        draws = as_tensor(samples, "samples", columns=problem.scenario_names or self.columns.get("y")).detach()
         if draws.ndim == 2 and problem.scenario_dim == 1:
             draws = draws[..., None]
         if draws.ndim != 3 or not draws.numel() or problem.scenario_dim not in (None, draws.shape[2]):
@@ -205,7 +326,24 @@ class Layout:
                 f"samples must have shape [draws, cases, {problem.scenario_dim or 'p'}], but has shape "
                 f"{list(draws.shape)}. For one case, pass samples[:, None]."
             )
+        if self.step is None:
+            _check_signs(draws[:100, :10], getattr(problem, "file_costs", None), problem.scenario_names, "samples")
         return draws
+
+    def _read_mask(self, censored: ArrayLike, y: ArrayLike, scenarios: Tensor) -> Tensor:
+        """`[n, p]`, from a flag for each row or for each entry."""
+        count, width = scenarios.shape
+        names = self.columns.get("y")
+        table = values_by_case(censored, names, self.columns.get("cases"))
+        if np.ndim(table) == 0:
+            table = [table] * count
+        by_entry = np.shape(table)[-1] == width > 1 and (np.ndim(table) == 2 or count == 1)
+        table = as_table(table, width if by_entry else 1)
+        flags = as_rows(table, "censored", width=width if by_entry else 1, columns=names if by_entry else None)
+        if len(flags) != count or ((flags != 0) & (flags != 1)).any():
+            raise ValueError(f"censored must be True or False for each row of y, [{count}], or each entry of it.")
+        check_same_rows(y, table, "censored")
+        return flags.to(scenarios.device, torch.bool).expand(count, width).clone()
 
 
 def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:
@@ -220,12 +358,28 @@ def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:
     return labels
 
 
+def _shared_labels(tables: dict[str, tuple[ArrayLike, ArrayLike]], count: int | None) -> Any:
+    """The labels of the cases, once the arguments are seen to agree. Each comes as given, and labelled by its cases."""
+    labelled = {name: pair for name, pair in tables.items() if case_labels(pair[1]) is not None}
+    for first, other in combinations(labelled, 2):
+        given, indexed = zip(labelled[first], labelled[other], strict=True)
+        if not check_same_rows(*indexed, other, first) and all(map(is_frame, given)):
+            check_same_rows(*given, other, first)
+    indexes = [case_labels(table) for _, table in labelled.values() if len(case_labels(table)) == count]
+    return min(indexes, key=is_numbering, default=None)
+
+
+def _check_signs(values: Tensor | None, own: Tensor | None, names: Names | None, argument: str) -> None:
+    if values is not None and own is not None:
+        check_signs(to_numpy(values.flatten(0, -2)), to_numpy(own), names, argument)
+
+
 def _is_one_label(groups: Any) -> bool:
     return not isinstance(groups, list | tuple | range) and not getattr(groups, "ndim", 0)
 
 
 def _labels(table: ArrayLike) -> Labels | None:
-    return table.columns.tolist() if hasattr(table, "iloc") and table.ndim == 2 else None
+    return table.columns.tolist() if is_frame(table) else None
 
 
 def _check_needed(name: str, values: Tensor | None, needed: bool) -> None:

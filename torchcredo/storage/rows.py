@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
+from ..core.labels import label_from_state, label_state
 from ..data.cases import Cases, Rows
 from ..data.conversion import as_rows, as_tensor, rounding_of
 from ..decide.calibration import Calibration, Pick
 from ..decide.plans import Plans
 from ..problems import Problem
-from .labels import label_from_state, label_state
 
 State = dict[str, Any]
 

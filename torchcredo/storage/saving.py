@@ -11,8 +11,10 @@ from torch import Tensor
 from ..core.arguments import check_choice, check_count
 from ..core.diagnostics import warn
 from ..core.files import FilePath
+from ..core.labels import label_from_state, label_state
 from ..core.tolerance import Tolerance
 from ..data.cases import Cases, Rows
+from ..data.encoding import Encoder
 from ..data.schema import Layout
 from ..decide.calibration import Calibration, errors_of
 from ..decide.setting import BOUNDS, SCORES, Setting
@@ -22,7 +24,6 @@ from ..models.use import model_device, model_name, move_model, own_device
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..problems.identity import describe_problem, problem_difference
 from .archive import damaged, on_device
-from .labels import label_from_state, label_state
 from .models import describe_model, model_from_state, repeats_probe, same_scores
 from .rows import calibration_from_state, calibration_state, rows_from_state, rows_state
 
@@ -70,6 +71,7 @@ def snapshot_state(snapshot: Snapshot) -> State:
             "members": setting.layout.members,
         },
         "columns": {name: labels and list(map(label_state, labels)) for name, labels in setting.layout.columns.items()},
+        "encoder": setting.layout.encoder and setting.layout.encoder.get_state(),
         "problem": describe_problem(setting.problem, None if rows is None else rows.y, cases.known),
         "model": model,
         "training": snapshot.training and rows_state(snapshot.training),
@@ -127,7 +129,7 @@ def _restored(state: State, problem: Problem, model: Any, device: torch.device) 
     training = state["training"] and rows_from_state(state["training"], problem)
     calibration = state["calibration"] and calibration_from_state(state["calibration"], problem, training)
     columns = {name: labels and list(map(label_from_state, labels)) for name, labels in state["columns"].items()}
-    layout = Layout(columns)
+    layout = Layout(columns, encoder=Encoder.from_state(state["encoder"]) if state.get("encoder") else None)
     if calibration is not None:
         layout = layout.after("calibrate", calibration.rows)
         layout = replace(layout, members=check_count(settings.get("members", 0), "members", least=0))

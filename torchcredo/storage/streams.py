@@ -11,10 +11,10 @@ import torch
 from ..conformal.evidence import Evidence
 from ..conformal.online import Alarm, MovingLevel, Surcharge
 from ..core.files import FilePath
+from ..core.labels import label_from_state, label_state
 from ..decide.policy import Policy
 from ..decide.stream import Settled, Stream, Waiting
 from .archive import on_device
-from .labels import label_from_state, label_state
 from .rules import is_same_policy, policy_state, rule_from_state, scoring_from_state, scoring_state
 from .saving import Snapshot, reading
 

@@ -1,4 +1,4 @@
-"""Group labels as JSON values. A label must come back equal, or its rows would belong to no group."""
+"""Labels of groups, cases, columns and categories as JSON values. A label must come back equal."""
 
 import datetime
 import math

@@ -1,0 +1,206 @@
+"""Which column holds which value. Every labelled argument is matched to the names that are wanted of it here."""
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+from ..core.diagnostics import warn
+
+ArrayLike = Any
+"""A tensor, an array, a list, or an object of pandas, polars, pyarrow or xarray."""
+
+Names = Sequence[Hashable]
+
+_WORD = re.compile(r"(?<![^\W_])-\d+|\d+|[^\W\d_]+")
+_CONVERTED = "torchcredo.converted"
+
+
+def as_pandas(value: ArrayLike, names: Names | None = None) -> ArrayLike:
+    """A table or a column of polars, pyarrow or xarray as one of pandas; anything else as it is.
+
+    An xarray object is first turned, so that its dates run down the rows and the coordinate that holds `names` runs
+    along the columns. If it has more than two axes it remains an xarray.
+    """
+    library = type(value).__module__.partition(".")[0]
+    if library == "xarray":
+        value = _from_xarray(value, names)
+    elif library in ("polars", "pyarrow"):
+        value = _from_narwhals(value)
+    else:
+        return value
+    if is_pandas(value):
+        value.attrs = {_CONVERTED: True}
+    return value
+
+
+def is_pandas(value: ArrayLike) -> bool:
+    return hasattr(value, "iloc")
+
+
+def is_frame(value: ArrayLike) -> bool:
+    return hasattr(value, "iloc") and value.ndim == 2
+
+
+def entry_labels(value: ArrayLike) -> Any:
+    """The labels along the last axis, as a pandas index: a frame's columns, or a Series' entries. Else None."""
+    if is_pandas(value):
+        return value.axes[-1]
+    return getattr(value, "column_labels", None)
+
+
+def column_names(value: ArrayLike) -> list[str] | None:
+    """The labels of a table's columns or of a Series' entries, if they are text."""
+    return as_text(entry_labels(as_pandas(value)))
+
+
+def as_text(labels: Any) -> list[str] | None:
+    """The labels, if they are all text, and so can serve as names."""
+    if labels is None or not len(labels) or not all(isinstance(label, str) for label in labels):
+        return None
+    return list(labels)
+
+
+def is_numbering(labels: Any) -> bool:
+    """Whether labels are only 0, 1, 2 and so on, as pandas gives to what has none."""
+    return getattr(labels, "name", None) is None and all(
+        type(label) is int and label == place for place, label in enumerate(labels)
+    )
+
+
+def words(label: Hashable) -> tuple[str | int, ...]:
+    """The words and numbers in a label.
+
+    >>> words("Ship[A,07]"), words(("ship", "a", 7.0))
+    (('ship', 'a', 7), ('ship', 'a', 7))
+    """
+    if isinstance(label, tuple):
+        return tuple(word for part in label for word in words(part))
+    text = str(label).casefold().removesuffix(".0")
+    return tuple(int(word) if word[-1].isdecimal() else word for word in _WORD.findall(text))
+
+
+def match_labels(labels: Names, names: Names, argument: str = "The table") -> list[int] | None:
+    """The place of each name among the labels, or None if some name has none.
+
+    Text must be the name itself. A number, or a label of several levels, is compared by its words, with or without
+    those that all the names begin with.
+
+    >>> match_labels([0, 1, 2], ["run_0", "run_2", "run_1"]), match_labels([("km", "b"), ("km", "a")], ["a", "b"])
+    ([0, 2, 1], [1, 0])
+    """
+    for keys, wanted in _spellings(list(labels), list(names)):
+        places = {key: place for place, key in enumerate(keys)}
+        if len(set(wanted)) < len(wanted) or not all(key in places for key in wanted):
+            continue
+        counts = Counter(keys)
+        if repeated := [name for name, key in zip(names, wanted, strict=True) if counts[key] > 1]:
+            raise ValueError(f"{argument} has more than one column called {repeated[0]!r}; keep one.")
+        return [places[key] for key in wanted]
+    return None
+
+
+def column_order(value: ArrayLike, names: Names | None, argument: str) -> list[int] | None:
+    """The columns of `value` that hold `names`, or None if it is to be taken as it stands.
+
+    Text labels that lack a name are refused. Other labels that match nothing are taken by position, with a warning
+    where the position could be wrong. So are text labels that match nothing, outside pandas.
+    """
+    labels = entry_labels(value)
+    if labels is None or names is None or list(labels) == list(names):
+        return None
+    unlabelled = is_numbering(labels)
+    if unlabelled and len(labels) != len(names):
+        return None
+    order = match_labels(labels, names, argument)
+    position = f"To match by position, pass {argument}.to_numpy()."
+    if order is not None:
+        if unlabelled and order != sorted(order) and as_text(names):
+            warn(
+                f"The columns of {argument} are only numbered from 0. Each was matched to the name that has its "
+                f"number, and not by its position in {first_few(names)}.",
+                remedy=f"Name the columns, or their axis. {position}",
+            )
+        return order
+    present = set(labels)
+    missing = [name for name in names if name not in present]
+    strict = is_pandas(value) and _CONVERTED not in value.attrs
+    if as_text(labels) and as_text(names) and (strict or len(missing) < len(names)):
+        raise ValueError(
+            f"{argument} lacks the columns {first_few(missing)}; it has {first_few(labels)}. Add or rename them. "
+            f"{position}"
+        )
+    doubtful = _numbered_out_of_order(names) if unlabelled else not is_numbering(names)
+    if doubtful and len(labels) == len(names) > 1:
+        warn(
+            f"The columns {first_few(labels)} of {argument} do not match {first_few(names)}, so they were taken by "
+            "position. If they stand in another order, the results are wrong.",
+            remedy=f"Name them alike. {position}",
+        )
+    return None
+
+
+def in_order(value: ArrayLike, argument: str, names: Names | None) -> ArrayLike:
+    """A table with the columns, or a Series with the entries, that hold `names`; anything else as it is."""
+    value = as_pandas(value, names)
+    order = column_order(value, names, argument)
+    if order is None:
+        return value
+    return value.take(order, axis=value.ndim - 1) if is_pandas(value) else value[..., order]
+
+
+def first_few(labels: Any) -> str:
+    more = f" and {len(labels) - 8} more" if len(labels) > 8 else ""
+    return f"{list(labels)[:8]}{more}"
+
+
+def _spellings(labels: list[Hashable], names: list[Hashable]) -> Iterator[tuple[Names, Names]]:
+    """The labels and the names in forms that can be compared, the strictest first."""
+    yield labels, names
+    # Polars and Arrow can hold a number only as text.
+    loose = [None if isinstance(label, str) and not label.isdecimal() else label for label in labels]
+    forms = [loose]
+    if labels and all(isinstance(label, tuple) for label in labels):
+        levels: list[Any] = labels
+        forms += [[label[1:] for label in levels], *map(list, zip(*levels, strict=False))]
+    whole = [words(name) for name in names]
+    stem = next((place for place, alike in enumerate(zip(*whole, strict=False)) if len(set(alike)) > 1), 0)
+    for form in forms:
+        yield form, names
+        keys = [None if label is None else words(label) for label in form]
+        yield keys, whole
+        yield keys, [name[stem:] for name in whole]
+
+
+def _numbered_out_of_order(names: Names) -> bool:
+    """As when a modelling library sorts x10 before x2."""
+    keys = [words(name) for name in names]
+    shapes = {tuple(word if isinstance(word, str) else None for word in key) for key in keys}
+    return len(shapes) == 1 and keys != sorted(keys)
+
+
+def _from_narwhals(value: Any) -> Any:
+    import narwhals as nw
+
+    table = nw.from_native(value, allow_series=True, pass_through=True)
+    if isinstance(table, nw.LazyFrame):
+        table = table.collect()
+    table = table.to_pandas()
+    if is_frame(table) and list(table.columns) == [f"column_{place}" for place in range(table.shape[1])]:
+        return table.set_axis(range(table.shape[1]), axis=1)
+    return table
+
+
+def _from_xarray(array: Any, names: Names | None) -> Any:
+    if hasattr(array, "data_vars"):
+        if len(array.dims) < 2:
+            return array.to_pandas()
+        array = array.to_dataarray().transpose(..., "variable")
+    indexes = {axis: array.indexes[axis] for axis in array.dims if axis in array.indexes}
+    if not indexes:
+        return array.to_numpy()
+    dated = [axis for axis, index in indexes.items() if index.dtype.kind == "M"]
+    named = [axis for axis, index in indexes.items() if names and match_labels(index, names)]
+    last = named[-1:] or [axis for axis in array.dims if axis not in dated][-1:]
+    array = array.transpose(..., *dated[:1], *last)
+    return array.to_pandas() if array.ndim < 3 else array
