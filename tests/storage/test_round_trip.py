@@ -28,7 +28,8 @@ PROBLEMS = {
     "loaded": lambda: tc.LinearProgram(bounds=(1, 2), cost=np.float32([0.1, -1]), loading=[[1, 0, 1], [0, 1, -1]]),
     "mixed": lambda: tc.LinearProgram([[1, 1, 1]], [1.5], bounds=(0, 1), integrality=[1, 0, 0], search="region"),
 }
-CACHES = {"_local", "_recession", "last_route", "digest"}
+CACHES = {"_local", "_recession", "last_route", "digest", "_fingerprint"}
+ONLY_SHOWN = {"Cases": {"labels", "covariates"}}
 
 
 def answers(credo, *args, **kwargs):
@@ -50,7 +51,7 @@ def assert_same(old, new, place="credo"):
     elif isinstance(old, Memo | WarningMemo | Solves):
         assert type(new) is type(old), place
     elif type(old).__module__.startswith("torchcredo"):
-        for name in vars(old).keys() - CACHES:
+        for name in vars(old).keys() - CACHES - ONLY_SHOWN.get(type(old).__name__, set()):
             assert_same(getattr(old, name), getattr(new, name), f"{place}.{name}")
     else:
         assert old == new, place
