@@ -17,7 +17,7 @@ from .core.tolerance import Tolerance, check_relative_epsilon
 from .data.cases import Scenarios
 from .data.conversion import ArrayLike, as_tensor, rounding_of
 from .margins.query import Query
-from .margins.training import Memory, Step, TrainingRoute
+from .margins.training import Memory, Step, Trained, TrainingRoute, margins_by_regrets
 from .problems import Problem
 from .programs.losses import HALF_PRECISION, SINGLE
 
@@ -43,7 +43,8 @@ class RiskLayer(nn.Module):
     Every argument is also an attribute, which may be set between steps.
 
     Args:
-        problem: what is decided. One without margins allows only `method="mc"` in `eval()` mode.
+        problem: what is decided. One without margins allows only `method="mc"`, and so does training with known
+            inputs or recourse. There a draw counts by its regret, and by its distance to a constraint that varies.
         scores: `[n]`, a buffer that `set_scores` refreshes. `method="mc"` needs none.
         method: the estimate, as in `conformal_risk`.
         epsilon: the regret that still counts as optimal.
@@ -142,7 +143,7 @@ class RiskLayer(nn.Module):
             The risks, `[B]`, with the dtype and device of `samples`.
 
         Raises:
-            NoMarginsError: the problem has no margins, and the layer is training or its method is not "mc".
+            NoMarginsError: "p" or "e" lacks the margins that it needs, or training lacks the objective's gradients.
             InfeasibleDecisionError: in `eval()` mode, a decision breaks a constraint that holds in every case.
         """
         return (self._risk if self.training else _uncompiled(self._risk))(z, samples, weights, known)
@@ -154,10 +155,10 @@ class RiskLayer(nn.Module):
         return weighted_mean(1 - credit, batch.weights).to(batch.samples.dtype)
 
     def _check_mode(self) -> None:
-        if (self.training or self.method != "mc") and not self.problem.has_margins:
+        if self.method != "mc" and not self.problem.has_margins:
             raise NoMarginsError(
-                "This problem has regrets but no margins, which training and the methods 'p' and 'e' need. Use "
-                "method='mc' and call eval(), or use Credo with method='calibrated'."
+                "This problem has regrets but no margins, which the methods 'p' and 'e' need. Use method='mc', which "
+                "needs only regrets, and quote the risk from Credo with method='calibrated'."
             )
         if self.scores is None and self.method != "mc":
             raise ValueError(f"method={self.method!r} needs scores. Call set_scores, or use method='mc'.")
@@ -228,9 +229,13 @@ class RiskLayer(nn.Module):
 
     def _smooth_credit(self, batch: _Batch) -> Tensor:
         y = batch.samples.double()
-        route = cast(TrainingRoute, self.problem.route(y.device))
-        find = self._training_margins if route.compiles(self._tolerance()) else _uncompiled(self._training_margins)
-        margins = find(route, batch.z.double(), y, batch.rounding)
+        route = self.problem.route(y.device) if self.problem.has_margins else None
+        if route is None or not route.trains:
+            margins = _uncompiled(self._margins_by_regrets)(batch)
+        else:
+            trainer = cast(TrainingRoute, route)
+            find = self._margins if trainer.compiles(self._tolerance()) else _uncompiled(self._margins)
+            margins = find(trainer, batch.z.double(), y, batch.rounding)
         if self.temperature is None:
             temperature = default_temperature(y, batch.weights, min(batch.rounding, SINGLE))
         else:
@@ -242,9 +247,24 @@ class RiskLayer(nn.Module):
         most = len(self.scores) / (len(self.scores) + 1)
         return most * smooth_credit(margins, scores.to(y), self.method, temperature)
 
-    def _training_margins(self, route: TrainingRoute, z: Tensor, y: Tensor, rounding: float) -> Tensor:
-        step = Step(self._tolerance(), rounding, self._memory, self.solve_share, self.search_rounds)
-        trained = route.training_margins(z, y, step)
+    def _margins(self, route: TrainingRoute, z: Tensor, y: Tensor, rounding: float) -> Tensor:
+        return self._remember(route.training_margins(z, y, self._step(rounding)))
+
+    def _margins_by_regrets(self, batch: _Batch) -> Tensor:
+        if self.method != "mc":
+            raise NoMarginsError(
+                "With known inputs or recourse, margins have no gradients, so the methods 'p' and 'e' cannot train. "
+                "Use method='mc', which trains on the regrets."
+            )
+        scenarios = Scenarios.of(batch.samples, batch.known, rounding=batch.rounding)
+        program = self.problem.program(batch.samples.device)
+        with warn_once():
+            return self._remember(margins_by_regrets(program, batch.z.double(), scenarios, self._step(batch.rounding)))
+
+    def _step(self, rounding: float) -> Step:
+        return Step(self._tolerance(), rounding, self._memory, self.solve_share, self.search_rounds)
+
+    def _remember(self, trained: Trained) -> Tensor:
         if trained.memory is not None:
             self._memory = trained.memory
         return trained.margins
@@ -285,7 +305,7 @@ def _read_known(known: ArrayLike, problem: Problem, samples: Tensor) -> Tensor:
     shape = (samples.shape[1], problem.known_dim)
     if tensor.shape not in (shape, shape[1:]):
         raise ValueError(f"known must have shape {list(shape)}, one row for each case, but has {list(tensor.shape)}.")
-    return tensor.detach().double().expand(shape)
+    return tensor.double().expand(shape)
 
 
 def _read_weights(weights: ArrayLike, samples: Tensor) -> Tensor:

@@ -78,7 +78,7 @@ def test_the_regret_recipe_has_the_gradient_of_spo_plus_outside_the_region():
     np.testing.assert_allclose(gradient * 1e4 * layer.state_dict()["scale"], expected, atol=1e-5)
 
 
-def test_a_problem_without_margins_has_only_mc_in_eval_mode():
+def test_a_problem_without_margins_has_only_mc():
     problem = tc.OracleProblem(
         lambda cost, allowed: np.eye(3)[np.where(allowed, cost, np.inf).argmin()], 3, known_dim=3
     )
@@ -92,7 +92,5 @@ def test_a_problem_without_margins_has_only_mc_in_eval_mode():
         layer(z, samples)
     with pytest.raises(ValueError, match=r"known must have shape \[2, 3\]"):
         layer(z, samples, known=known * 2)
-    with pytest.raises(NoMarginsError, match="eval"):
-        layer.train()(z, samples, known=known)
     with pytest.raises(NoMarginsError, match="calibrated"):
         tc.RiskLayer(problem, [1.0]).eval()(z, samples, known=known)

@@ -16,6 +16,7 @@ from .training import Opponents, fade
 class AffineRoute(Route):
     program: AffineProgram
     has_quick_verdicts = True
+    trains = True
 
     def __init__(self, program: AffineProgram) -> None:
         self.program = program

@@ -34,6 +34,8 @@ class Nonlinear(Route):
     budget: int = 0
     """The most solves that a search may add in one query."""
 
+    trains = True
+
     def pairs(self, query: Query) -> Iterator[Pairs]:
         route = "alternating" if self.cells is None else "cells"
         for start, part in query.chunks(16 * query.width):

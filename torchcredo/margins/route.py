@@ -28,6 +28,8 @@ class Route(ABC):
     program: Program
     has_quick_verdicts = False
     """Whether `pairs` tells inside from outside more cheaply than the losses do, given no relative epsilon."""
+    trains = False
+    """Whether it is a `TrainingRoute` too."""
 
     @abstractmethod
     def pairs(self, query: Query) -> Iterator[Pairs]:

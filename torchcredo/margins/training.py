@@ -6,15 +6,18 @@ points toward the optimum in `z`; the signed distance to a rival's half-space wo
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import silenced
+from ..core.diagnostics import NoMarginsError, issue, silenced
 from ..core.tolerance import Tolerance
+from ..data.cases import Scenarios
+from ..programs.base import Decisions, Program
+from ..programs.losses import losses
 from ..programs.terms import Terms
 
 MOST_REMEMBERED = 512
@@ -75,6 +78,39 @@ class TrainingRoute(Protocol):
 
     def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
         """For decisions `[B, d]`, which need not be feasible, and draws `[K, B, p]`."""
+
+
+def margins_by_regrets(program: Program, z: Tensor, scenarios: Scenarios, step: Step) -> Trained:
+    """For a program with no margins to differentiate: the allowed regret less the regret, over its typical slope in y.
+
+    That is the margin to first order. Where a constraint that varies is nearer, or broken, its signed distance counts.
+    """
+    decisions = Decisions(z, step.rounding, torch.arange(len(z), device=z.device))
+    memory = step.memory or Memory(_typical_slope(program, decisions, scenarios))
+    found = losses(program, decisions, scenarios, step.tolerance, relaxed=True)
+    for warning in found.warnings:
+        issue(warning)
+    slack = (step.tolerance.allowed(found.optimum) - found.regret[..., 0]) / memory.scale
+    to_constraint = program.feasibility_margin(decisions, scenarios)[..., 0]
+    is_guided = found.infeasible[..., 0] & (to_constraint < 0)
+    return Trained(torch.where(is_guided, to_constraint, torch.minimum(slack, to_constraint)), memory)
+
+
+def _typical_slope(program: Program, decisions: Decisions, scenarios: Scenarios) -> float:
+    """The root mean square of the regret's gradient in the scenario."""
+    with torch.inference_mode(False), torch.enable_grad():
+        y = scenarios.y.detach().clone().requires_grad_()
+        fixed = replace(decisions, points=decisions.points.detach().clone())
+        found = losses(program, fixed, Scenarios(y, scenarios.known.detach().clone()), Tolerance(), relaxed=True)
+        if not found.regret.requires_grad:
+            raise NoMarginsError(
+                "This problem's objective has no gradients, which training needs. State it as a LinearProgram, a "
+                "ConvexProgram or a FiniteProblem; or call eval() on the layer to estimate the risk."
+            )
+        # Where the decision is infeasible the regret has no slope, and the optimum's stands in.
+        values = torch.where(found.regret[..., 0].isfinite(), found.regret[..., 0], found.optimum)
+        (slopes,) = torch.autograd.grad(values[values.isfinite()].sum(), y)
+    return float(slopes.square().sum(2).mean().sqrt()) or 1.0
 
 
 class Opponents(NamedTuple):

@@ -43,13 +43,20 @@ class Losses(NamedTuple):
 
 
 def losses(
-    program: Program, decisions: Decisions, scenarios: Scenarios, tolerance: Tolerance, *, relaxed: bool = False
+    program: Program,
+    decisions: Decisions,
+    scenarios: Scenarios,
+    tolerance: Tolerance,
+    *,
+    best: Solution | None = None,
+    relaxed: bool = False,
 ) -> Losses:
     """Solve each scenario once, evaluate each decision in it once, and compare.
 
-    Decisions that are `relaxed`, as in training, need not be feasible, and so may beat the optimum.
+    Pass the scenarios' optima as `best` if they are at hand. Decisions that are `relaxed`, as in training, need not be
+    feasible, and so may beat the optimum.
     """
-    best = program.solve(scenarios, points=False)
+    best = best or program.solve(scenarios, points=False)
     own = program.evaluate(decisions, scenarios)
     rounding = max(scenarios.rounding, program.rounding)
     warnings = [*best.warnings, *own.warnings, *_unsolved(best, own, scenarios)]
@@ -61,8 +68,10 @@ def losses(
     regret = smooth_regret.detach().nan_to_num(math.inf, math.inf, math.inf)
     allowed = tolerance.allowed(optimum.detach())
 
-    # Only the pairs that may tie with the optimum, or with the tolerance, are looked at again.
-    band = 1e3 * ((rounding + EPS) * (own.size + best.size[..., None]) + own.error + _with_column(best.error))
+    # Only the pairs that may tie with the optimum or with the tolerance, or whose regret has lost digits to a
+    # large cost that they share, are looked at again.
+    size = own.size + best.size[..., None]
+    band = (1e3 * rounding + 1e8 * EPS) * size + 1e3 * (own.error + _with_column(best.error))
     band = band.detach().nan_to_num(0.0, 0.0)
     failed = regret > allowed[..., None] + band
     in_doubt = ~failed
@@ -77,7 +86,8 @@ def losses(
     fails = against_bound.slack(allowed) < -2 * rounding * allowed
     if program.needs_solver and not relaxed:
         unresolved, wrong, doubts = doubts_about(program, against_bound, allowed)
-        values = torch.where(unresolved, against_bound.value + excess.error, values).masked_fill(wrong, math.inf)
+        at_most = (against_bound.value + excess.error).clamp_min(0)
+        values = torch.where(excess.is_coarse(allowed), at_most, values).masked_fill(wrong, math.inf)
         fails |= unresolved | wrong
         warnings += doubts
 
@@ -129,7 +139,7 @@ def doubts_about(
     program: Program, excess: Excess, allowed: Tensor | float
 ) -> tuple[Tensor, Tensor, list[CredoWarning]]:
     """Where a solver's answer cannot settle the verdict, where a decision proves it wrong, and the warnings of both."""
-    unresolved = excess.unresolved(allowed)
+    unresolved = excess.is_coarse(allowed) & ((excess.value - allowed).abs() < excess.error)
     wrong = excess.is_clear_gain() & program.exact
     warnings: list[CredoWarning] = []
     if not (unresolved | wrong).any():

@@ -32,16 +32,14 @@ class Excess(NamedTuple):
         slack = allowed - self.value
         return slack.masked_fill(slack.abs() <= self.rounding + self.error + 4 * EPS * allowed, 0.0)
 
-    def unresolved(self, allowed: Tensor | float) -> Tensor:
-        """Where the solver's error is too coarse to tell whether the excess is within `allowed`."""
+    def is_coarse(self, allowed: Tensor | float) -> Tensor:
+        """Where the solver's error is too large to pass for a tie, given the regret that is `allowed`."""
         allowed = torch.as_tensor(allowed, dtype=self.value.dtype, device=self.value.device)
-        in_doubt = (self.value - allowed).abs() < self.error
-        for_tolerance = (self.error > _COARSE_SHARE_OF_TOLERANCE * allowed) & (
-            self.error > _FINE_SHARE_OF_OBJECTIVE * self.size
-        )
+        for_tolerance = self.error > _COARSE_SHARE_OF_TOLERANCE * allowed
+        for_tolerance &= self.error > _FINE_SHARE_OF_OBJECTIVE * self.size
         # With no tolerance, a tie is anything within the solver's accuracy, unless that is poor.
         for_objective = (self.error > _COARSE_SHARE_OF_OBJECTIVE * self.size) & (self.size > 100 * self.error)
-        return in_doubt & torch.where(allowed > 0, for_tolerance, for_objective)
+        return torch.where(allowed > 0, for_tolerance, for_objective)
 
     def is_clear_gain(self) -> Tensor:
         """Where the objective is below the rival's by far more than any solver's error."""
