@@ -68,8 +68,8 @@ def losses(
     regret = smooth_regret.detach().nan_to_num(math.inf, math.inf, math.inf)
     allowed = tolerance.allowed(optimum.detach())
 
-    # Only the pairs that may tie with the optimum or with the tolerance, or whose regret has lost digits to a
-    # large cost that they share, are looked at again.
+    # Only two kinds of pair are looked at again: those that may tie, with the optimum or with the tolerance, and those
+    # whose regret has lost digits to a large cost that the decision shares with the optimum.
     size = own.size + best.size[..., None]
     band = (1e3 * rounding + 1e8 * EPS) * size + 1e3 * (own.error + _with_column(best.error))
     band = band.detach().nan_to_num(0.0, 0.0)

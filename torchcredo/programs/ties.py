@@ -76,8 +76,10 @@ def entry_noise(z: Tensor, rounding: float) -> Tensor:
     size = z.abs()
     noise = 2 * rounding * size
     if rounding > EPS:
-        # A solve spreads the rounding of its large entries over the others, but may not blur a small entry by that.
-        noise += torch.minimum(32 * EPS * size.amax(-1, keepdim=True), 1e-9 * size + 1e-11)
+        # A solve spreads the rounding of its large entries over the others. That may leave a trace where there should
+        # be a zero, but is not allowed to blur a small entry.
+        spread = 32 * EPS * size.amax(-1, keepdim=True)
+        noise += torch.where(size <= spread.clamp_max(1e-11), size, torch.minimum(spread, 1e-9 * size))
     return noise * may_be_rounded(z)
 
 
