@@ -100,3 +100,16 @@ def test_expected_cost_is_rockafellar_and_uryasevs_minimum(cvar):
     tails = (weights[None, :, :, None] * (costs[None] - costs[:, None]).clip(0)).sum(1)
     truth = (costs + tails / (1 - (cvar or 0))).min(0)
     assert expected_cost(torch.tensor(costs), torch.tensor(weights), cvar).numpy() == pytest.approx(truth)
+
+
+@pytest.mark.parametrize("call", ["objective", "regret"])
+def test_paired_decisions_give_the_diagonal_and_its_gradient(call):
+    problem = tc.LinearProgram(A_ub=[[1, 1]], b_ub=[1], bounds=(0, None), maximize=True)
+    z = torch.tensor([[0.2, 0.3], [0.5, 0.1], [0.2, 0.3]], dtype=torch.float64, requires_grad=True)
+    y = torch.from_numpy(np.random.default_rng(0).normal(size=(4, 3, 2)))
+    paired = getattr(problem, call)(z, y, paired=True)
+    diagonal = getattr(problem, call)(z, y).diagonal(dim1=1, dim2=2)
+    assert torch.allclose(paired, diagonal)
+    assert torch.allclose(torch.autograd.grad(paired.sum(), z)[0], y.sum(0) * (1 if call == "objective" else -1))
+    with pytest.raises(ValueError, match="a case for each decision"):
+        getattr(problem, call)(z, y[:, :2], paired=True)

@@ -51,7 +51,9 @@ class _Call(NamedTuple):
     batch: torch.Size
     dtype: torch.dtype
     single: bool = False
-    """Whether the user passed one decision, `[d]`."""
+    """Whether each scenario has one decision, so that results have no axis for them."""
+    assignment: Tensor | None = None
+    """`[N]`: each scenario's decision, if they are paired."""
 
     def shaped(self, result: Tensor) -> Tensor:
         """From `[N, ...]`."""
@@ -213,29 +215,33 @@ class Problem(Legacy, ABC):
         points = _optimal_points(best).to(y.dtype)
         return points if is_batch else points[0]
 
-    def objective(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+    def objective(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None, *, paired: bool = False) -> Tensor:
         """`f(z; y)` in the problem's own sense; with recourse, at the best recourse for each scenario.
 
         Args:
             z: the decisions, `[D, d]`. They need not meet the constraints that hold only them.
             y: the scenarios, `[..., p]`.
             known: the known inputs, `[..., r]`, if the problem has any.
+            paired: whether `z` is `[B, d]`, one decision for each case of `y`, `[..., B, p]`. The result is `[..., B]`.
 
         Returns:
             The objective, `[..., D]`. Where the decision breaks a constraint that varies it is infinitely bad, and its
             gradient is zero.
         """
-        call, points = self._read_call(z, y, known)
+        call, points = self._read_call(z, y, known, paired)
+        decisions = Decisions(points, assignment=call.assignment)
         with warn_once():
-            return call.shaped(self._objective(Decisions(points), call.scenarios)[0])
+            objective = Problem._objective if paired else type(self)._objective
+            return call.shaped(objective(self, decisions, call.scenarios)[0])
 
-    def regret(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None) -> Tensor:
+    def regret(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None, *, paired: bool = False) -> Tensor:
         """How much worse than the optimum each decision is: `f(z; y) - min f(z'; y)`, or its mirror when maximising.
 
         Args:
             z: the decisions, `[D, d]`.
             y: the scenarios, `[..., p]`.
             known: the known inputs, `[..., r]`, if the problem has any.
+            paired: whether `z` is `[B, d]`, one decision for each case of `y`, `[..., B, p]`. The result is `[..., B]`.
 
         Returns:
             The regrets, `[..., D]`: zero at a tie; infinite where the decision breaks a constraint that varies, and
@@ -244,19 +250,21 @@ class Problem(Legacy, ABC):
         Raises:
             InfeasibleDecisionError: a decision breaks a constraint that is the same in every scenario.
         """
-        call, points = self._read_call(z, y, known)
+        call, points = self._read_call(z, y, known, paired)
         program = self.program(points.device)
         parts = []
         with warn_once():
             decisions = self.checked(points, rounding_of(z))
+            if paired:
+                decisions = replace(decisions, assignment=call.assignment)
             if points.requires_grad and torch.is_grad_enabled():
                 decisions = replace(decisions, points=with_gradient(decisions.points, points))
-            for rows in slices(call.scenarios.shape[1], len(decisions), points.device):
-                found = losses(program, decisions, call.scenarios[rows], Tolerance())
+            for rows in slices(call.scenarios.shape[1], decisions.width, points.device):
+                found = losses(program, decisions[rows], call.scenarios[rows], Tolerance())
                 parts.append(found.regret[0])
                 for warning in found.warnings:
                     issue(warning)
-        return call.shaped(torch.cat(parts) if parts else points.new_empty(0, len(decisions)))
+        return call.shaped(torch.cat(parts) if parts else points.new_empty(0, decisions.width))
 
     def margin(
         self,
@@ -510,11 +518,19 @@ class Problem(Legacy, ABC):
         flat = (part.expand(*batch, -1).reshape(batch.numel(), part.shape[-1]) for part in (scenarios, inputs))
         return _Call(Scenarios.of(*flat, rounding=rounding_of(y)), batch, scenarios.dtype)
 
-    def _read_call(self, z: ArrayLike, y: ArrayLike, known: ArrayLike) -> tuple[_Call, Tensor]:
+    def _read_call(self, z: ArrayLike, y: ArrayLike, known: ArrayLike, paired: bool = False) -> tuple[_Call, Tensor]:
         """With the decisions `[D, d]`, unchecked."""
         call = self._read_scenarios(y, known)
         points, single = self.read_decisions(z, call.scenarios.y.device, scenario_names=column_names(y))
-        return call._replace(single=single), points.double()
+        if not paired:
+            return call._replace(single=single), points.double()
+        if call.batch[-1:] != (len(points),):
+            raise ValueError(
+                f"paired=True needs y of shape [..., {len(points)}, p], with a case for each decision, but its cases "
+                f"have shape {list(call.batch)}."
+            )
+        assignment = torch.arange(len(points), device=points.device).expand(call.batch).flatten()
+        return call._replace(single=True, assignment=assignment), points.double()
 
     def _query(self, call: _Call, points: Tensor, rounding: float, tolerance: Tolerance, need: Need) -> Query:
         return Query.of(self.checked(points, rounding), call.scenarios, tolerance, need=need)
