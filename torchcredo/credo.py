@@ -32,7 +32,7 @@ from .decide.source import Source
 from .decide.stream import Stream, follow
 from .margins.query import NO_WORK
 from .models import as_model
-from .models.use import Fingerprint, columns_of, fit_model, own_device
+from .models.use import Fingerprint, fit_model, own_device, schema_of
 from .monitor import Monitor
 from .problems import Problem
 from .report import Advice, Audit
@@ -186,7 +186,7 @@ class Credo:
         given = Given(x, known, samples)
         layout = Layout(device=self._layout.device or own_device(self.model)).labelled(self.problem, y, given)
         rows = layout.read_rows(self.problem, y, given)
-        fit_model(self.model, rows.y, rows.cases.x, self.seed, columns={name: layout.names(name) for name in "yx"})
+        fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=layout)
         self._layout = layout.after("fit" if hasattr(self.model, "fit") else None, rows)
         self._training = rows
         self._calibration = None
@@ -696,7 +696,7 @@ class Credo:
         """The attributes as they are now. Before there are rows, the device is the model's or the `arguments`'."""
         layout = layout or self._layout
         if not layout.columns:
-            layout = replace(layout, columns=dict(columns_of(self.model)))  # type: ignore[arg-type]
+            layout = replace(schema_of(self.model), device=layout.device)
         if layout.device is None:
             devices = (argument.device for argument in arguments if isinstance(argument, Tensor))
             layout = replace(layout, device=own_device(self.model) or next(devices, torch.device("cpu")))
@@ -714,7 +714,7 @@ class Credo:
 
     def _layout_before_calibration(self) -> Layout:
         if self._training is None:
-            return Layout(dict(columns_of(self.model)), device=self._layout.device or own_device(self.model))  # type: ignore[arg-type]
+            return replace(schema_of(self.model), device=self._layout.device or own_device(self.model))
         return self._layout.after("fit" if hasattr(self.model, "fit") else None, self._training)
 
     def _sound_calibration(self) -> Calibration | None:

@@ -155,3 +155,30 @@ def test_single_precision_ties_in_every_dtype(dtype):
     costs = pd.DataFrame([[0.1, 0.2, 0.3]] * 50).astype(dtype)
     assert tc.Credo(tc.FiniteProblem([[1, 1, 0], [0, 0, 1]])).calibrate(costs).certify([0, 0, 1]) < 0.1
     assert rounding_of(polars(costs)) == torch.finfo(torch.float32).eps
+
+
+@pytest.mark.parametrize("form", [lambda frame: frame, polars])
+def test_quantile_tables_keep_their_labels(routes, windy, form):
+    _, y = windy
+    storm = y.assign(ferry=y.road + 20)[["ferry", "road"]]
+    tables = [form(storm + shift) for shift in (-1, 0, 1)]
+    draws = tc.samples_from_quantiles(tables, [0.1, 0.5, 0.9], history=form(y), num_samples=5)
+    assert tc.Credo(routes).risk([0, 1], samples=draws[:, :9].clamp(min=0), method="mc").tolist() == [1] * 9
+    with pytest.raises(ValueError, match="another order"):
+        tc.Credo(routes).calibrate(y[::-1], samples=draws)
+
+
+@pytest.mark.parametrize(
+    "labels", [[0.1, 0.5, 0.9], ["P10", "P50", "P90"], pd.MultiIndex.from_product([["price"], [0.1, 0.5, 0.9]])]
+)
+def test_a_table_whose_columns_are_the_levels_is_not_read_sideways(labels, rng):
+    table = pd.DataFrame([[9, 10, 11], [49, 50, 51], [29, 30, 31]], columns=labels)
+    draws = tc.samples_from_quantiles(table, [0.1, 0.5, 0.9], history=rng.normal(size=100))
+    assert draws.shape == (100, 3, 1)
+    assert draws.mean(0).flatten().tolist() == pytest.approx([10, 50, 30])
+
+
+def test_a_model_that_was_fitted_on_hours_draws_in_the_problems_order():
+    prices = pd.DataFrame([np.where(np.arange(24) == 2, 10, 50)] * 2, columns=pd.Index(range(24), name="hour"))
+    credo = tc.Credo(tc.FiniteProblem(np.eye(24), names=HOURS), tc.PointModel().fit(prices))
+    assert credo.risk(np.eye(24), method="mc").argmin() == HOURS.index("run_2")

@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import torchcredo as tc
 from torchcredo.data.encoding import Encoder
@@ -75,3 +79,21 @@ def test_text_decides_the_risk_before_and_after_saving(routes, windy, library, t
     assert risk[0] < 0.2 and risk[1] > 0.8
     credo.save(tmp_path / "sea.credo")
     assert torch.equal(tc.Credo.load(tmp_path / "sea.credo").risk([0, 1], x=new, method="calibrated"), risk)
+
+
+@pytest.mark.parametrize("through_credo", [False, True])
+def test_a_pipeline_gets_the_dtypes_and_other_models_get_numbers(routes, rng, through_credo):
+    x = pd.DataFrame({"store": pd.Categorical(rng.choice([10, 20, 30], 60)), "sky": rng.choice(["rain", "sun"], 60)})
+    y = pd.DataFrame({"road": np.where(x.store == 20, 50.0, 5.0), "ferry": np.where(x.sky == "sun", 1.0, 9.0)})
+    categories = (OneHotEncoder(), make_column_selector(dtype_include="category"))
+    pipeline = make_pipeline(make_column_transformer(categories, (OneHotEncoder(), ["sky"])), LinearRegression())
+
+    def by_hand(x):
+        return np.c_[np.where(x.store == 20, 50, 5), np.where(x.sky == "sun", 1, 9)]
+
+    for predictor in (pipeline, LinearRegression(), by_hand, None):
+        model = tc.PointModel(predictor)
+        (tc.Credo(routes, model) if through_credo else model).fit(y, x=x)
+        copy = tc.PointModel.from_state(model.get_state(), None if predictor is None else model.fitted_predictor)
+        np.testing.assert_allclose(copy.sample(1, x=x[["sky", "store"]])[0], y, atol=1e-9)
+        assert tc.Credo(routes, copy).risk([0, 1], x=x, method="mc").tolist() == (y.ferry > y.road).tolist()

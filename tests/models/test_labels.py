@@ -12,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 import torchcredo as tc
 from tests.models.examples import seeded
 from tests.models.test_contract import MODELS
+from torchcredo.data.schema import Schema
 from torchcredo.models.use import draw, fit_model
 
 pytestmark = pytest.mark.filterwarnings("error:X (has|does not have).*feature names")
@@ -55,7 +56,7 @@ def test_an_estimator_gets_names_only_if_it_was_fitted_with_them(tables):
 def test_a_pipeline_that_is_fitted_on_tensors_from_a_table_gets_the_names(tables, rows):
     y, x = tables
     model = tc.PointModel(by_name())
-    fit_model(model, *rows, 0, columns={"y": list(y), "x": list(x)})
+    fit_model(model, *rows, 0, schema=Schema({"y": list(y), "x": list(x)}))
     np.testing.assert_allclose(forecast(model, x), by_name().fit(x, y).predict(x))
 
 
@@ -71,7 +72,7 @@ def test_rows_in_another_order_are_refused_and_draws_follow_the_names_asked_for(
     with pytest.raises(ValueError, match="order"):
         MODELS[name]().fit(y, x=x[::-1])
     model = MODELS[name]()
-    fit_model(model, *rows, 0, columns={"y": list(y), "x": list(x)})
+    fit_model(model, *rows, 0, schema=Schema({"y": list(y), "x": list(x)}))
     swapped = draw(model, 5, rows[1], seeded(), common=False, names=["ferry", "road"])
     assert torch.equal(swapped.flip(2), model.sample(5, x=x[list("cba")], generator=seeded()))
 

@@ -1,6 +1,7 @@
 """The one place where users' arrays, lists and tables become tensors."""
 
 import math
+import re
 import sys
 from typing import Any
 
@@ -17,12 +18,14 @@ from .columns import (
     entry_labels,
     in_order,
     is_frame,
+    is_numbering,
     is_pandas,
 )
 from .labels import case_labels, check_same_rows, values_by_case
 
 __all__ = ["ArrayLike", "LabelledTensor", "as_rows", "as_tensor", "check_same_rows", "column_names", "in_order"]
 
+_LEVEL = re.compile(r"(?i)(?:q|p|quantile)?[ _]?(\d*\.?\d+)%?")
 _ENTRYWISE = {"to", "cpu", "cuda", "float", "double", "clone", "detach", "contiguous", "clamp", "clamp_min", "clip"}
 _ENTRYWISE |= {"clamp_max", "relu", "round", "floor", "ceil", "abs", "neg", "exp", "expm1", "add", "sub", "mul", "div"}
 
@@ -145,6 +148,26 @@ def as_rows(
     return tensor
 
 
+def read_quantiles(quantiles: ArrayLike, levels: list[float]) -> tuple[Tensor, Any, Any]:
+    """`[Q, B, p]` or `[Q, p]`, with the labels of the cases and of the entries where they have any."""
+    quantiles = as_pandas(quantiles)
+    if is_frame(quantiles):
+        quantiles = _by_level(quantiles, levels)
+    quantiles = as_labelled(quantiles, "quantiles")
+    values = as_tensor(quantiles, "quantiles").detach()
+    if values.ndim not in (2, 3) or not values.numel():
+        raise ValueError(
+            f"quantiles must have shape [levels, cases, entries], or [levels, entries] for one case, but has shape "
+            f"{list(values.shape)}."
+        )
+    if len(values) != len(levels):
+        raise ValueError(
+            f"levels has shape [{len(levels)}], but quantiles has {len(values)} along its first axis. Give one level "
+            "for each quantile, and put the levels first: [levels, cases, entries]."
+        )
+    return values, case_labels(quantiles) if values.ndim == 3 else None, entry_labels(quantiles)
+
+
 def rounding_of(value: ArrayLike) -> float:
     """The unit of rounding of the dtype in which `value` was passed; that of float64 unless it is coarser."""
     if isinstance(value, Tensor):
@@ -159,11 +182,6 @@ def rounding_of(value: ArrayLike) -> float:
     plain = [getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype)) for dtype in dtypes]
     floating = [dtype for dtype in plain if isinstance(dtype, np.dtype) and dtype.kind == "f"]
     return max(float(np.finfo(dtype).eps) for dtype in [*floating, np.dtype(np.float64)])
-
-
-def table_columns(value: ArrayLike) -> list[str] | None:
-    value = as_pandas(value)
-    return column_names(value) if is_frame(value) else None
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
@@ -192,6 +210,23 @@ def _converted(value: ArrayLike, name: str, columns: Names | None) -> Tensor:
     if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
         return _stacked([_converted(item, name, columns) for item in value], name)
     return torch.from_numpy(_as_array(value, name))
+
+
+def _by_level(table: Any, levels: list[float]) -> Any:
+    """A table for each level, if the columns name the levels, as 0.1 or "q0.1" or "p10" do. Else the table itself."""
+    cases = values_by_case(table)
+    for axis in range(cases.columns.nlevels):
+        labels = cases.columns.get_level_values(axis)
+        numbers = np.array([float(found[1]) if (found := _LEVEL.fullmatch(str(label))) else -1 for label in labels])
+        for scale in (1, 100):
+            chosen = [np.isclose(numbers, scale * level) for level in levels]
+            if not all(part.any() for part in chosen) or is_numbering(cases.columns):
+                continue
+            tables = [cases.loc[:, part] for part in chosen]
+            if cases.columns.nlevels == 1:
+                return [part.set_axis(range(part.shape[1]), axis=1) for part in tables]
+            return [part.droplevel(axis, axis=1) for part in tables]
+    return table
 
 
 def _stacked(rows: list[Tensor], name: str) -> Tensor:

@@ -3,13 +3,14 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..core.diagnostics import warn, warn_once
+from ..core.labels import label_from_state, label_state
 from .cases import Cases, Rows, evenly_spread
 from .checks import check_caps, check_signs, check_unused
 from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
@@ -24,7 +25,7 @@ Labels = list[Hashable]
 
 
 @dataclass(frozen=True)
-class Given:
+class Arguments:
     """The arguments that describe cases, as the user passed them."""
 
     x: ArrayLike = None
@@ -46,47 +47,72 @@ class Given:
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The form of the rows seen so far."""
+class Schema:
+    """The form of the rows that a `Credo` or a model has seen, by which it reads later arguments."""
 
     columns: dict[str, Labels | None] = field(default_factory=dict)
     """The labels of the columns of "y", "x" and "known", and under "cases" of those that say which case a row is."""
     step: str | None = None
     """The call, "fit" or "calibrate", whose contexts and samples later calls must match. None if any will do."""
-    context_dim: int | None = None
+    p: int = 0
+    """The entries of a scenario; 0 before there are rows."""
+    q: int = 0
+    """The entries of a context, as encoded; 0 without covariates."""
     members: int = 0
     """How many of a case's samples are scored: no more than the calibration rows have. 0 if they have none."""
-    dtype: torch.dtype | None = None
+    dtype: torch.dtype = torch.float64
     device: torch.device | None = None
     encoder: Encoder | None = None
     """How a frame of covariates becomes contexts. None if they first came as plain numbers."""
 
-    def after(self, step: str | None, rows: Rows) -> "Layout":
+    @property
+    def context_dim(self) -> int | None:
+        return self.q or None
+
+    def get_state(self) -> dict[str, Any]:
+        """What a model keeps of it, as JSON values."""
+        labels = {f"{name}_names": [*map(label_state, self.columns.get(name) or ())] or None for name in "xy"}
+        state = {"p": self.p, "q": self.q, "dtype": str(self.dtype).removeprefix("torch."), **labels}
+        return state if self.encoder is None else state | {"encoder": self.encoder.get_state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Schema":
+        columns = {name: [*map(label_from_state, state.get(f"{name}_names") or ())] or None for name in "xy"}
+        encoder = Encoder.from_state(state["encoder"]) if "encoder" in state else None
+        return cls(columns, "fit", state["p"], state["q"], dtype=getattr(torch, state["dtype"]), encoder=encoder)
+
+    def named_like(self, other: "Schema") -> "Schema":
+        """For a model: with the labels of `y` and `x`, and the encoder, of another schema."""
+        return replace(self, columns={name: other.columns.get(name) for name in "xy"}, encoder=other.encoder)
+
+    def after(self, step: str | None, rows: Rows) -> "Schema":
         x = rows.cases.x
         samples = rows.cases.samples if step == "calibrate" else None
         return replace(
             self,
             step=step,
-            context_dim=None if x is None else x.shape[1],
+            p=rows.y.shape[1],
+            q=0 if x is None else x.shape[1],
             members=0 if samples is None else len(samples),
             dtype=rows.y.dtype,
             device=rows.y.device,
         )
 
-    def labelled(self, problem: "Problem", y: ArrayLike, given: Given) -> "Layout":
+    def labelled(self, problem: "Problem | None", y: ArrayLike, given: Arguments) -> "Schema":
         """With the labels and the encoding of these tables, where the problem and the earlier rows gave none."""
-        names = problem.scenario_names or self.columns.get("y")
+        names = getattr(problem, "scenario_names", None) or self.columns.get("y")
         y = values_by_case(y, names, self.columns.get("cases"))
         x = as_pandas(given.x)
+        known_names = getattr(problem, "known_names", None) or self.columns.get("known")
         columns = {
             "y": names or _labels(y),
             "x": self.columns.get("x") or _labels(x),
-            "known": problem.known_names or self.columns.get("known") or _labels(values_by_case(given.known)),
+            "known": known_names or _labels(values_by_case(given.known)),
         }
         if keys := self.columns.get("cases") or (is_frame(y) and as_text(y.index.names)):
             columns["cases"] = keys
         encoder = self.encoder
-        if encoder is None and is_pandas(x) and len(x) and not self.columns.get("x") and self.context_dim is None:
+        if encoder is None and is_pandas(x) and len(x) and not self.columns.get("x") and not self.q:
             encoder = Encoder.of(x)
         return replace(self, columns=columns, encoder=encoder)  # type: ignore[arg-type]
 
@@ -95,7 +121,7 @@ class Layout:
         return as_text(self.columns.get(table))
 
     def read_outcomes(self, y: ArrayLike, censored: ArrayLike = None, width: int | None = None) -> Rows:
-        """Scenarios alone, with their labels. Those that are no tensor go to the layout's device.
+        """Scenarios alone, with their labels. Those that are no tensor go to the schema's device.
 
         A censored entry may be NaN. It is then given the largest value of its column, or 0.
         """
@@ -116,12 +142,12 @@ class Layout:
     def read_scenarios(self, y: ArrayLike, width: int | None, device: torch.device | None) -> Tensor:
         return self.read_outcomes(y, None, width).y.to(device)
 
-    def read_rows(self, problem: "Problem", y: ArrayLike, given: Given, width: int | None = None) -> Rows:
+    def read_rows(self, problem: "Problem", y: ArrayLike, given: Arguments, width: int | None = None) -> Rows:
         """Copies of the user's rows, after the checks on what they seem to mean."""
         width = problem.scenario_dim or width
         with warn_once():
             rows = self.read_outcomes(y, given.censored, width)
-            like_y = replace(self, dtype=rows.y.dtype, device=rows.y.device)
+            like_y = replace(self, p=rows.y.shape[1], dtype=rows.y.dtype, device=rows.y.device)
             table = self._values(y, self.columns.get("y"), width)
             cases = like_y.read_cases(problem, given, len(rows), "y", beside=(y, table))
             if cases.samples is not None and cases.samples.shape[2] != rows.y.shape[1]:
@@ -136,7 +162,7 @@ class Layout:
     def read_cases(
         self,
         problem: "Problem",
-        given: Given,
+        given: Arguments,
         count: int | None = None,
         counted: str = "z",
         beside: tuple[ArrayLike, ArrayLike] = (None, None),
@@ -151,7 +177,9 @@ class Layout:
         x_table = self._covariates(given.x)
         known_table = self._values(given.known, known_names, problem.known_dim)
         members = self._members(problem, given.samples)
-        x, covariates = self.read_contexts(x_table)
+        x, covariates = self._encoded(x_table, self.device)
+        if x is not None:
+            x = x.detach().to(self.dtype if self.p else x.dtype)
         known = None
         if known_table is not None:
             known = as_rows(known_table, "known", width=problem.known_dim, columns=known_names, device=self.device)
@@ -182,26 +210,25 @@ class Layout:
             covariates=covariates,
         )
 
-    def read_contexts(self, x: ArrayLike) -> tuple[Tensor | None, Any]:
-        """The contexts `[B, q]`, and the frame that they were encoded from, if any. A tensor is encoded already."""
-        if x is None:
-            return None, None
-        x = as_pandas(x, self.columns.get("x"))
-        encoder = self.encoder
-        frame = None
-        if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
-            frame = encoder.select(x)
-            x = encoder.encode_selected(frame)
-        width = self.context_dim if self.step else None
-        contexts = as_rows(x, "x", width=width, columns=self.columns.get("x"), device=self.device)
-        return contexts.detach().to(self.dtype or contexts.dtype), frame
+    def read_contexts(self, x: ArrayLike, device: torch.device) -> Tensor | None:
+        """`[B, q]` for a model, with their dtype and their gradients."""
+        if x is None and self.q:
+            raise ValueError("The model was fitted with x, so it needs x here too. Pass x=...")
+        if x is not None and self.p and not self.q:
+            raise ValueError("The model was fitted without x, so it cannot use x. Leave x out, or fit(y, x=...).")
+        return self._encoded(x, device)[0]
+
+    def check_same_rows(self, y: ArrayLike, x: ArrayLike) -> None:
+        """Hold a model's contexts to the rows of its scenarios."""
+        table = self._values(y, self.columns.get("y"), self.p or None)
+        _shared_labels({"y": (y, table), "x": (x, self._covariates(x))}, None)
 
     def table(self, x: Tensor) -> ArrayLike:
-        """Contexts as the frame that they came from, with its dtypes; as an array if they had no labels."""
+        """A copy of contexts as the frame that they came from, with its dtypes; as an array if they had no names."""
         values = to_numpy(x).copy()
         names = self.names("x")
         if self.encoder is not None and (names or not self.encoder.is_plain):
-            return self.encoder.decode(values)
+            return self.encoder.decode(values).rename(columns=str)
         if names is None:
             return values
         import pandas as pd
@@ -209,7 +236,7 @@ class Layout:
         return pd.DataFrame(values, columns=names)
 
     def as_given(self, x: Tensor | None) -> ArrayLike:
-        """Contexts for the user's policy: the tensor, or the frame if they were more than plain numbers."""
+        """Contexts for a function of the user's: the tensor, or the frame if they were more than plain numbers."""
         return x if x is None or self.encoder is None or self.encoder.is_plain else self.table(x)
 
     def shown(self, cases: Cases) -> Any:
@@ -243,8 +270,8 @@ class Layout:
             )
         return replace(cases, samples=evenly_spread(cases.samples, self.members))
 
-    def adopted(self, cases: Cases, other: "Layout") -> Cases:
-        """Cases that were read in an `other` layout, as they would have been read in this one."""
+    def adopted(self, cases: Cases, other: "Schema") -> Cases:
+        """Cases that were read in an `other` schema, as they would have been read in this one."""
         if other is self:
             return cases
         _check_needed("samples", cases.samples, self.members > 0)
@@ -254,7 +281,8 @@ class Layout:
         x = None if self.context_dim is None else cases.x
         encoded = any(encoder is not None and not encoder.is_plain for encoder in (self.encoder, other.encoder))
         if x is not None and encoded and self.encoder != other.encoder:
-            x = self.read_contexts(other.table(x) if cases.covariates is None else cases.covariates)[0]
+            frame = other.table(x) if cases.covariates is None else cases.covariates
+            x = self.read_contexts(frame, x.device).to(x.dtype)  # type: ignore[union-attr]
         else:
             x = self._reordered(x, "x", other)
         if x is not None and x.shape[1] != self.context_dim:
@@ -262,7 +290,7 @@ class Layout:
         samples = cases.samples if self.members else None
         return replace(cases, x=x, known=self._reordered(cases.known, "known", other), samples=samples)
 
-    def _reordered(self, values: Tensor | None, table: str, other: "Layout") -> Tensor | None:
+    def _reordered(self, values: Tensor | None, table: str, other: "Schema") -> Tensor | None:
         own = self.columns.get(table)
         theirs = other.columns.get(table)
         if values is None or own is None or theirs is None or own == theirs:
@@ -282,7 +310,7 @@ class Layout:
             return value
         return value.loc[:, labels] if value.ndim == 2 else value.loc[labels]
 
-    def _check_given(self, given: Given) -> None:
+    def _check_given(self, given: Arguments) -> None:
         if self.step == "calibrate":
             _check_at_every_step("samples", given.samples is not None, self.members > 0, self.step)
         if self.step == "calibrate" or (self.step == "fit" and given.samples is None):
@@ -292,6 +320,19 @@ class Layout:
         if table is None or type(table) in (Tensor, np.ndarray):
             return table
         return as_table(values_by_case(table, names, self.columns.get("cases")), width)
+
+    def _encoded(self, x: ArrayLike, device: torch.device | None) -> tuple[Tensor | None, Any]:
+        """The contexts `[B, q]`, and the frame that they were encoded from, if any. A tensor is encoded already."""
+        if x is None:
+            return None, None
+        x = as_pandas(x, self.columns.get("x"))
+        encoder = self.encoder
+        frame = None
+        if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
+            frame = encoder.select(x)
+            x = encoder.encode_selected(frame)
+        width = self.context_dim if self.step else None
+        return as_rows(x, "x", width=width, columns=self.columns.get("x"), device=device), frame
 
     def _covariates(self, x: ArrayLike) -> ArrayLike:
         names = self.columns.get("x")
@@ -344,6 +385,33 @@ class Layout:
             raise ValueError(f"censored must be True or False for each row of y, [{count}], or each entry of it.")
         check_same_rows(y, table, "censored")
         return flags.to(scenarios.device, torch.bool).expand(count, width).clone()
+
+
+Given = Arguments
+Layout = Schema
+
+
+class TrainingRows(NamedTuple):
+    """What a model is fitted on: scenarios `[n, p]`, and their contexts `[n, q]` if there are any."""
+
+    schema: Schema
+    y: Tensor
+    x: Tensor | None
+
+    @classmethod
+    def read(cls, y: ArrayLike, x: ArrayLike, device: torch.device) -> "TrainingRows":
+        """From the arguments of a model's `fit`. Unless `y` is a tensor, the rows go to `device`."""
+        schema = Schema(device=device).labelled(None, y, Arguments(x))
+        rows = schema.read_outcomes(y)
+        contexts = schema.read_contexts(x, rows.y.device)
+        count, p = rows.y.shape
+        form = Schema(step="fit", p=p, dtype=rows.y.dtype).named_like(schema)
+        if contexts is None:
+            return cls(form, rows.y, None)
+        if len(contexts) != count:
+            raise ValueError(f"y has {count} rows but x has {len(contexts)}; give one context for each scenario.")
+        schema.check_same_rows(y, x)
+        return cls(replace(form, q=contexts.shape[1]), rows.y, contexts.detach())
 
 
 def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:

@@ -7,8 +7,15 @@ from torch import Tensor
 
 from ..core.arguments import check_count
 from ..data.conversion import ArrayLike
+from ..data.schema import Schema, TrainingRows
 from .randomness import Noise
-from .schema import Schema, TrainingRows, fitted, read_training_rows
+
+
+def fitted(schema: Schema | None, model: object) -> Schema:
+    """`schema`, or an error if `model` has none yet."""
+    if schema is None:
+        raise ValueError(f"This {type(model).__name__} is not fitted. Call fit(y) or fit(y, x=x) first.")
+    return schema
 
 
 class BuiltInModel:
@@ -73,7 +80,7 @@ class FittedModel(BuiltInModel):
         Raises:
             ValueError: If the rows are not finite numbers, or `x` and `y` do not hold the same rows in one order.
         """
-        return self.fit_rows(read_training_rows(y, x, self._device))
+        return self.fit_rows(TrainingRows.read(y, x, self._device))
 
     def fit_rows(self, rows: TrainingRows) -> Self:
         """`fit`, for rows that have been read and checked."""

@@ -1,5 +1,6 @@
 """Scenario models made from a point forecast: alone, or with its past errors."""
 
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any, NamedTuple, Self
 
@@ -8,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ..core.arguments import check_count
+from ..data.columns import is_frame
 from ..data.conversion import as_tensor, column_names, to_numpy
+from ..data.schema import Schema, TrainingRows
 from .adapters import as_input_of, evaluating
 from .arithmetic import Scaling, product_by_rows
-from .base import FittedModel
+from .base import FittedModel, fitted
 from .fingerprint import is_estimator, parts_of
 from .randomness import Noise
-from .schema import Schema, TrainingRows, fitted
 
 _PROBE_ROWS = 8
 _PROBE_TOLERANCE = 1e-4  # A float32 network rounds differently on another machine.
@@ -223,13 +225,24 @@ def train(predictor: Any, x: Tensor, y: Tensor, schema: Schema, seed: int) -> An
         return LeastSquares.of(x, y)
     if not _is_regressor(predictor):
         return predictor
+    try:
+        return _fitted_copy(predictor, schema.table(x), y, seed)
+    except (TypeError, ValueError):
+        if schema.encoder is None or schema.encoder.is_plain:
+            raise
+        # An estimator that cannot take text, dates or gaps gets them encoded.
+        with suppress(TypeError, ValueError):
+            return _fitted_copy(predictor, to_numpy(x).copy(), y, seed)
+        raise
+
+
+def _fitted_copy(predictor: Any, table: Any, y: Tensor, seed: int) -> Any:
     from sklearn.multioutput import MultiOutputRegressor
 
-    table = as_table(x, schema.x_names)
     targets = to_numpy(y).copy()
     estimator = _seeded_copy(predictor, seed)
     try:
-        estimator.fit(table, targets[:, 0] if schema.p == 1 else targets)
+        estimator.fit(table, targets[:, 0] if y.shape[1] == 1 else targets)
     except ValueError:
         # Not every estimator declares how many outputs it takes. Any other fault is raised again by these fits.
         return MultiOutputRegressor(_seeded_copy(predictor, seed)).fit(table, targets)
@@ -239,14 +252,16 @@ def train(predictor: Any, x: Tensor, y: Tensor, schema: Schema, seed: int) -> An
 def predict(predictor: Any, x: Tensor, schema: Schema) -> Tensor:
     """Forecasts `[B, p]` for contexts `[B, q]`, on their device."""
     if _is_regressor(predictor):
-        output = predictor.predict(_as_input(predictor, x, schema.x_names))
+        output = predictor.predict(_as_input(predictor, x, schema))
     elif takes_tables(predictor):
-        output = predictor(_as_input(predictor.__self__, x, schema.x_names))
+        output = predictor(_as_input(predictor.__self__, x, schema))
     else:
         with evaluating(predictor):
-            output = predictor(as_input_of(predictor, x))
-    same_columns = set(column_names(output) or ()) == set(schema.y_names or ())
-    columns = schema.y_names if same_columns else None
+            contexts = as_input_of(predictor, x)
+            takes_numbers = isinstance(predictor, nn.Module | LeastSquares)
+            output = predictor(contexts if takes_numbers else schema.as_given(contexts))
+    names = schema.names("y")
+    columns = names if set(column_names(output) or ()) == set(names or ()) else None
     forecasts = as_tensor(output, "The predictor's forecast", columns=columns, device=x.device).detach()
     if forecasts.shape != (len(x), schema.p) and not (schema.p == 1 and forecasts.shape == (len(x),)):
         raise ValueError(
@@ -277,21 +292,12 @@ def _seeded_copy(estimator: Any, seed: int) -> Any:
     return copy
 
 
-def _as_input(estimator: Any, x: Tensor, names: list[str] | None) -> Any:
-    """`x`, whose columns are called `names`, in the form in which `estimator` was fitted."""
+def _as_input(estimator: Any, x: Tensor, schema: Schema) -> Any:
+    """A copy of `x`, since estimators may work in place, in the form in which `estimator` was fitted."""
     if not hasattr(estimator, "feature_names_in_"):
-        return as_table(x, None if hasattr(estimator, "n_features_in_") else names)
+        return to_numpy(x).copy() if hasattr(estimator, "n_features_in_") else schema.table(x)
     expected = list(estimator.feature_names_in_)
-    if names is None:
-        return as_table(x, expected if len(expected) == x.shape[1] else None)
-    table = as_table(x, names)
-    return table[expected] if set(expected) <= set(names) else table
-
-
-def as_table(x: Tensor, names: list[str] | None) -> Any:
-    """A copy, since estimators may work in place, with the names by which a pipeline may pick its columns."""
-    if names is None:
-        return to_numpy(x).copy()
-    import pandas as pd
-
-    return pd.DataFrame(to_numpy(x), columns=names, copy=True)
+    table = schema.table(x)
+    if is_frame(table):
+        return table[expected] if set(expected) <= set(table.columns) else table
+    return Schema({"x": expected}).table(x) if len(expected) == x.shape[1] else table

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from ..core.arguments import check_count
 from ..data.conversion import to_numpy
+from ..data.schema import Schema, TrainingRows
 from .arithmetic import Scaling, product_by_rows
-from .base import FittedModel
+from .base import FittedModel, fitted
 from .randomness import Noise
-from .schema import Schema, TrainingRows, fitted
 from .trees import Trees
 
 _FOLDS = 5

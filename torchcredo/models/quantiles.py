@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..data.conversion import ArrayLike, as_rows, as_tensor, check_same_rows, column_names, table_columns
+from ..data.conversion import ArrayLike, LabelledTensor, as_rows, as_tensor, read_quantiles
+from ..data.labels import values_by_case
 
 
 def samples_from_quantiles(
@@ -22,7 +23,8 @@ def samples_from_quantiles(
     Quantiles that cross are sorted.
 
     Args:
-        quantiles: `[Q, B, p]`, or `[Q, p]` for one case; or a list of Q tables, each `[B, p]`.
+        quantiles: `[Q, B, p]`, or `[Q, p]` for one case; or a list of Q tables, each `[B, p]`; or one table with a
+            row for each case, whose columns are the levels, or pairs of an entry and a level.
         levels: The `[Q]` different levels of those quantiles, from 0 to 1, in any order. At least two.
         history: `[n, p]`: past scenarios or, better, past forecast errors. Only their ranks matter, and ties are broken
             at random. Named columns are matched to those of `quantiles`. Do not use the calibration rows.
@@ -31,6 +33,7 @@ def samples_from_quantiles(
 
     Returns:
         `[K, B, p]`, or `[K, p]` for one case, with the columns, dtype and device of `quantiles`. Pass it as `samples=`.
+        It remembers the labels of `quantiles`, so that its columns are matched by name there.
 
     Raises:
         ValueError: If the shapes disagree, a value is not finite, or the levels are repeated or outside [0, 1].
@@ -39,8 +42,10 @@ def samples_from_quantiles(
     >>> sorted(draws.tolist())
     [[1.0, 40.0], [3.0, 20.0]]
     """
-    values, names = _read_quantiles(quantiles)
-    ordered_levels = _read_levels(levels, len(values))
+    ordered_levels = _read_levels(levels)
+    values, cases, entries = read_quantiles(quantiles, ordered_levels.tolist())
+    names = None if entries is None else list(entries)
+    history = values_by_case(history, names)
     past = as_rows(history, "history", width=values.shape[-1], columns=names, device="cpu").detach()
     if len(past) < 2:
         raise ValueError("history has one row, which cannot show how the entries move together. Give more rows.")
@@ -53,46 +58,17 @@ def samples_from_quantiles(
     index = below[ranks].view(shape).to(values.device).expand(count, *values.shape[1:])
     ordered = values.sort(dim=0).values
     steps = ordered.diff(dim=0).gather(0, index).mul_(fraction[ranks].view(shape).to(values))
-    return steps.add_(ordered.gather(0, index))
+    return LabelledTensor.of(steps.add_(ordered.gather(0, index)), cases, entries)
 
 
-def _read_quantiles(quantiles: ArrayLike) -> tuple[Tensor, list[str] | None]:
-    """The quantiles, and the names of their columns if they have any."""
-    names = table_columns(quantiles)
-    if isinstance(quantiles, list | tuple) and quantiles:
-        names = column_names(quantiles[0])
-        for table in quantiles[1:]:
-            if hasattr(table, "columns"):
-                _check_same_cases(quantiles[0], table)
-    values = as_tensor(quantiles, "quantiles").detach()
-    if values.ndim not in (2, 3) or not values.numel():
-        raise ValueError(
-            f"quantiles must have shape [levels, cases, entries], or [levels, entries] for one case, but has shape "
-            f"{list(values.shape)}."
-        )
-    return values, names
-
-
-def _check_same_cases(first: ArrayLike, other: ArrayLike) -> None:
-    try:
-        check_same_rows(first, other)
-    except ValueError:
-        raise ValueError("The tables in quantiles hold the same rows in different orders. Sort them alike.") from None
-
-
-def _read_levels(levels: ArrayLike, count: int) -> Tensor:
+def _read_levels(levels: ArrayLike) -> Tensor:
     values = as_tensor(levels, "levels", device="cpu").detach().double()
-    if values.shape != (count,):
-        raise ValueError(
-            f"levels has shape {list(values.shape)}, but quantiles has {count} along its first axis. Give one level "
-            "for each quantile, and put the levels first: [levels, cases, entries]."
-        )
-    values = values.sort().values
-    if count < 2 or values[0] < 0 or values[-1] > 1 or (values.diff() == 0).any():
+    ordered = values.flatten().sort().values
+    if values.ndim != 1 or len(values) < 2 or ordered[0] < 0 or ordered[-1] > 1 or (ordered.diff() == 0).any():
         raise ValueError(
             f"levels must be two or more different numbers from 0 to 1, such as [0.1, 0.5, 0.9], not {values.tolist()}."
         )
-    return values
+    return ordered
 
 
 def _ranks(history: Tensor, count: int, generator: torch.Generator) -> Tensor:

@@ -3,25 +3,24 @@
 import copy
 import hashlib
 from contextlib import nullcontext
-from dataclasses import replace
 from types import FunctionType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..data.columns import match_labels
 from ..data.conversion import ArrayLike, as_tensor, column_names, rounding_of
+from ..data.schema import Schema, TrainingRows
 from .adapters import DistributionModel, as_input_of, evaluating
 from .base import BuiltInModel, FittedModel
 from .fingerprint import Fingerprint, is_holder, note_fit, noting_scratch, parts_of
-from .forecast import ForecastModel, as_table, takes_tables
+from .forecast import ForecastModel, takes_tables
 from .randomness import seeded
-from .schema import columns_of, name_columns, read_training_rows
 
 __all__ = [
     "BUILT_IN",
     "Fingerprint",
-    "columns_of",
     "draw",
     "fit_model",
     "frozen",
@@ -31,6 +30,7 @@ __all__ = [
     "model_name",
     "move_model",
     "own_device",
+    "schema_of",
     "shares_noise",
 ]
 
@@ -89,10 +89,10 @@ def draw(
             f"The model's sample has shape {list(draws.shape)}, but must have shape "
             f"{[*batch, dim or 'p']}: draws first, then contexts if there are any, then the scenario."
         )
-    theirs = column_names(raw) or columns_of(model)["y"]
-    if names and theirs and theirs != names and sorted(theirs) == sorted(names):
-        return draws[..., [theirs.index(name) for name in names]]
-    return draws
+    theirs = column_names(raw) or schema_of(model).columns.get("y")
+    if not names or not theirs or theirs == names or len(theirs) != len(names):
+        return draws
+    return draws[..., match_labels(theirs, names, "The model's sample") or slice(None)]
 
 
 def keyed_draw(
@@ -121,13 +121,7 @@ def shares_noise(model: Any) -> bool:
 
 
 def fit_model(
-    model: Any,
-    y: ArrayLike,
-    x: ArrayLike | None,
-    seed: int,
-    *,
-    columns: dict[str, list[str] | None] | None = None,
-    **options: Any,
+    model: Any, y: ArrayLike, x: ArrayLike, seed: int, *, schema: Schema | None = None, **options: Any
 ) -> None:
     """Fit `model` in place, if it has a `fit` method. Rows on the host go to the model's device, not the reverse.
 
@@ -136,25 +130,31 @@ def fit_model(
         y: Scenarios `[n, p]`.
         x: Their contexts `[n, q]`, or `None`.
         seed: Seeds torch's global generators while a user's model is fitted. A built-in model has its own seed.
-        columns: The names of the columns of `"y"` and of `"x"`, where those are tensors that were read from tables.
+        schema: That by which `y` and `x` were read, if they are tensors that came from tables.
         **options: Passed on to the model's `fit`.
     """
     if not hasattr(model, "fit"):
         return
     device = model_device(model)
-    rows = read_training_rows(_off_host(y, device), x, device)
-    if columns is None:
-        columns = {"y": rows.schema.y_names, "x": rows.schema.x_names}
-    rows = rows._replace(schema=replace(rows.schema, y_names=columns["y"], x_names=columns["x"]))
+    rows = TrainingRows.read(_off_host(y, device), x, device)
+    schema = schema or rows.schema
+    rows = rows._replace(schema=rows.schema.named_like(schema))
     with nullcontext() if is_built_in(model) else seeded(seed, rows.y.device):
         if isinstance(model, FittedModel) and _inherits(model, FittedModel, "fit"):
             model.fit_rows(rows, **options)
             return
-        model.fit(rows.y, x=_contexts_for(model, rows.x, columns["x"]), **options)
-    if isinstance(model, BuiltInModel):
-        name_columns(model, columns)
-    else:
+        by_name = isinstance(model, ForecastModel) and takes_tables(model.predictor) and schema.names("x")
+        model.fit(rows.y, x=schema.table(rows.x) if by_name and rows.x is not None else rows.x, **options)
+    if not isinstance(model, BuiltInModel):
         note_fit(model)
+    elif model.fitted_schema is not None:
+        model.fitted_schema = model.fitted_schema.named_like(schema)
+
+
+def schema_of(model: Any) -> Schema:
+    """The labels and the encoding of the tables on which a built-in model was fitted, and nothing of their sizes."""
+    schema = model.fitted_schema if isinstance(model, BuiltInModel) else None
+    return Schema() if schema is None else Schema().named_like(schema)
 
 
 def own_device(model: Any) -> torch.device | None:
@@ -229,10 +229,3 @@ def _seed_of(generator: torch.Generator) -> int:
 
 def _off_host(rows: ArrayLike, device: torch.device) -> ArrayLike:
     return rows.to(device) if isinstance(rows, Tensor) and rows.device.type == "cpu" else rows
-
-
-def _contexts_for(model: Any, x: Tensor | None, names: list[str] | None) -> ArrayLike:
-    """A forecast model's pipeline may pick its columns by name. Every other model gets the tensor."""
-    if x is None or names is None or not isinstance(model, ForecastModel):
-        return x
-    return as_table(x, names) if takes_tables(model.predictor) else x

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...core.arguments import check_count, check_probability
 from ...data.conversion import ArrayLike, as_rows
+from ...data.schema import TrainingRows
 from ..adapters import in_mode
+from ..base import fitted
 from ..randomness import seeded
-from ..schema import fitted, read_training_rows
 from .network import ScenarioNetwork
 from .training import Batches, Rows, read_batch, take, train, training_rows, validation_rows
 
@@ -114,7 +115,7 @@ class LightningModel(ScenarioNetwork):
         Raises:
             ValueError: If there are fewer than two rows, they are not finite numbers, or the loss is never finite.
         """
-        checked = read_training_rows(y, x, self.device)
+        checked = TrainingRows.read(y, x, self.device)
         _, y, x = checked
         if len(y) < 2:
             raise ValueError("y has one row, but training and validation need one each. Give more rows.")

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ...core.arguments import check_count
-from ...data.conversion import ArrayLike, as_rows, check_same_rows
+from ...data.conversion import ArrayLike, as_rows
+from ..base import fitted
 from ..randomness import Noise
-from ..schema import fitted
 from .base import LightningModel, TrainingOptions
 from .network import LOG_SQRT_2PI, as_scale, perceptron
 
@@ -66,8 +66,8 @@ class MixtureDensityNetwork(LightningModel):
             ValueError: If the model is not fitted, or `x` and `y` do not hold the same rows in one order.
         """
         schema = fitted(self.fitted_schema, self)
-        check_same_rows(y, x)
-        y = as_rows(y, "y", width=schema.p, columns=schema.y_names, device=self.device)
+        schema.check_same_rows(y, x)
+        y = as_rows(y, "y", width=schema.p, columns=schema.columns.get("y"), device=self.device)
         contexts = self._standard_x(x, 1)
         if len(contexts) not in (1, len(y)):
             raise ValueError(f"y has {len(y)} rows but x has {len(contexts)}; give one context for each scenario.")

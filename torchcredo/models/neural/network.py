@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from ...core.arguments import check_count
 from ...data.conversion import ArrayLike
+from ...data.schema import Schema, TrainingRows
 from ..adapters import evaluating
 from ..arithmetic import Scaling
-from ..base import BuiltInModel
+from ..base import BuiltInModel, fitted
 from ..randomness import next_seed, seeded
-from ..schema import Schema, TrainingRows, fitted, read_training_rows
 
 _DRAWS_PER_BLOCK = 2**14
 LOG_SQRT_2PI = math.log(2 * math.pi) / 2
@@ -50,7 +50,7 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
 
         `fit` and a `Trainer` do this themselves. Call it before training on a stream, or in a loop of your own.
         """
-        return self._prepare(read_training_rows(y, x, self.device))
+        return self._prepare(TrainingRows.read(y, x, self.device))
 
     def sample(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
