@@ -17,7 +17,8 @@ from .core.tolerance import Tolerance, check_relative_epsilon
 from .data.cases import Scenarios
 from .data.conversion import ArrayLike, as_tensor, rounding_of
 from .margins.query import Query
-from .margins.training import Memory, Step, Trained, TrainingRoute, margins_by_regrets
+from .margins.route import Route
+from .margins.training import Memory, Step, margins_by_regrets
 from .problems import Problem
 from .programs.losses import HALF_PRECISION, SINGLE
 
@@ -233,9 +234,8 @@ class RiskLayer(nn.Module):
         if route is None or not route.trains:
             margins = _uncompiled(self._margins_by_regrets)(batch)
         else:
-            trainer = cast(TrainingRoute, route)
-            find = self._margins if trainer.compiles(self._tolerance()) else _uncompiled(self._margins)
-            margins = find(trainer, batch.z.double(), y, batch.rounding)
+            find = self._margins if route.compiles(self._tolerance()) else _uncompiled(self._margins)
+            margins = find(route, batch.z.double(), y, batch.rounding)
         if self.temperature is None:
             temperature = default_temperature(y, batch.weights, min(batch.rounding, SINGLE))
         else:
@@ -247,8 +247,8 @@ class RiskLayer(nn.Module):
         most = len(self.scores) / (len(self.scores) + 1)
         return most * smooth_credit(margins, scores.to(y), self.method, temperature)
 
-    def _margins(self, route: TrainingRoute, z: Tensor, y: Tensor, rounding: float) -> Tensor:
-        return self._remember(route.training_margins(z, y, self._step(rounding)))
+    def _margins(self, route: Route, z: Tensor, y: Tensor, rounding: float) -> Tensor:
+        return self._remember(*route.training_margins(z, y, self._step(rounding)))
 
     def _margins_by_regrets(self, batch: _Batch) -> Tensor:
         if self.method != "mc":
@@ -259,15 +259,14 @@ class RiskLayer(nn.Module):
         scenarios = Scenarios.of(batch.samples, batch.known, rounding=batch.rounding)
         program = self.problem.program(batch.samples.device)
         with warn_once():
-            return self._remember(margins_by_regrets(program, batch.z.double(), scenarios, self._step(batch.rounding)))
+            return self._remember(*margins_by_regrets(program, batch.z.double(), scenarios, self._step(batch.rounding)))
 
     def _step(self, rounding: float) -> Step:
         return Step(self._tolerance(), rounding, self._memory, self.solve_share, self.search_rounds)
 
-    def _remember(self, trained: Trained) -> Tensor:
-        if trained.memory is not None:
-            self._memory = trained.memory
-        return trained.margins
+    def _remember(self, margins: Tensor, memory: Memory | None) -> Tensor:
+        self._memory = memory or self._memory
+        return margins
 
     def _prepare_route(self, device: torch.device | None = None) -> None:
         """Now, since a compiled forward pass cannot do it."""

@@ -95,7 +95,7 @@ def test_a_degenerate_vertex_by_its_cone_and_by_bases(monkeypatch):
     check_bracket(
         tc.LinearProgram(A_eq=A, b_eq=np.ones(10), bounds=(0, None), search="edges"), points[:1], y, 0, truth, True
     )
-    monkeypatch.setattr("torchcredo.margins.floors.by_stars", lambda bracket: None)
+    monkeypatch.setattr("torchcredo.margins.searched.bound_by_stars", lambda bracket: None)
     problem = tc.LinearProgram(A_eq=A, b_eq=np.ones(10), bounds=(0, None), search="alternating")
     assert (check_bracket(problem, points[:1], y, 0, truth, False)[0] > 0).all()
 

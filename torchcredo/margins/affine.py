@@ -10,7 +10,7 @@ from ..programs.affine import AffineProgram
 from ..programs.terms import Terms
 from .relative import Wedges, affine_terms
 from .route import Route
-from .training import Opponents, fade
+from .training import TrainingRivals, fade
 
 
 class AffineRoute(Route):
@@ -55,7 +55,9 @@ class AffineRoute(Route):
         value = rival.weight * (rival.at(y) + self._shared_at(y))
         return torch.where(inside, distance.nan_to_num(0.0, 0.0, 0.0), slack + tolerance.relative * value.abs())
 
-    def margins_to_train(self, own: Tensor, y: Tensor, found: Opponents, tolerance: Tolerance, scale: float) -> Tensor:
+    def margins_to_train(
+        self, own: Tensor, y: Tensor, found: TrainingRivals, tolerance: Tolerance, scale: float
+    ) -> Tensor:
         """`[K, B]` for draws `[K, B, p]` and the decisions whose slope and offset are `own`."""
         rival = Terms.exact(found.witness)
         gap = rival.less(own)

@@ -17,8 +17,8 @@ from ..core.tolerance import Tolerance
 from ..programs.objective import ObjectiveProgram, Winners
 from ..programs.ties import excess_by_values
 from ..solvers.answers import FAILED, failed_solve
-from .alternating import directions
 from .query import Query
+from .search import directions
 
 _MOST_FOUND = 512
 
@@ -79,11 +79,6 @@ class Failure(NamedTuple):
         return torch.cat([self.scenario, self.rival], -1)
 
 
-class _Segment(NamedTuple):
-    safe: Tensor
-    failing: Tensor
-
-
 class FailureSearch:
     """It keeps the rivals that it finds for one query alone, so no earlier call changes its answer."""
 
@@ -140,13 +135,13 @@ class FailureSearch:
             self._keep(explore(self.program, some))
         best = self.program.best_among(self.known, point)
         rival = torch.where((best.values < self.program.objective(rival, point))[:, None], best.points, rival)
-        point = self._bisect(z, rival, y, point).failing
+        _, point = self._bisect(z, rival, y, point)
 
         normal = self.judge.gradient(z, rival, point)
         for trial in self._trials(y, point, normal):
             other = self.program.best_among(self.known, trial).points
             rows = self._fails(z, other, trial).nonzero()[:, 0]
-            pulled = self._bisect(z[rows], other[rows], y[rows], trial[rows]).failing
+            _, pulled = self._bisect(z[rows], other[rows], y[rows], trial[rows])
             closer = (pulled - y[rows]).norm(dim=1) < (point[rows] - y[rows]).norm(dim=1)
             point[rows[closer]] = pulled[closer]
             rival[rows[closer]] = other[rows[closer]]
@@ -156,9 +151,9 @@ class FailureSearch:
         for entry in range(y.shape[1] if len(flat) else 0):
             reset = point[flat]
             reset[:, entry] = y[flat, entry]
-            point[flat] = self._bisect(z[flat], rival[flat], reset, point[flat]).failing
-        segment = self._bisect(z, rival, y, point)
-        return (segment.safe - y).norm(dim=1), segment.failing, rival
+            _, point[flat] = self._bisect(z[flat], rival[flat], reset, point[flat])
+        safe, failing = self._bisect(z, rival, y, point)
+        return (safe - y).norm(dim=1), failing, rival
 
     def _trials(self, y: Tensor, point: Tensor, normal: Tensor) -> list[Tensor]:
         """Scenarios as far from `y` as `point` is: toward the linearised boundary, and along the axes."""
@@ -176,7 +171,7 @@ class FailureSearch:
         found = found[:: max(1, len(found) // (_MOST_FOUND // 4))]
         self.known = found if self.known is None else torch.cat([self.known, found])[-_MOST_FOUND:]
 
-    def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> _Segment:
+    def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> tuple[Tensor, Tensor]:
         """Two close points on each segment, the second of which fails."""
         steps = 20 if self.query.for_training else 40
         for _ in range(steps if len(z) else 0):
@@ -184,7 +179,7 @@ class FailureSearch:
             fails = self._fails(z, rival, middle, clearly=True)[:, None]
             start = torch.where(fails, start, middle)
             failing = torch.where(fails, middle, failing)
-        return _Segment(start, failing)
+        return start, failing
 
     def _fails(self, z: Tensor, rival: Tensor, y: Tensor, *, clearly: bool = False) -> Tensor:
         """`clearly` leaves room for a fresh solve, a little less accurate than this rival's, to agree."""

@@ -17,12 +17,12 @@ from ..programs.base import Decisions
 from ..programs.terms import Terms, error_bound
 from .affine import AffineRoute, typical_length
 from .kernel import Lengths, Screened, measure, nearest, screen
-from .opponents import Contest, among_listed, as_listed
 from .query import Pairs, Query
 from .relative import nearest_wedge
+from .rivals import RivalSearch, among_listed, as_listed
 from .route import verdicts
 from .shortcuts import MOST_HALF_SPACES, HalfSpaces, NearOptima, Neighbours, two_valued_neighbours
-from .training import Step, Trained
+from .training import Memory, Step
 
 _LARGEST_TABLE = 2**22
 
@@ -47,19 +47,19 @@ class Listed(AffineRoute):
     def compiles(self, tolerance: Tolerance) -> bool:
         return not tolerance.relative
 
-    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Memory | None]:
         z = as_listed(self.points, z, step.rounding)
         own = self.form.terms(z)
         if step.tolerance.relative:
             draws = y.detach().flatten(0, 1)
-            contest = Contest(self, self.form(z.detach(), EPS), draws, step)
-            found = contest.against(self.program.best(draws, step.rounding).terms, self.rivals).shaped(y)
+            search = RivalSearch(self, self.form(z.detach(), EPS), draws, step)
+            found = search.against(self.program.best(draws, step.rounding).terms, self.rivals).shaped(y)
         else:
             fixed = own.detach()
             found = among_listed(
                 self.rivals, Terms.of(fixed, torch.zeros_like(fixed)), y.detach(), step.tolerance.epsilon
             )
-        return Trained(self.margins_to_train(own, y, found, step.tolerance, self.scale))
+        return self.margins_to_train(own, y, found, step.tolerance, self.scale), None
 
     def _by_quickest_path(self, query: Query) -> Iterator[Pairs]:
         if query.tolerance.relative:

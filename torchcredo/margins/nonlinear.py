@@ -22,7 +22,7 @@ from .cells import Cells
 from .failures import Failure, FailureSearch, Judge
 from .query import Pairs, Query
 from .route import Ends, Route, slack_of
-from .training import Memory, Opponents, Slopes, Step, Trained, fade, probed_scale
+from .training import Memory, Step, TrainingRivals, fade, probed_scale
 
 
 @dataclass
@@ -71,13 +71,10 @@ class Nonlinear(Route):
     def failure(self, z: Tensor, y: Tensor, tolerance: Tolerance, upper: Tensor, witness: Tensor) -> Tensor:
         return Failure.of(witness, y.shape[1]).scenario
 
-    def compiles(self, tolerance: Tolerance) -> bool:
-        return False
-
-    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Memory | None]:
         memory = step.memory or Memory(probed_scale(self._slopes, y.detach().flatten(0, 1)))
         judge = Judge(self.program, step.tolerance)
-        found = self._opponents(z.detach(), y.detach(), step)
+        found = self._training_rivals(z.detach(), y.detach(), step)
         # Inside the region this is the nearest failure; outside, the draw itself.
         failure = Failure.of(found.witness, y.shape[2])
         own = self.program.complete(z)
@@ -94,7 +91,7 @@ class Nonlinear(Route):
             outside = -(excess + (normal * (y - y.detach())).sum(2)) / memory.scale
         else:
             outside = self.cells.margin_outside(judge, z.detach(), y, excess)
-        return Trained(found.settle(torch.where(found.inside, inside, outside)), memory)
+        return found.settle(torch.where(found.inside, inside, outside)), memory
 
     def _lead(self, z: Tensor, y: Tensor) -> Tensor:
         """Row by row, by how much `z` is ahead of the best other decision. With a solver, no lead is known."""
@@ -133,7 +130,7 @@ class Nonlinear(Route):
             lower = torch.zeros_like(lower)
         return Ends(torch.minimum(lower.nan_to_num(nan=0.0, posinf=math.inf), upper), upper, witness)
 
-    def _opponents(self, z: Tensor, y: Tensor, step: Step) -> Opponents:
+    def _training_rivals(self, z: Tensor, y: Tensor, step: Step) -> TrainingRivals:
         distinct, assignment = z.unique(dim=0, return_inverse=True)
         query = Query(
             Decisions(distinct, step.rounding),
@@ -148,14 +145,14 @@ class Nonlinear(Route):
             ends = self.ends(query, list(self.pairs(query)), tiny=1e-300)
         inside = ends.lower >= 0
         settled = torch.where(inside, ends.upper.isinf(), ends.lower.isinf())
-        return Opponents(cast(Tensor, ends.witness)[:, 0], inside[:, 0], settled[:, 0]).shaped(y)
+        return TrainingRivals(cast(Tensor, ends.witness)[:, 0], inside[:, 0], settled[:, 0]).shaped(y)
 
-    def _slopes(self, y: Tensor) -> Slopes:
+    def _slopes(self, y: Tensor) -> tuple[Tensor, float]:
         winners = self.program.best(y)
         solved = winners.values.isfinite()
         best = winners.points[solved]
         lengths = Judge(self.program, Tolerance()).gradient(best.roll(1, 0), best, y[solved]).norm(dim=1)
-        return Slopes(lengths, noise=0.0 if self.program.solver is None else 100 * self.program.accuracy)
+        return lengths, 0.0 if self.program.solver is None else 100 * self.program.accuracy
 
     def _slope_through_optimum(self, judge: Judge, y: Tensor, rival: Tensor) -> Tensor:
         """What holding the rival fixed leaves out of the slope of the highest objective that stands.

@@ -12,6 +12,7 @@ from ..core.tolerance import Tolerance
 from ..programs.base import Program
 from ..programs.losses import Losses, losses
 from .query import Pairs, Query
+from .training import Memory, Step
 
 
 class Ends(NamedTuple):
@@ -29,7 +30,7 @@ class Route(ABC):
     has_quick_verdicts = False
     """Whether `pairs` tells inside from outside more cheaply than the losses do, given no relative epsilon."""
     trains = False
-    """Whether it is a `TrainingRoute` too."""
+    """Whether it has `training_margins`."""
 
     @abstractmethod
     def pairs(self, query: Query) -> Iterator[Pairs]:
@@ -48,6 +49,14 @@ class Route(ABC):
     ) -> Tensor:
         """The margin inside and the allowed regret less the regret outside, with the witness held fixed."""
         raise NotImplementedError("A route that gives optimal witnesses must also give this.")
+
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Memory | None]:
+        """`[K, B]` for decisions `[B, d]`, which need not be feasible, and draws `[K, B, p]`; and the next memory."""
+        raise NotImplementedError("A route that trains must give this.")
+
+    def compiles(self, tolerance: Tolerance) -> bool:
+        """Whether `training_margins` is free of solves and of branches on values."""
+        return False
 
     def ends(self, query: Query, found: Sequence[Pairs], tiny: float) -> Ends:
         """The margins of all pairs, from those that were `found` inside. Outside, a margin is at most `-tiny`."""

@@ -17,17 +17,16 @@ from ..programs.affine import Best, SolvedProgram
 from ..programs.losses import doubts_about
 from ..programs.terms import Terms, excess_over, lift
 from ..solvers.answers import FAILED
-from . import floors
 from .affine import AffineRoute
-from .alternating import alternate, on_spheres, probe
 from .bracket import Bracket
 from .kernel import screen
-from .opponents import Contest
 from .query import Pairs, Query
 from .region import RegionMap, map_region
 from .relative import factors, nearest_wedge, stand_in
+from .rivals import RivalSearch
 from .route import verdicts
-from .training import Step, Trained
+from .search import alternate, bound_by_bases, bound_by_extent, bound_by_stars, on_spheres, probe
+from .training import Memory, Step
 
 BUDGET = 4000
 LARGEST_MAP = 6
@@ -83,16 +82,13 @@ class Searched(AffineRoute):
                 yield pairs._replace(row=pairs.row + start).to(device)
         yield Pairs.none(device, routes=("solver",))
 
-    def compiles(self, tolerance: Tolerance) -> bool:
-        return False
-
-    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
+    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> tuple[Tensor, Memory | None]:
         """The rivals come from the step's memory and not from the pool, so other uses of the problem change nothing."""
         own = self.form.terms(z)
         fixed = Terms.of(own.detach(), self.form.noise(z.detach(), step.rounding)).to("cpu")
         with warn_once():
-            found, memory = Contest(self, fixed, y.detach().flatten(0, 1).cpu(), step).through(self._solve_afresh)
-        return Trained(self.margins_to_train(own, y, found.shaped(y), step.tolerance, memory.scale), memory)
+            found, memory = RivalSearch(self, fixed, y.detach().flatten(0, 1).cpu(), step).through(self._solve_afresh)
+        return self.margins_to_train(own, y, found.shaped(y), step.tolerance, memory.scale), memory
 
     def _solve_afresh(self, y: Tensor) -> Terms:
         solved = self.program.solver(lift(y))
@@ -246,10 +242,10 @@ class Searched(AffineRoute):
         probe(bracket)
         alternate(bracket, rounds=40, width=128, budget=bracket.budget // 2)
         if options.linear and options.budget >= 2 * dim:
-            floors.by_extent(bracket)
+            bound_by_extent(bracket)
         if options.basis_cell is not None:
-            floors.by_bases(bracket, options.basis_cell, bracket.budget // 2)
-        floors.by_stars(bracket)
+            bound_by_bases(bracket, options.basis_cell, bracket.budget // 2)
+        bound_by_stars(bracket)
         return (*routes, "alternating")
 
     def _edges_repay(self, rows: int) -> bool:

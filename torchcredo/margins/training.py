@@ -7,7 +7,7 @@ points toward the optimum in `z`; the signed distance to a rival's half-space wo
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -65,22 +65,7 @@ class Step:
     """How many more solves a draw inside the region gets, to find a nearer rival."""
 
 
-class Trained(NamedTuple):
-    margins: Tensor
-    """`[K, B]`, differentiable. They may be infinite."""
-    memory: Memory | None = None
-    """For the next step. None where the rivals are listed."""
-
-
-class TrainingRoute(Protocol):
-    def compiles(self, tolerance: Tolerance) -> bool:
-        """Whether `training_margins` is free of solves and of branches on values."""
-
-    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
-        """For decisions `[B, d]`, which need not be feasible, and draws `[K, B, p]`."""
-
-
-def margins_by_regrets(program: Program, z: Tensor, scenarios: Scenarios, step: Step) -> Trained:
+def margins_by_regrets(program: Program, z: Tensor, scenarios: Scenarios, step: Step) -> tuple[Tensor, Memory | None]:
     """For a program with no margins to differentiate: the allowed regret less the regret, over its typical slope in y.
 
     That is the margin to first order. Where a constraint that varies is nearer, or broken, its signed distance counts.
@@ -93,7 +78,7 @@ def margins_by_regrets(program: Program, z: Tensor, scenarios: Scenarios, step: 
     slack = (step.tolerance.allowed(found.optimum) - found.regret[..., 0]) / memory.scale
     to_constraint = program.feasibility_margin(decisions, scenarios)[..., 0]
     is_guided = found.infeasible[..., 0] & (to_constraint < 0)
-    return Trained(torch.where(is_guided, to_constraint, torch.minimum(slack, to_constraint)), memory)
+    return torch.where(is_guided, to_constraint, torch.minimum(slack, to_constraint)), memory
 
 
 def _typical_slope(program: Program, decisions: Decisions, scenarios: Scenarios) -> float:
@@ -113,7 +98,7 @@ def _typical_slope(program: Program, decisions: Decisions, scenarios: Scenarios)
     return float(slopes.square().sum(2).mean().sqrt()) or 1.0
 
 
-class Opponents(NamedTuple):
+class TrainingRivals(NamedTuple):
     """Each draw's rival: the nearest inside the region, the optimum outside."""
 
     witness: Tensor
@@ -121,19 +106,12 @@ class Opponents(NamedTuple):
     settled: Tensor
     """Where there is nothing to differentiate: no rival cuts, or a solve failed."""
 
-    def shaped(self, draws: Tensor) -> "Opponents":
+    def shaped(self, draws: Tensor) -> "TrainingRivals":
         """From flat rows to the leading axes and the device of `draws`, `[K, B, p]`."""
-        return Opponents._make(part.unflatten(0, draws.shape[:2]).to(draws.device) for part in self)
+        return TrainingRivals._make(part.unflatten(0, draws.shape[:2]).to(draws.device) for part in self)
 
     def settle(self, margins: Tensor) -> Tensor:
         return torch.where(self.settled, torch.where(self.inside, math.inf, -math.inf), margins)
-
-
-class Slopes(NamedTuple):
-    lengths: Tensor
-    """Of the gaps between pairs of optima, as functions of the scenario."""
-    noise: float
-    """The size below which they are the solver's error."""
 
 
 def fade(slope: Tensor, scale: float) -> Tensor:
@@ -141,8 +119,11 @@ def fade(slope: Tensor, scale: float) -> Tensor:
     return (slope / (_NEAR * scale)).clamp_max(1).square()
 
 
-def probed_scale(slopes_at: Callable[[Tensor], Slopes], y: Tensor) -> float:
-    """The draws `y`, `[N, p]`, may all share one optimum, so solve around them, ever farther until optima differ."""
+def probed_scale(slopes_at: Callable[[Tensor], tuple[Tensor, float]], y: Tensor) -> float:
+    """The draws `y`, `[N, p]`, may all share one optimum, so solve around them, ever farther until optima differ.
+
+    `slopes_at` gives the slopes in y of the gaps between pairs of optima, and the size of the solver's error in them.
+    """
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal((_PROBES, y.shape[1]))).to(y.device)
     centre = y.mean(0)
     size = float(y.square().mean().sqrt()) or 1.0
@@ -150,9 +131,9 @@ def probed_scale(slopes_at: Callable[[Tensor], Slopes], y: Tensor) -> float:
         for radius in (1.0, 30.0, 1e3):
             # Half keep the draws' signs, which some solvers need.
             probes = torch.cat([centre + radius * size * noise, centre * radius ** noise.tanh() * noise.exp()])
-            slopes = slopes_at(probes)
-            scale = float(slopes.lengths.square().mean().sqrt())
-            if scale > slopes.noise:
+            slopes, error = slopes_at(probes)
+            scale = float(slopes.square().mean().sqrt())
+            if scale > error:
                 return scale
     return 1.0
 

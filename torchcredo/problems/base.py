@@ -134,7 +134,10 @@ class Problem(Legacy, ABC):
         return ()
 
     def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
-        """`[1, N, D]`, in the user's sense."""
+        return self._evaluate(decisions, scenarios)
+
+    def _evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
+        """`[1, N, W]`, in the user's sense."""
         own = self.program(scenarios.y.device).evaluate(decisions, scenarios)
         for warning in (*own.warnings, *failed_solves(own)):
             issue(warning)
@@ -231,8 +234,8 @@ class Problem(Legacy, ABC):
         call, points = self._read_call(z, y, known, paired)
         decisions = Decisions(points, assignment=call.assignment)
         with warn_once():
-            objective = Problem._objective if paired else type(self)._objective
-            return call.shaped(objective(self, decisions, call.scenarios)[0])
+            objective = self._evaluate if paired else self._objective
+            return call.shaped(objective(decisions, call.scenarios)[0])
 
     def regret(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None, *, paired: bool = False) -> Tensor:
         """How much worse than the optimum each decision is: `f(z; y) - min f(z'; y)`, or its mirror when maximising.

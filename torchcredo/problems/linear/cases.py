@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.diagnostics import NoMarginsError
 from ...core.memo import Memo
 from ...core.progress import track
 from ...core.tolerance import Tolerance
@@ -22,17 +21,12 @@ from ...data.cases import EPS
 from ...data.conversion import distinct_rows
 from ...margins.query import Pairs, Query
 from ...margins.route import Route, verdicts
-from ...margins.training import Step, Trained
 from ...programs.base import Decisions
 from ...solvers.batches import Solves
 from ...solvers.highs import ACCURACY
 from .solved import SolverProgram
 
 _MOST_CASES = 16
-_NO_GRADIENTS = (
-    "Margins with known inputs or recourse have no gradients, which training needs. Call eval() on the layer to "
-    "estimate the risk, or train on a problem in which only costs vary."
-)
 
 
 class PlainCase(NamedTuple):
@@ -66,12 +60,6 @@ class CaseRoute(Route):
 
     def failure(self, z: Tensor, y: Tensor, tolerance: Tolerance, upper: Tensor, witness: Tensor) -> Tensor:
         return witness
-
-    def compiles(self, tolerance: Tolerance) -> bool:
-        return False
-
-    def training_margins(self, z: Tensor, y: Tensor, step: Step) -> Trained:
-        raise NoMarginsError(_NO_GRADIENTS)
 
     def _by_case(self, query: Query) -> Iterator[Pairs]:
         """For a query on the host, each of whose rows is assigned a decision that stands in it."""

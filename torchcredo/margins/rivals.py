@@ -12,7 +12,7 @@ from ..data.cases import EPS
 from ..programs.terms import Terms, difference, exact_slack
 from .affine import AffineRoute
 from .relative import nearest_wedge
-from .training import Memory, Opponents, Slopes, Step, probed_scale, remembered
+from .training import Memory, Step, TrainingRivals, probed_scale, remembered
 
 _SOLVER_ERROR = 1e-11
 
@@ -32,7 +32,7 @@ def as_listed(points: Tensor, z: Tensor, rounding: float) -> Tensor:
     return listed + (z - given) if z.requires_grad else listed
 
 
-def among_listed(rivals: Terms, own: Terms, y: Tensor, epsilon: float) -> Opponents:
+def among_listed(rivals: Terms, own: Terms, y: Tensor, epsilon: float) -> TrainingRivals:
     """For draws `[K, B, p]` and no relative epsilon. Free of branches on values, so that it compiles.
 
     It takes no care over ties: the margin is zero on both sides.
@@ -41,7 +41,7 @@ def among_listed(rivals: Terms, own: Terms, y: Tensor, epsilon: float) -> Oppone
     if len(pieces) > 1:
         # Results go into place: small survivors between large temporaries would fragment the heap.
         flags = y.new_empty(2, *y.shape[:2], dtype=torch.bool)
-        found = Opponents(y.new_empty(*y.shape[:2], y.shape[2] + 2), *flags)
+        found = TrainingRivals(y.new_empty(*y.shape[:2], y.shape[2] + 2), *flags)
         for rows in pieces:
             for whole, part in zip(found, among_listed(rivals, own[rows], y[:, rows], epsilon), strict=True):
                 whole[:, rows] = part
@@ -56,11 +56,11 @@ def among_listed(rivals: Terms, own: Terms, y: Tensor, epsilon: float) -> Oppone
     least, best = slack.min(2)
     inside = least >= 0
     rival = torch.where(inside, (slack / length).argmin(2), best)
-    return Opponents(rivals.value[rival], inside, settled=least == math.inf)
+    return TrainingRivals(rivals.value[rival], inside, settled=least == math.inf)
 
 
 @dataclass(frozen=True)
-class Contest:
+class RivalSearch:
     """The draws `y`, `[K B, p]`, each against its row's decision among `own`, `[B]`."""
 
     route: AffineRoute
@@ -68,7 +68,7 @@ class Contest:
     y: Tensor
     step: Step
 
-    def against(self, best: Terms, rivals: Terms) -> Opponents:
+    def against(self, best: Terms, rivals: Terms) -> TrainingRivals:
         """`best` holds each draw's optimum, which gives the verdict. Inside, the nearest of the `rivals` serves."""
         tolerance = self.step.tolerance
         own = self.own[self._decisions(torch.arange(len(self.y), device=self.y.device))]
@@ -77,11 +77,11 @@ class Contest:
             slack += tolerance.relative * best.weight * (best.at(self.y) + self.route.form.shared(self.y)).abs()
         # An unbounded draw may have a ray to hold fixed, along which its objective falls.
         lost = best.is_ray & (slack >= 0)
-        found = Opponents(best.value.clone(), inside=(slack >= 0) & ~lost, settled=lost)
+        found = TrainingRivals(best.value.clone(), inside=(slack >= 0) & ~lost, settled=lost)
         self._take_nearest(found, found.inside.nonzero()[:, 0], rivals)
         return found
 
-    def through(self, solve: Callable[[Tensor], Terms]) -> tuple[Opponents, Memory]:
+    def through(self, solve: Callable[[Tensor], Terms]) -> tuple[TrainingRivals, Memory]:
         """With one solve for each draw, or for a share of them. Gives the memory for the next step too."""
         memory = self.step.memory or _first_memory(solve, self.y)
         rivals = memory.rivals or self.own[:0]
@@ -118,7 +118,7 @@ class Contest:
         margin = self.route.margin_against(gap, rivals, y, self.step.tolerance, inside)
         return self.route.failure_against(gap, rivals, y, self.step.tolerance, margin)
 
-    def _take_nearest(self, found: Opponents, rows: Tensor, rivals: Terms) -> None:
+    def _take_nearest(self, found: TrainingRivals, rows: Tensor, rivals: Terms) -> None:
         if not len(rows):
             return
         tolerance = self.step.tolerance
@@ -136,10 +136,10 @@ class Contest:
 def _first_memory(solve: Callable[[Tensor], Terms], y: Tensor) -> Memory:
     probed = []
 
-    def slopes_at(probes: Tensor) -> Slopes:
+    def slopes_at(probes: Tensor) -> tuple[Tensor, float]:
         probed.append(solve(probes))
         optima = probed[-1].points
-        return Slopes((optima.slope - optima.slope.roll(1, 0)).norm(dim=1), 100 * float(optima.slope_noise.norm()))
+        return (optima.slope - optima.slope.roll(1, 0)).norm(dim=1), 100 * float(optima.slope_noise.norm())
 
     scale = probed_scale(slopes_at, y)
     return Memory(scale, remembered(Terms.join(*probed), probed[0][:0]))
