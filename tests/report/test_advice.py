@@ -31,7 +31,7 @@ def advice():
 
 
 def test_each_case_is_printed_under_its_own_date_with_numbers_that_are_not_too_low():
-    lines = re.findall(r"(2026-03-\d\d) +(\w+) +([\d.]+)% +([\d.]+)", repr(advice()))
+    lines = re.findall(r"(?m)^(2026-03-\d\d) .*?([a-z]+) .* ([\d.]+)% +([\d.]+)$", repr(advice()))
     for (day, name, risk, bound), row in zip(lines, advice().to_frame().itertuples(), strict=True):
         assert (pd.Timestamp(day), name) == (row.Index, row.decision)
         assert 0 <= float(risk) - 100 * row.risk + 1e-6 < 0.1 and row.regret_bound <= float(bound) + 1e-9

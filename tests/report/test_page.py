@@ -113,7 +113,7 @@ def test_the_page_opens_with_the_finding_and_keeps_its_order(written):
     page, frame = Page(written("plain").read_text("utf-8")), audit("plain").to_frame()
     places = [page.text.index(part) for part in (audit("plain").finding, *SECTIONS)]
     assert places == sorted(places)
-    shown = re.findall(r"(\w+) #\d ([\d.]+)% ([\d.]+)% (\d+) of 200", page.text)
+    shown = re.findall(r"(\w+) \d ([\d.]+)% ([\d.]+)% (\d+) of 200", page.text)
     for (name, certificate, calibrated, failures), row in zip(shown, frame.itertuples(), strict=True):
         assert (name, int(failures)) == (row.name, row.observed_failures)
         assert 0 <= float(certificate) - 100 * row.certificate < 0.1

@@ -22,6 +22,7 @@ from .names import (
     entry_columns,
     given_columns,
     group_column,
+    infeasible_column,
     with_labels,
 )
 from .render import MOST_ROWS, KeyFigure, Plot, Report, Reportable, Section, TextColumn, TextTable
@@ -59,8 +60,10 @@ _RULES = {
     "least risky": "takes the decision that the forecast makes least likely to fall short",
     "best on average": "takes the decision that does best on average over the forecast's scenarios",
     _MEAN_FORECAST: "takes the decision that would be best if the mean forecast came true",
-    _FIXED: "always takes the same decision",
+    "best in the worst cases": "takes the decision that does best in the forecast's worst scenarios",
+    "best at the service level": "takes the best decision that is cautious enough for the service level",
 }
+"""The built-in rules that look at a case. The others are fixed decisions."""
 _BASELINES = {
     _FIXED: "what it is worth to tell the cases apart",
     _MEAN_FORECAST: "what it is worth to plan for uncertainty",
@@ -179,7 +182,7 @@ class Advice(Reportable):
     @property
     def finding(self) -> str:
         """The action with its cost and its risk in one sentence, and then whatever must not be missed."""
-        return " ".join(_finding(self, self.short_names()))
+        return _finding(self, self.short_names())
 
     @property
     def terms(self) -> Wording:
@@ -255,7 +258,7 @@ def advice_sections(advice: Advice, names: ShortNames) -> list[Section]:
     return [
         Section(title, cases, _figures(advice)),
         names.explained(held, fixed.expand_as(held), "Best fixed decision"),
-        Section("Why", sentences=[*_finding(advice, names), *_reasons(advice, names)], plots=_plots(advice)),
+        Section("Why", paragraphs=[_finding(advice, names), _reasons(advice, names)], plots=_plots(advice)),
         Section(f"What the advice {'gains' if advice.maximize else 'saves'}", _savings_table(advice)),
         Section("The rules in the past cases", _rules_table(advice, names)),
     ]
@@ -264,7 +267,7 @@ def advice_sections(advice: Advice, names: ShortNames) -> list[Section]:
 def advice_content(advice: Advice, names: ShortNames) -> dict[str, Any]:
     settings = {name: getattr(advice, name) for name in ("confidence", "level", "by", "max_risk")}
     content = {
-        "finding": " ".join([*_finding(advice, names), *_reasons(advice, names)]),
+        "finding": f"{_finding(advice, names)} {_reasons(advice, names)}",
         "warnings": advice.warnings,
         "settings": asdict(advice.terms) | settings | {"version": __version__},
         "rule": str(advice.rule),
@@ -305,6 +308,14 @@ def advice_glossary(advice: Advice) -> dict[str, str]:
     }
 
 
+def too_tight_figure(terms: Wording, epsilon: float) -> KeyFigure:
+    """It stands in for a risk near 100% that every alternative shares."""
+    meaning = f"No decision is often {terms.goal}, so that tolerance says nothing."
+    if math.isfinite(epsilon):
+        meaning += f" Try {terms.extra_regret(epsilon)}."
+    return KeyFigure("Falls short", "nearly always", meaning)
+
+
 def cause_figures(causes: "pd.DataFrame | None", terms: Wording) -> list[KeyFigure]:
     """The uncertain value that causes the most regret, if any causes some."""
     if causes is None or not (causes["regret_removed"] > 0).any():
@@ -332,37 +343,43 @@ def cause_plots(causes: "pd.DataFrame | None", terms: Wording) -> list[Plot]:
     return [Plot("What causes the regret", caption, draw, 2.9)]
 
 
+def actions_table(
+    cases: "pd.DataFrame", points: Tensor, given: "pd.DataFrame | None", names: ShortNames, terms: Wording, caption: str
+) -> TextTable:
+    """Each case with what was given, its decision from `points`, and whichever of an advice's numbers `cases` holds."""
+    rows = range(min(MOST_ROWS, len(cases)))
+
+    def cells(name: str, show: Callable[[Any], str]) -> list[str]:
+        return list(map(show, cases[name].iloc[rows])) if name in cases else []
+
+    expected = cells("objective", partial(amount, rounding=NEAREST))
+    columns = [
+        case_column(cases.index, rows),
+        TextColumn("Group", "label", cells("group", partial(plain, width=48))),
+        *given_columns(given, rows),
+        *names.columns(points[:MOST_ROWS]),
+        TextColumn(terms.heading(f"Expected {terms.objective}"), "key", expected),
+        TextColumn(terms.heading(capitalised(terms.at_worst)), "number", cells("objective_bound", terms.bound)),
+        TextColumn("Risk", "key", cells("risk", percent)),
+        TextColumn(terms.heading("Regret bound"), "number", cells("regret_bound", limit)),
+        TextColumn("Needs a look", "label", cells("automatic", lambda automatic: "no" if automatic else "yes")),
+    ]
+    return TextTable(columns, len(cases), caption)
+
+
 def _cases_table(advice: Advice, names: ShortNames) -> TextTable:
     terms = advice.terms
-    rows = range(min(MOST_ROWS, len(advice)))
-    columns = [
-        group_column(advice.groups, rows),
-        *given_columns(advice.given, rows),
-        *names.columns(advice.points[:MOST_ROWS]),
-    ]
-    if len(advice) > 1 or advice.index is not None:
-        columns.insert(0, case_column(advice.index, rows))
-    if len(advice) == 1:
-        # Its numbers are the figures below, and a lone name is the headline.
-        table = TextTable(columns, 1)
-        return table if len(table.columns) > 1 else TextTable([], 0)
-
-    def cells(values: Tensor | None, show: Callable[[Any], str]) -> list[str]:
-        return [] if values is None else list(map(show, values[:MOST_ROWS].tolist()))
-
-    expected = cells(advice.objective, partial(amount, rounding=NEAREST))
-    columns += [
-        TextColumn(terms.heading(f"Expected {terms.objective}"), "key", expected),
-        TextColumn(terms.heading(capitalised(terms.at_worst)), "number", cells(advice.objective_bound, terms.bound)),
-        TextColumn("Risk", "key", cells(advice.risk, percent)),
-        TextColumn(terms.heading("Regret bound"), "number", cells(advice.regret_bound, limit)),
-        TextColumn("Needs a look", "label", cells(advice.automatic, lambda automatic: "no" if automatic else "yes")),
-    ]
-    caption = (
-        f"Risk is the chance of not being {terms.goal}. {capitalised(times(advice.level))}, the {terms.objective} "
-        f"stays within its bound. So does the regret, which is the loss against {terms.benchmark}."
-    )
-    return TextTable(columns, len(advice), caption)
+    if len(advice) > 1:
+        caption = (
+            f"Risk is the chance of not being {terms.goal}. {capitalised(times(advice.level))}, the {terms.objective} "
+            f"stays within its bound. So does the regret, which is the loss against {terms.benchmark}."
+        )
+        return actions_table(advice.to_frame(), advice.points, advice.given, names, terms, caption)
+    # A lone case has its numbers in the figures, and a lone name would only repeat the headline.
+    label = [] if advice.index is None else [case_column(advice.index, [0])]
+    columns = [*label, group_column(advice.groups, [0]), *given_columns(advice.given, [0])]
+    table = TextTable([*columns, *names.columns(advice.points)], 1)
+    return table if len(table.columns) > 1 or table.has_entries else TextTable([], 0)
 
 
 def _figures(advice: Advice) -> list[KeyFigure]:
@@ -407,31 +424,30 @@ def _saving_figures(advice: Advice) -> list[KeyFigure]:
         return []
     terms = advice.terms
     mean, lower, upper = advice.savings.loc[[today], ["mean", "lower", "upper"]].iloc[0]
-    against = f"against {quoted(today)}"
-    if not math.isfinite(mean):
-        meaning = "One of the two was infeasible, or its outcome unknown, in some past case."
-        return [KeyFigure(f"{capitalised(terms.saving)} {against}", "unknown", meaning)]
     title = capitalised(terms.saving)
+    if not math.isfinite(mean):
+        meaning = f"The advice or {quoted(today)} was infeasible, or its outcome unknown, in some past case."
+        return [KeyFigure(title, "unknown", meaning)]
     if mean < 0:
         title = "Gain given up" if advice.maximize else "Extra cost"
         mean, lower, upper = -mean, -upper, -lower
     meaning = (
-        f"In a case, on average. The approximate {level(advice.confidence)} interval is {amount(lower, DOWN)} to "
-        f"{amount(upper)}{', so this could be chance' if lower <= 0 else ''}."
+        f"In a case, against {quoted(today)}. The approximate {level(advice.confidence)} interval is "
+        f"{amount(lower, DOWN)} to {amount(upper)}{', so this could be chance' if lower <= 0 else ''}."
     )
-    return [KeyFigure(f"{title} {against}", terms.amount(mean, NEAREST), meaning)]
+    return [KeyFigure(title, terms.amount(mean, NEAREST), meaning)]
 
 
 def _risk_figure(advice: Advice) -> KeyFigure:
     terms = advice.terms
+    if advice.suggested_epsilon is not None:
+        return too_tight_figure(terms, advice.suggested_epsilon)
     meaning = f"The chance of not being {terms.goal}"
     if len(advice) == 1:
         title, value = "Risk in this case", percent(float(advice.risk))
     else:
         title, value = "Risk in the long run", f"at most {percent(float(advice.certificate))}"
         meaning += f", with {level(advice.confidence)} confidence"
-    if advice.suggested_epsilon is not None:
-        meaning += ". That tolerance is too tight to say anything"
     if advice.group_certificates:
         group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
         meaning += f". In the worst group, {plain(group, 48)}, at most {percent(certificate)}"
@@ -498,28 +514,27 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
     key = "observed_failures" if advice.by == "risk" and advice.suggested_epsilon is None else "mean_regret"
     order = sorted(rules, key=lambda name: (name != advice.rule, rules[name][key]))
     rows = [rules[name] for name in order]
-    remarks: dict[Hashable, str] = {_FIXED: f"\n({names.of(advice.fixed_decision)})"}
-    beaten = [quoted(name) for name, is_beaten in advice.beats.items() if is_beaten]
-    verdict = f"advised; shown to be better than {listed(beaten)}" if beaten else "advised"
+    verdicts = {name: f"{'' if beaten else 'not '}shown to be worse" for name, beaten in advice.beats.items()}
+    verdicts[advice.rule] = "advised; shown to be better" if any(advice.beats.values()) else "advised"
     objectives = [amount(row.get("mean_objective", math.nan), NEAREST) for row in rows]
-    infeasible = [f"{row['observed_infeasible']:,.0f}" for row in rows if "observed_infeasible" in row]
     columns = [
-        TextColumn("Rule", "name", [plain(name, 48) + remarks.get(name, "") for name in order]),
+        TextColumn("Rule", "name", [plain(name, 48) for name in order]),
         TextColumn(terms.heading(f"Mean {terms.objective}"), "key", objectives),
         TextColumn(terms.heading("Mean regret"), "number", [amount(row["mean_regret"]) for row in rows]),
         TextColumn("Fell short", "number", [out_of(row["observed_failures"], row["calibration_rows"]) for row in rows]),
-        TextColumn("Infeasible", "number", infeasible),
+        infeasible_column([row.get("observed_infeasible", 0) for row in rows]),
         TextColumn("Certificate", "key", [percent(row["certificate"]) for row in rows]),
-        TextColumn("Verdict", "words", [verdict if name == advice.rule else MISSING for name in order]),
+        TextColumn("Verdict", "words", [verdicts.get(name, MISSING) for name in order]),
     ]
     caption = (
         "A certificate is an upper limit on the long-run risk of always following that rule. With "
-        f"{level(advice.confidence)} confidence they all hold. They describe no single case."
+        f"{level(advice.confidence)} confidence they all hold. They describe no single case. The best fixed decision "
+        f"is to {names.instruction(advice.fixed_decision)}."
     )
     return TextTable(columns, len(rows), caption)
 
 
-def _finding(advice: Advice, names: ShortNames) -> list[str]:
+def _finding(advice: Advice, names: ShortNames) -> str:
     terms = advice.terms
     claims = []
     if advice.objective is not None:
@@ -545,16 +560,17 @@ def _finding(advice: Advice, names: ShortNames) -> list[str]:
             f"The lower risk has a price: on average the advice {price} {'less' if advice.maximize else 'more'} than "
             f"{quoted(advice.cheapest)}, which falls short more often."
         )
-    return [*sentences, *advice.notes]
+    return " ".join(sentences + advice.notes)
 
 
-def _reasons(advice: Advice, names: ShortNames) -> list[str]:
+def _reasons(advice: Advice, names: ShortNames) -> str:
     """The rule, its record, how it compares with the others, and what its numbers leave out."""
     row = advice.rules.loc[[advice.rule]].iloc[0]
-    rule = f"The advice follows the rule {quoted(advice.rule)}"
-    description = "is your own" if advice.rule in advice.own_rules else _RULES.get(str(advice.rule))
+    description = _RULES.get(str(advice.rule), "always takes the same decision")
+    if advice.rule in advice.own_rules:
+        description = "is your own"
     sentences = [
-        f"{rule}, which {description}." if description else f"{rule}.",
+        f"The advice follows the rule {quoted(advice.rule)}, which {description}.",
         past_record(row["observed_failures"], row.get("observed_infeasible"), row["calibration_rows"]),
     ]
     if len(advice) == 1:
@@ -576,7 +592,7 @@ def _reasons(advice: Advice, names: ShortNames) -> list[str]:
             f"No limit can be put on the regret in {counted(unlimited, 'case')}: the past cases are too few, or the "
             "decision may well be infeasible or the objective unbounded."
         )
-    return sentences + advice.terms.caveats
+    return " ".join(sentences + advice.terms.caveats)
 
 
 def _riskier_than_usual(advice: Advice) -> list[str]:
@@ -594,18 +610,18 @@ def _riskier_than_usual(advice: Advice) -> list[str]:
 
 def _against_fixed(advice: Advice, names: ShortNames) -> list[str]:
     """Whether it helped to tell the cases apart."""
-    fixed = f"always to {names.instruction(advice.fixed_decision)}"
-    inputs = f"the {listed(advice.inputs_used)}"
+    sentences = []
     if advice.rule != _FIXED:
-        sentences = _against(advice, _FIXED, f"the best fixed decision, which is {fixed}")
-        if advice.inputs_used and not advice.beats_fixed:
-            sentences.append(f"So {inputs} are not shown to help.")
+        fixed = f"the best fixed decision, which is always to {names.instruction(advice.fixed_decision)}"
+        sentences = _against(advice, _FIXED, fixed)
+    if not advice.inputs_used or advice.beats_fixed:
         return sentences
-    if not advice.inputs_used:
-        return []
-    if len(advice.rules) == 1 + len(advice.own_rules):
-        return [f"There is no scenario model, so {inputs} were not used."]
-    return [f"{capitalised(inputs)} did not help: no rule that uses them did better than {fixed}."]
+    inputs = f"the {listed(advice.inputs_used)}"
+    if advice.rule in _RULES or advice.rule in advice.own_rules:
+        return [*sentences, f"So {inputs} are not shown to help."]
+    if _RULES.keys().isdisjoint(advice.rules.index):
+        return [*sentences, f"There is no scenario model, so {inputs} were not used."]
+    return [*sentences, f"{capitalised(inputs)} did not help: no rule that uses them was shown to do better."]
 
 
 def _against(advice: Advice, rival: Hashable, described: str) -> list[str]:

@@ -16,9 +16,18 @@ from ..core.files import FilePath
 from ..data.conversion import to_numpy
 from ..version import __version__
 from . import charts
-from .advice import ASSUMPTION, Advice, advice_content, advice_glossary, advice_sections, cause_figures, cause_plots
+from .advice import (
+    ASSUMPTION,
+    Advice,
+    advice_content,
+    advice_glossary,
+    advice_sections,
+    cause_figures,
+    cause_plots,
+    too_tight_figure,
+)
 from .export import Lines, as_csv, json_rows
-from .names import Labeller, ShortNames, case_column, given_columns, group_column
+from .names import Labeller, ShortNames, case_column, given_columns, group_column, infeasible_column
 from .render import MOST_ROWS, KeyFigure, Plot, Report, Reportable, Section, TextColumn, TextTable
 from .wording import (
     MISSING,
@@ -183,7 +192,7 @@ class Audit(Reportable):
         """The result in a sentence: that of the advice if there is any, or else the leader's certificate."""
         if (advice := self.advice) is not None:
             return advice.finding
-        return " ".join(_finding(self, self.short_names(), standings(self)[0]))
+        return _finding(self, self.short_names(), standings(self)[0])
 
     @property
     def terms(self) -> Wording:
@@ -290,7 +299,7 @@ class Audit(Reportable):
         groups = standings(self)
         advice = self.advice
         folded = advice is not None
-        sentences = [*_finding(self, names, groups[0]), *_reasons(self, groups)]
+        paragraphs = [_finding(self, names, groups[0]), _reasons(self, groups)]
         ranking = _ranking_table(self, names, groups)
         title = "If the same decision were taken in every case" if self.has_covariates else "The decisions, ranked"
         if self.paired:
@@ -298,11 +307,11 @@ class Audit(Reportable):
         glossary = self.terms.glossary
         if advice is None:
             headline = _headline(self, names, groups[0])
-            opening = Section(headline, _action_table(self, names, groups), _figures(self, groups[0]), sentences)
+            opening = Section(headline, _action_table(self, names, groups), _figures(self, groups[0]), paragraphs)
             sections = [opening, Section(title, ranking)]
         else:
             headline = names.action(advice.points, advice.index)
-            sections = [*advice_sections(advice, names), Section(title, ranking, sentences=sentences, folded=True)]
+            sections = [*advice_sections(advice, names), Section(title, ranking, paragraphs=paragraphs, folded=True)]
             glossary |= advice_glossary(advice)
         estimates = "Case by case" if self.by_case else "Estimates from the scenario model"
         sections += [
@@ -317,7 +326,7 @@ class Audit(Reportable):
         names = self.short_names()
         groups = standings(self)
         advice = None if self.advice is None else advice_content(self.advice, names)
-        own_finding = " ".join([*_finding(self, names, groups[0]), *_reasons(self, groups)])
+        own_finding = f"{_finding(self, names, groups[0])} {_reasons(self, groups)}"
         settings = {name: getattr(self, name) for name in _SETTINGS}
         return {
             "finding": own_finding if advice is None else advice["finding"],
@@ -435,9 +444,10 @@ def _leading(audit: Audit, groups: list[Standing]) -> tuple[list[int], list[int]
     return ranks, [each.contexts[0] for _, each in places], [int(each.order[rank]) for rank, each in places]
 
 
-def _numbered(audit: Audit, names: ShortNames, decisions: list[int]) -> list[str]:
-    """With the number by which the warnings and the exported rows know each."""
-    return [f"{name}\n#{number}" for name, number in zip(names(audit.decisions[decisions]), decisions, strict=True)]
+def _numbered(audit: Audit, names: ShortNames, decisions: list[int]) -> list[TextColumn]:
+    """The decisions, each with the number by which the warnings and the exported rows know it."""
+    shown = names.columns(audit.decisions[decisions], "Decision", most=3)
+    return shown if audit.paired else [*shown, TextColumn("#", "number", list(map(str, decisions)))]
 
 
 def _with_rivals(audit: Audit, groups: list[Standing]) -> tuple[Tensor, Tensor]:
@@ -479,17 +489,17 @@ def _ranking_table(audit: Audit, names: ShortNames, groups: list[Standing]) -> T
         MISSING if math.isnan(rival) else f"{rival_names[int(rival)]}\nin {counted(wins, 'case')}"
         for rival, wins in zip(at["rival"], at["rival_wins"], strict=True)
     ]
-    shown = [capitalised(_subject(audit))] * len(ranks) if audit.paired else _numbered(audit, names, decisions)
+    subject = [TextColumn("Decision", "name", [capitalised(_subject(audit))] * len(ranks))]
     objectives = [amount(value, NEAREST) for value in at["mean_objective"]]
     needed = ["none suffices" if math.isinf(value) else amount(value) for value in at["certifiable_epsilon"]]
     columns = [
         TextColumn("Rank", "index", [] if audit.paired else list(map(str, ranks))),
-        TextColumn("Decision", "name", shown),
+        *(subject if audit.paired else _numbered(audit, names, decisions)),
         group_column(audit.groups, contexts),
         TextColumn("Certificate", "key", list(map(percent, at["certificate"]))),
-        TextColumn("Calibrated\nrisk", "number", list(map(percent, at["risk_calibrated"]))),
+        TextColumn("Calibrated risk", "number", list(map(percent, at["risk_calibrated"]))),
         TextColumn("Fell short", "number", list(map(out_of, at["observed_failures"], at["calibration_rows"]))),
-        TextColumn("Infeasible", "number", [f"{count:,.0f}" for count in at.get("observed_infeasible", [])]),
+        infeasible_column(at.get("observed_infeasible", [])),
         TextColumn(terms.heading(f"Expected {terms.objective}"), "number", objectives),
         TextColumn(terms.heading("Mean regret"), "number", list(map(amount, at["mean_regret"]))),
         TextColumn(terms.heading("Regret needed"), "number", needed),
@@ -513,10 +523,9 @@ def _cases_table(audit: Audit, names: ShortNames) -> TextTable | None:
     cases = (list(range(count)) if in_order else _riskiest(audit))[: MOST_ROWS // top]
     contexts = [case for case in cases for _ in range(top)]
     decisions = audit.order[cases, :top].flatten().tolist()
-    shown = names(audit.decisions[contexts]) if audit.paired else _numbered(audit, names, decisions)
     columns = [case_column(audit.index, contexts)] if audit.has_contexts else []
     columns += [group_column(audit.groups, contexts), *given_columns(audit.given, contexts)]
-    columns.append(TextColumn("Decision", "name", shown))
+    columns += _numbered(audit, names, contexts if audit.paired else decisions)
     for name, kind in _RISKS.items():
         risks = list(map(percent, audit.columns[name][contexts, decisions].tolist()))
         columns.append(TextColumn("Calibrated risk" if name == "risk_calibrated" else kind, "number", risks))
@@ -554,13 +563,12 @@ def _figures(audit: Audit, weakest: Standing) -> list[KeyFigure]:
     confidence = f"with {level(audit.confidence)} confidence"
     expected = float(_means(audit, "mean_objective", weakest.contexts)[weakest.order[0]])
     source = "the past cases" if audit.model is None else "the forecast's scenarios"
-    risk = f"The chance of not being {terms.goal}, {confidence}."
-    if audit.suggested_epsilon is not None:
-        risk += " That tolerance is too tight to say anything."
+    certificate = f"at most {percent(leader['certificate'])}"
+    risk = KeyFigure("Risk in the long run", certificate, f"The chance of not being {terms.goal}, {confidence}.")
     figures = [
         KeyFigure(f"Expected {terms.objective}", terms.amount(expected, NEAREST), f"The mean over {source}."),
         KeyFigure("Mean regret", terms.amount(leader["mean_regret"]), f"Lost in a case against {terms.benchmark}."),
-        KeyFigure("Risk in the long run", f"at most {percent(leader['certificate'])}", risk),
+        risk if audit.suggested_epsilon is None else too_tight_figure(terms, audit.suggested_epsilon),
     ]
     if math.isfinite(needed := leader["certifiable_epsilon"]):
         often = capitalised(times(round(1 - audit.target_risk, 12)))
@@ -570,21 +578,21 @@ def _figures(audit: Audit, weakest: Standing) -> list[KeyFigure]:
     return [figure for figure in figures if figure.value != MISSING] + cause_figures(audit.causes, terms)
 
 
-def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> list[str]:
+def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> str:
     """What the past cases prove of the leading decision, the policy or the log, in the group that fares worst."""
     leader = _of_leader(audit, weakest)
     if math.isnan(leader["certificate"]):
-        return [
+        return (
             f"There is no certificate for {counted(len(audit), 'decision')} made case by case, because the past cases "
             "do not say which decisions were taken."
-        ]
+        )
     if not leader["calibration_rows"]:
         group = plain(weakest.group, 80)
-        return [f"No past case is in the group {group}, so the certificate there is 100.0%: nothing can be promised."]
+        return f"No past case is in the group {group}, so the certificate there is 100.0%: nothing can be promised."
     confidence = f"with {level(audit.confidence)} confidence"
     risk = f"risk of not being {audit.terms.goal} is at most {percent(leader['certificate'])}."
     if audit.paired:
-        return [_in_group(weakest, f"{confidence}, {_subject(audit)}'s {risk}")]
+        return _in_group(weakest, f"{confidence}, {_subject(audit)}'s {risk}")
     name = quoted(names.of(audit.decisions[weakest.order[0]]))
     count = audit.order.shape[1]
     subject = f"{name} is the {_superlative(audit)} of the {count:,} decisions"
@@ -594,15 +602,15 @@ def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> list[str]:
     sentences = [_in_group(weakest, f"{subject}: {confidence}, {always}its {risk}")]
     if audit.suggested_epsilon is not None:
         sentences.append(audit.terms.too_tight("decision", audit.suggested_epsilon))
-    return sentences
+    return " ".join(sentences)
 
 
-def _reasons(audit: Audit, groups: list[Standing]) -> list[str]:
+def _reasons(audit: Audit, groups: list[Standing]) -> str:
     """The leader's record, and what its certificate does not cover."""
     leader = _of_leader(audit, groups[0])
     if math.isnan(leader["certificate"]):
         remedy = "The risks below rest on the scenario model, and can be too low. Calibrate with the logged decisions."
-        return [remedy, *audit.terms.caveats]
+        return " ".join([remedy, *audit.terms.caveats])
     sentences = []
     if rows := leader["calibration_rows"]:
         sentences += [past_record(leader["observed_failures"], leader.get("observed_infeasible"), rows)]
@@ -626,7 +634,7 @@ def _reasons(audit: Audit, groups: list[Standing]) -> list[str]:
         )
     elif audit.has_covariates and len(audit.order[:, 0].unique()) > 1 and len(groups) < len(audit.order):
         sentences.append("The best decision differs from case to case, and its certificate does not cover switching.")
-    return sentences + audit.terms.caveats
+    return " ".join(sentences + audit.terms.caveats)
 
 
 def _against_target(audit: Audit, leader: dict[str, float]) -> str:

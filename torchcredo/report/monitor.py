@@ -11,32 +11,11 @@ from ..conformal.online import FALSE_ALARM
 from ..core.arguments import check_count
 from ..version import __version__
 from . import charts
+from .advice import actions_table
 from .export import json_rows
-from .names import (
-    Labeller,
-    ShortNames,
-    case_column,
-    case_names,
-    entry_columns,
-    given_columns,
-    group_column,
-    with_labels,
-)
+from .names import Labeller, ShortNames, case_names, entry_columns, with_labels
 from .render import MOST_ROWS, KeyFigure, Plot, Report, Section, TextColumn, TextTable
-from .wording import (
-    MISSING,
-    NEAREST,
-    Wording,
-    amount,
-    capitalised,
-    counted,
-    level,
-    limit,
-    out_of,
-    percent,
-    plain,
-    quoted,
-)
+from .wording import MISSING, NEAREST, Wording, amount, capitalised, counted, level, out_of, percent, plain, quoted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -94,7 +73,7 @@ class Timeline:
 
     def content(self) -> dict[str, Any]:
         return {
-            "finding": " ".join(self._finding()),
+            "finding": self._finding(),
             "warnings": list(self.warnings),
             "alarm": self.alarm_row is not None,
             "certificate": self.certificate,
@@ -127,7 +106,7 @@ class Timeline:
         if self.fixed_decision is not None:
             held = self.fixed_decision[None]
         sections = [
-            Section(headline, actions, self._figures(), self._finding()),
+            Section(headline, actions, self._figures(), [self._finding()]),
             names.explained(held),
             Section("Risk over time", plots=plots),
             Section("Period by period", self._periods_table()),
@@ -152,26 +131,14 @@ class Timeline:
 
     def _actions_table(self, names: ShortNames) -> TextTable:
         """The cases that wait for an outcome, the latest first."""
-        terms = self.terms
-        waiting = self.waiting.iloc[::-1][:MOST_ROWS]
+        waiting = self.waiting.iloc[::-1]
         if waiting.empty:
             return TextTable([], 0)
-        rows = range(len(waiting))
-        expected = [amount(value, NEAREST) for value in waiting.get("objective", [])]
-        bounds = [terms.bound(value) for value in waiting.get("objective_bound", [])]
-        columns = [
-            case_column(waiting.index, rows),
-            group_column(waiting["group"].tolist() if "group" in waiting else None, rows),
-            *given_columns(waiting[list(self.known)], rows),
-            *names.columns(self.decisions.flip(0)[:MOST_ROWS]),
-            TextColumn(terms.heading(f"Expected {terms.objective}"), "key", expected),
-            TextColumn(terms.heading(capitalised(terms.at_worst)), "number", bounds),
-            TextColumn("Risk", "key", list(map(percent, waiting["risk"]))),
-            TextColumn(terms.heading("Regret bound"), "number", list(map(limit, waiting["regret_bound"]))),
-        ]
-        count = len(self.waiting)
-        caption = f"{counted(count, 'case')} {'waits' if count == 1 else 'wait'} for an outcome."
-        return TextTable(columns, count, f"{caption} Risk is the chance of not being {terms.goal}.")
+        caption = (
+            f"{counted(len(waiting), 'case')} {'waits' if len(waiting) == 1 else 'wait'} for an outcome. Risk is the "
+            f"chance of not being {self.terms.goal}."
+        )
+        return actions_table(waiting, self.decisions.flip(0), waiting[list(self.known)], names, self.terms, caption)
 
     def _figures(self) -> list[KeyFigure]:
         settled = self.settled
@@ -192,14 +159,14 @@ class Timeline:
             figures.append(KeyFigure(f"Total {terms.objective}", total, meaning))
         return figures
 
-    def _finding(self) -> list[str]:
+    def _finding(self) -> str:
         settled = self.settled
         terms = self.terms
         followed = "the rule" if self.fixed_decision is None else quoted(self.names.of(self.fixed_decision))
         certificate = f"the certificate of {percent(self.certificate)}"
         if settled.empty:
             risk = f"the limit on the risk of {followed} not being {terms.goal}"
-            return [f"No outcome has come in yet to test {certificate}, {risk}.", *self.notes, *terms.caveats]
+            return " ".join([f"No outcome has come in yet to test {certificate}, {risk}.", *self.notes, *terms.caveats])
         record = f"{followed} was not {terms.goal} in {settled['failed'].sum():,} of {counted(len(settled), 'case')}"
         if self.alarm_row is None:
             sentences = [f"The alarm has not sounded: {record}, against {certificate}."]
@@ -214,7 +181,7 @@ class Timeline:
             if len(later):
                 sentences.append(f"Since the alarm it has fallen short in {out_of(later.sum(), len(later))}.")
             sentences.append("Fit and calibrate on recent rows, and start a new monitor.")
-        return [*sentences, *self._on_regrets(), *self.notes, *terms.caveats]
+        return " ".join([*sentences, *self._on_regrets(), *self.notes, *terms.caveats])
 
     def _on_regrets(self) -> list[str]:
         settled = self.settled

@@ -24,7 +24,6 @@ Labeller = Callable[[Tensor], list[str]]
 _LONGEST_NAME = 48
 _LONGEST_LIST = 24
 _FEW_ENTRIES = 4
-_MOST_ENTRY_COLUMNS = 8
 _MOST_GIVEN_COLUMNS = 3
 _MOST_GIVEN = 12
 _MOST_ENTRIES = 60
@@ -83,16 +82,16 @@ class ShortNames:
             return f"take {quoted(self.of(point))}"
         return "set " + listed([f"{self._variable(j)} to {quantity(entries[j])}" for j in used])
 
-    def columns(self, points: Tensor) -> list[TextColumn]:
-        """What to do in each row: a name, and for plans of a few amounts a column for each."""
+    def columns(self, points: Tensor, header: str = "What to do", most: int = 8) -> list[TextColumn]:
+        """A decision in each row: its name, and for plans of `most` amounts or fewer a column for each."""
         entries = _cleaned(points)
         used = np.flatnonzero(entries.any(0)).tolist()
         names = self(points)
-        if self.variables is None or _is_choice(entries) or len(used) > _MOST_ENTRY_COLUMNS:
-            return [TextColumn("What to do", "name", names)]
+        if self.variables is None or _is_choice(entries) or len(used) > most:
+            return [TextColumn(header, "name", names)]
         own = [MISSING if unnamed else name for name, unnamed in zip(names, self._are_amounts(points), strict=True)]
         amounts = [TextColumn(self._variable(j), "entry", list(map(quantity, entries[:, j]))) for j in used]
-        return [TextColumn("What to do", "name", own), *amounts]
+        return [TextColumn(header, "name", own), *amounts]
 
     def explained(self, points: Tensor, others: Tensor | None = None, relation: str = "") -> Section:
         """What those of the decisions `[N, d]` hold whose names are shortened.
@@ -208,6 +207,11 @@ def case_column(index: Any, rows: Sequence[int]) -> TextColumn:
 
 def group_column(groups: Sequence[Hashable] | None, rows: Iterable[int]) -> TextColumn:
     return TextColumn("Group", "label", [MISSING if groups is None else plain(groups[row], 48) for row in rows])
+
+
+def infeasible_column(counts: Sequence[float]) -> TextColumn:
+    """Empty, unless some decision was ever infeasible."""
+    return TextColumn("Infeasible", "number", [f"{count:,.0f}" for count in counts] if any(counts) else [])
 
 
 def given_columns(given: "pd.DataFrame | None", rows: Sequence[int]) -> list[TextColumn]:

@@ -85,14 +85,14 @@ class Section:
     title: str
     table: TextTable | None = None
     figures: Sequence[KeyFigure] = ()
-    sentences: Sequence[str] = ()
+    paragraphs: Sequence[str] = ()
     plots: Sequence[Plot] = ()
     glossary: Mapping[str, str] = field(default_factory=dict)
     folded: bool = False
 
     @property
     def is_printed(self) -> bool:
-        return bool(self.table or self.figures or self.sentences)
+        return bool(self.table or self.figures or self.paragraphs)
 
     def __bool__(self) -> bool:
         return bool(self.is_printed or self.plots or self.glossary)
@@ -175,13 +175,13 @@ class Reportable(ABC):
 
 
 def as_text(report: Report) -> str:
-    paragraphs = []
+    blocks = []
     for section in report.sections:
         if section.is_printed:
-            parts = [_grid(section.table), _figures(section.figures), _wrapped(" ".join(section.sentences))]
-            paragraphs.append(_wrapped(section.title) + "\n" + "\n\n".join(filter(None, parts)))
-    paragraphs += [_wrapped(f"Warning: {plain(warning)}") for warning in report.warnings]
-    return "\n\n".join(paragraphs)
+            parts = [_grid(section.table), _figures(section.figures), *map(_wrapped, section.paragraphs)]
+            blocks.append(_wrapped(section.title) + "\n" + "\n\n".join(filter(None, parts)))
+    blocks += [_wrapped(f"Warning: {plain(warning)}") for warning in report.warnings]
+    return "\n\n".join(blocks)
 
 
 def _grid(table: TextTable | None) -> str:
