@@ -9,7 +9,7 @@ from scipy import sparse
 
 import torchcredo as tc
 from torchcredo import examples
-from torchcredo.problems.convex.expressions import evaluate
+from torchcredo.programs.conic.expressions import evaluate
 
 
 def net_margins(example, quadratic, z, y):

@@ -133,7 +133,7 @@ def test_a_quadratic_program_without_constraints():
 @pytest.mark.parametrize("factored", [False, True])
 def test_the_batched_solver_needs_no_help_with_portfolios(monkeypatch, factored):
     problem, _ = portfolio(factored=factored)
-    monkeypatch.setattr(conic, "interior_point", None)
+    monkeypatch.setattr(conic, "_interior_point", None)
     assert problem.solve(RETURNS).sum(1).numpy() == pytest.approx(1)
 
 
@@ -143,8 +143,8 @@ def test_rows_that_the_batched_solver_gets_wrong_go_to_clarabel(monkeypatch):
 
     def careless(self, instances):
         found = real(self, instances)
-        found.x[::3] = 1 / 20
-        found.x[1::3, 0] -= 1e-6
+        found[0][::3] = 1 / 20
+        found[0][1::3, 0] -= 1e-6
         return found
 
     monkeypatch.setattr(active_set.ActiveSet, "__call__", careless)
@@ -153,9 +153,9 @@ def test_rows_that_the_batched_solver_gets_wrong_go_to_clarabel(monkeypatch):
 
 def test_a_wrong_solution_is_not_believed(monkeypatch):
     problem, _ = portfolio(solver="CLARABEL")
-    real = conic.interior_point
+    real = conic._interior_point
     monkeypatch.setattr(
-        conic, "interior_point", lambda program, data, options: real(program, data._replace(q=0.9 * data.q), options)
+        conic, "_interior_point", lambda program, data, *rest: real(program, data._replace(q=0.9 * data.q), *rest)
     )
     with pytest.raises(tc.SolverError, match="Inaccurate"):
         problem.solve(RETURNS[0])

@@ -42,6 +42,11 @@ class Answers:
     """`[N]`: proven lower bounds on the optimal values, from a solver that may stop early."""
 
     @classmethod
+    def unsolved(cls, count: int, dim: int) -> "Answers":
+        """`count` failures, with room for values, errors and bounds."""
+        return cls(np.zeros((count, dim)), np.full(count, FAILED), "", 0.0, *np.zeros((3, count)))
+
+    @classmethod
     def join(cls, parts: Sequence["Answers"]) -> "Answers":
         return cls(
             points=np.concatenate([part.points for part in parts]),
@@ -56,6 +61,12 @@ class Answers:
     def __getitem__(self, rows: np.ndarray) -> "Answers":
         values, errors, bounds = (part[rows] if len(part) else part for part in (self.values, self.errors, self.bounds))
         return Answers(self.points[rows], self.status[rows], self.reason, self.rounding, values, errors, bounds)
+
+    def __setitem__(self, rows: np.ndarray, found: "Answers") -> None:
+        for name in ("points", "status", "values", "errors", "bounds"):
+            getattr(self, name)[rows] = getattr(found, name)
+        self.reason = self.reason or found.reason
+        self.rounding = max(self.rounding, found.rounding)
 
     @property
     def proven(self) -> np.ndarray:

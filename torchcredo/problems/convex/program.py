@@ -8,26 +8,20 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_choice, check_jobs
-from ...core.diagnostics import InfeasibleDecisionError
-from ...data.cases import Scenarios
 from ...data.conversion import ArrayLike, to_numpy
 from ...margins.route import Route
-from ...margins.searched import BUDGET
-from ...programs.base import Decisions, Program
+from ...margins.searched import BUDGET, Searched, SearchOptions
+from ...programs.affine import SolvedProgram
+from ...programs.base import Program
+from ...programs.conic.program import ConicProgram
+from ...programs.conic.solving import SolverChoice
 from ...solvers.answers import Answers, Solver
-from ...solvers.convex.choice import SolverChoice
 from ...solvers.convex.named import Named
 from ...solvers.highs import Limits
 from ..base import Problem
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
-from .feasibility import violation
+from .margins import UncertainCosts
 from .reading import read_model
-from .regrets_only import RegretsOnly
-from .solving import Solving
-from .with_margins import WithMargins, affine_terms
-
-_FEASIBILITY = 1e-7
-_INTEGRALITY = 1e-6
 
 
 class ConvexProgram(Problem):
@@ -95,24 +89,20 @@ class ConvexProgram(Problem):
         super().__init__(model.dim, model.scenario_dim, model.maximize, names)
         if search == "region" and not model.is_affine:
             raise ValueError("search='region' needs an objective that is affine in the parameter. Use 'auto'.")
-        self.known_dim = model.program.input_dim - model.scenario_dim
+        self.known_dim = model.known_dim
         self.known_names = _read_names(known_names, self.known_dim, "known_names")
         self.scenario_names = _read_names(scenario_names, model.scenario_dim, "scenario_names")
         if self.scenario_names is None and model.is_affine and self.dim == self.scenario_dim:
             self.scenario_names = self.names
         self.has_recourse = model.has_recourse
         self.constraints_vary = model.constraints_vary
-        self.exact = self._choice.proves_bounds(model.program)
-        self._solving = Solving(model, self._choice)
-        may_stop_early = model.program.integer.any() and self._choice.limits != Limits()
-        built_in = not isinstance(self._solving.solver, Named)
+        self._conic = ConicProgram(model, self._choice, self._run)
+        self._conic.check_not_empty()
+        self.exact = self._conic.exact
+        may_stop_early = model.integer.any() and self._choice.limits != Limits()
+        built_in = not isinstance(self._conic.whole.solver, Named)
         ordinary = not (self.known_dim or self.has_recourse or self.constraints_vary)
         self.has_margins = ordinary and built_in and not may_stop_early
-        if self.has_margins:
-            self._typical_size = self._solving.typical_size()
-        else:
-            self._typical_size = 1.0
-            self._solving.check_not_empty()
 
     def solve(self, y: ArrayLike, known: ArrayLike = None) -> Tensor:
         """An optimal decision for each scenario, differentiable in `y` unless a variable is integer.
@@ -131,9 +121,9 @@ class ConvexProgram(Problem):
         inputs = call.scenarios.inputs[0]
         if not (inputs.requires_grad and torch.is_grad_enabled()):
             return super().solve(y, known)
-        answers = self._solving.optimise(to_numpy(inputs), self._run)
+        answers = self._conic.whole.answers(to_numpy(inputs))
         answers.optimal_points()
-        return call.shaped(self._solving.differentiable(inputs, answers)[:, : self.dim])
+        return call.shaped(self._conic.optimal_points(inputs, answers)[:, : self.dim])
 
     def get_state(self) -> dict[str, Any]:
         return super().get_state() | {
@@ -150,49 +140,26 @@ class ConvexProgram(Problem):
         return self._solves.run(solver, inputs, self.n_jobs)
 
     def _compile(self, device: torch.device) -> Program:
-        if self.has_margins:
-            return WithMargins(self._solving, self._run, self._typical_size).program()
-        return RegretsOnly(self._solving, self._run, self._choice.limits, self.exact)
+        if self.has_margins and self._conic.is_affine:
+            return UncertainCosts(self._conic).affine_program()
+        return self._conic
 
     def _margin_route(self, program: Program, device: torch.device) -> Route:
-        return WithMargins(self._solving, self._run, self._typical_size).route(program, self.search, self.budget)
-
-    def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
-        if self.known_dim or self.has_recourse or self.constraints_vary:
-            return super()._objective(decisions, scenarios)
-        model = self._solving.model
-        y = scenarios.y[0]
-        costs = model.cost(self._solving.complete(decisions.points), y[:, None]) + model.shared_cost(y)[:, None]
-        return -costs[None] if self.maximize else costs[None]
+        if isinstance(program, SolvedProgram):
+            return Searched(program, SearchOptions(self.search, self.budget, curved=True, linear=False))
+        return UncertainCosts(self._conic).nonlinear_route(self.budget)
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
-        model = self._solving.model
-        z = self._whole(z, rounding)
-        values = model.values(z)
-        floor = z.abs().amax(1, keepdim=True) + self._typical_size
-        for rule in model.decision_rules:
-            excess = violation(rule.constraint, values, _FEASIBILITY + 4 * rounding, floor)
-            if excess.any():
-                row = int(excess.nonzero()[0, 0])
-                reason = f"it breaks {rule} by {float(excess[row]):.3g}. Correct the decision or the constraint."
-                raise InfeasibleDecisionError(row, reason)
-        z = model.with_declared_signs(z)
-        points = self._solving.complete(z)
-        if self.has_margins and model.is_affine and not (finite := affine_terms(model, points).isfinite().all(1)).all():
-            raise ValueError(
-                f"Decision {int((~finite).nonzero()[0, 0])} (counting from 0) has an infinite objective, so it is "
-                "never optimal. Leave it out."
-            )
+        z = self._conic.checked(z, rounding)
+        model = self._conic.model
+        if self.has_margins and model.is_affine:
+            finite = model.first_stage.cost(z, z.new_ones(model.scenario_dim)).isfinite()
+            if not finite.all():
+                raise ValueError(
+                    f"Decision {int((~finite).nonzero()[0, 0])} (counting from 0) has an infinite objective, so it is "
+                    "never optimal. Leave it out."
+                )
         return z
-
-    def _whole(self, z: Tensor, rounding: float) -> Tensor:
-        """`z` with its integer entries exact."""
-        integer = torch.from_numpy(self._solving.model.program.integer[: self.dim]).to(z.device)
-        whole = torch.where(integer, z.round() + 0.0, z)
-        if len(off := ((z - whole).abs() > _INTEGRALITY + 4 * rounding * z.abs()).nonzero()):
-            row, entry = off[0].tolist()
-            raise InfeasibleDecisionError(row, f"entry {entry} must be a whole number, not {float(z[row, entry]):.6g}.")
-        return whole
 
 
 def _read_choice(name: Any, options: Mapping[str, Any] | None, time_limit: Any, mip_gap: Any) -> SolverChoice:

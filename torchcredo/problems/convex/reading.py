@@ -1,5 +1,6 @@
 """A user's cvxpy problem, checked and copied into a `Model`. The user's own objects are only read."""
 
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -7,9 +8,8 @@ import numpy as np
 import torch
 
 from ...core.diagnostics import warn
-from ...solvers.convex.program import Program, Substitutes, leaves_of, plain_leaf, substituted
-from .expressions import evaluate
-from .model import Model, Promise
+from ...programs.conic.expressions import evaluate
+from ...programs.conic.model import Model, Promise, Substitutes, plain_leaf, substituted
 
 _STRUCTURES: tuple[Promise, ...] = ("PSD", "NSD", "symmetric")
 
@@ -26,20 +26,15 @@ def read_model(problem: Any, variable: Any, parameter: Any, known: Any) -> Model
     inputs = [*uncertain, *given]
     _check_leaves(problem, decisions, inputs)
 
-    def build(promises: dict[int, Promise]) -> Model:
-        return _copy(problem, decisions, inputs, len(uncertain), promises)
-
     # Scenarios are searched in every direction, so a declared property is kept only if convexity rests on it.
-    declared = {place: promise for place, leaf in enumerate(inputs) if (promise := _declared(leaf))}
-    model = build(declared)
-    _check_convex(model.program)
-    for place in declared:
-        try:
-            freer = build({other: promise for other, promise in model.promises.items() if other != place})
-            _check_convex(freer.program)
-        except ValueError:
-            continue
-        model = freer
+    model = _copy(problem, decisions, inputs, len(uncertain), [_declared(leaf) for leaf in inputs])
+    _check_convex(model)
+    for place in [place for place, promise in enumerate(model.promises) if promise]:
+        fewer = [None if other == place else promise for other, promise in enumerate(model.promises)]
+        with suppress(ValueError):
+            freer = _copy(problem, decisions, inputs, len(uncertain), fewer)
+            _check_convex(freer)
+            model = freer
     _check_size(model)
     return model
 
@@ -64,6 +59,11 @@ def _check_leaves(problem: Any, decisions: list[Any], inputs: list[Any]) -> None
             raise ValueError(f"{leaf.name()} is listed twice. Give it once, in one role.")
         listed.add(leaf.id)
     for leaf in problem.parameters():
+        if leaf.id not in listed and type(leaf).__name__ == "CallbackParam":
+            raise ValueError(
+                f"The parameter {leaf.name()} takes its value from a callback, which may follow the uncertain or known "
+                "ones. Write it as an expression of them, list it in parameter or in known, or use a plain Parameter."
+            )
         if leaf.id not in listed and _value_of(leaf) is None:
             raise ValueError(
                 f"The parameter {leaf.name()} has no value. Give it one, or list it in parameter (if it is uncertain) "
@@ -73,8 +73,8 @@ def _check_leaves(problem: Any, decisions: list[Any], inputs: list[Any]) -> None
         raise ValueError("Complex variables, parameters and constants are not supported. Split them into real parts.")
 
 
-def _check_convex(program: Program) -> None:
-    problem = program.relaxation()
+def _check_convex(model: Model) -> None:
+    problem = model.relaxation()
     if not problem.is_dcp():
         raise ValueError("The problem is not convex by cvxpy's rules (DCP), so it is not DPP either. Rewrite it.")
     if not problem.is_dpp(quad_form_dpp="qp"):
@@ -88,10 +88,8 @@ def _check_size(model: Model) -> None:
     """A solver's tolerances are absolute, so it cannot see into a tiny set."""
     if model.constraints_vary:
         return
-    origin = model.values(torch.zeros(1, model.program.dim, dtype=torch.float64, device="cpu"))
-    written = [
-        rule for rule, number in zip(model.program.constraints, model.numbers, strict=True) if number is not None
-    ]
+    origin = model.values(torch.zeros(1, len(model.integer), dtype=torch.float64, device="cpu"))
+    written = [rule for rule, number in zip(model.constraints, model.numbers, strict=True) if number is not None]
     sides = [evaluate(side, origin) for constraint in written for side in constraint.args if side.size]
     largest = max((float(side.abs().nan_to_num(0.0, 0.0).max()) for side in sides), default=0.0)
     if 0 < largest < 1e-4:
@@ -103,21 +101,19 @@ def _check_size(model: Model) -> None:
 
 
 def _copy(
-    problem: Any, decisions: list[Any], inputs: list[Any], uncertain_count: int, promises: dict[int, Promise]
+    problem: Any, decisions: list[Any], inputs: list[Any], uncertain_count: int, promises: list[Promise | None]
 ) -> Model:
     import cvxpy as cp
 
     originals = [*decisions, *(leaf for leaf in problem.variables() if not any(leaf is own for own in decisions))]
     variables = [plain_leaf(leaf) for leaf in originals]
-    parameters = [
-        plain_leaf(leaf, signed=promises.get(place) in ("nonneg", "nonpos")) for place, leaf in enumerate(inputs)
-    ]
+    parameters = [plain_leaf(leaf, signed=promises[place] in ("nonneg", "nonpos")) for place, leaf in enumerate(inputs)]
     substitutes: Substitutes = {}
     for leaf in problem.parameters():
         if not any(leaf is listed for listed in inputs):
             substitutes[id(leaf)] = _declared_as(cp.Constant(deepcopy(_value_of(leaf))), _structure(leaf))
     for place, (leaf, plain) in enumerate(zip(inputs, parameters, strict=True)):
-        substitutes[id(leaf)] = _declared_as(plain, promises.get(place))
+        substitutes[id(leaf)] = _declared_as(plain, promises[place])
     for leaf, plain in zip(originals, variables, strict=True):
         substitutes[id(leaf)] = _declared_as(plain, _structure(leaf))
     integer = [_marked(leaf, leaf.boolean_idx) | _marked(leaf, leaf.integer_idx) for leaf in originals]
@@ -141,15 +137,24 @@ def _copy(
     maximize = isinstance(problem.objective, cp.Maximize)
     objective = substituted(problem.objective.expr, substitutes)
     constraints = [constraint for _, constraint in rules]
-    if not leaves_of([objective, *constraints]) <= {leaf.id for leaf in [*variables, *parameters]}:
+    used = {leaf.id for node in [objective, *constraints] for leaf in [*node.variables(), *node.parameters()]}
+    if not used <= {leaf.id for leaf in [*variables, *parameters]}:
         raise ValueError(
             "The problem has an atom that keeps variables or parameters of its own, such as perspective or "
             "partial_optimize. Write it out with variables and constraints."
         )
-    program = Program(
-        -objective if maximize else objective, constraints, parameters, variables, np.concatenate(integer)
+    return Model(
+        objective=-objective if maximize else objective,
+        constraints=constraints,
+        variables=variables,
+        parameters=parameters,
+        integer=np.concatenate(integer),
+        decision_count=len(decisions),
+        uncertain_count=uncertain_count,
+        numbers=[number for number, _ in rules],
+        promises=promises,
+        maximize=maximize,
     )
-    return Model(program, len(decisions), uncertain_count, [number for number, _ in rules], promises, maximize)
 
 
 def _value_of(parameter: Any) -> Any:

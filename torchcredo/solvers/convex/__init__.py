@@ -1,1 +1,1 @@
-"""Solvers for models written in cvxpy. `SolverChoice` picks one; each library is imported on first use."""
+"""Solvers of cone programs. Each library is imported on first use."""

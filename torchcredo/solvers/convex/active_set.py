@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from .cones import ConeProgram, Instances
-from .optimality import Solutions
 
 _MOST_DENSE_ENTRIES = 2**15
 _LEAST_PIVOT = 1e-5
@@ -27,22 +26,24 @@ class ActiveSet:
     def suits(program: ConeProgram) -> bool:
         height, width = program.A.shape
         small = width * (height + width) <= _MOST_DENSE_ENTRIES
-        return small and height > 0 and program.cones.polyhedral and not program.linear
+        return small and height > 0 and not program.cones and not program.is_linear
 
-    def __call__(self, instances: Instances) -> Solutions:
+    def __call__(self, instances: Instances) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Primal points, slacks and dual points, with a row of NaN where the method does not apply."""
         program = self._program
         count = len(instances.q)
         largest = np.abs(instances.P).max(1)
         scale = np.where(largest > 0, largest, 1.0)[:, None]
         A = program.A.dense(instances.A)
-        curvature, pull = _equality_penalty(A[:, : program.cones.zero], instances.b[:, : program.cones.zero])
+        curvature, pull = _equality_penalty(A[:, : program.equalities], instances.b[:, : program.equalities])
         P = program.P.dense(instances.P / scale) + curvature
         q = instances.q / scale - pull
         finite = np.isfinite(q).all(1) & np.isfinite(instances.b).all(1)
         rows = np.flatnonzero(_is_definite(P) & finite)
-        solutions = Solutions.none(program, count)
+        x = np.full(q.shape, np.nan)
+        s, dual = np.full((2, *instances.b.shape), np.nan)
         if not len(rows):
-            return solutions
+            return x, s, dual
         # A solver is compiled for one batch size, so the batch is filled up to a power of two with repeats.
         padded = np.resize(rows, 1 << (len(rows) - 1).bit_length())
         solver = self._solver(len(padded))
@@ -51,10 +52,10 @@ class ActiveSet:
         else:
             solver.setup(P.ravel(), A.ravel())
         found = solver.solve(q[padded], instances.b[padded])
-        solutions.x[rows] = found.x[: len(rows)]
-        solutions.s[rows] = found.s[: len(rows)]
-        solutions.z[rows] = found.z[: len(rows)]
-        return solutions._replace(z=solutions.z * scale)
+        x[rows] = found.x[: len(rows)]
+        s[rows] = found.s[: len(rows)]
+        dual[rows] = found.z[: len(rows)]
+        return x, s, dual * scale
 
     def _solver(self, batch_size: int) -> Any:
         import moreau
@@ -62,7 +63,7 @@ class ActiveSet:
         solvers = self._local.__dict__.setdefault("solvers", {})
         if batch_size not in solvers:
             height, width = self._program.A.shape
-            cones = moreau.Cones(num_zero_cones=self._program.cones.zero, num_nonneg_cones=self._program.cones.nonneg)
+            cones = moreau.Cones(num_zero_cones=self._program.equalities, num_nonneg_cones=self._program.inequalities)
             settings = moreau.Settings(
                 solver="active_set",
                 device="cpu",

@@ -18,7 +18,7 @@ from scipy import sparse
 from torch import Tensor
 
 from ...core.diagnostics import SolverError, SolverWarning, warn
-from .program import Program
+from .cones import ConeProgram
 
 _ACCURACY = 1e-6
 """The largest relative residual and duality gap of a solution that is differentiated."""
@@ -28,7 +28,7 @@ _LARGEST_DENSE = 400
 class Gradients:
     """Makes solutions that were found elsewhere differentiable. It changes none of their values."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: ConeProgram) -> None:
         self._program = program
         self._local = threading.local()
 
@@ -40,11 +40,9 @@ class Gradients:
         rows = solved.cpu().nonzero()[:, 0]
         if not len(rows):
             return points + 0 * inputs.sum()
-        parameters = self._program.parameters
         with torch.device("cpu"):
-            parts = inputs.cpu()[rows].split([parameter.size for parameter in parameters], 1)
-            values = [part.reshape(len(rows), *leaf.shape) for part, leaf in zip(parts, parameters, strict=True)]
-            moving = torch.cat([part.reshape(len(rows), -1) for part in self._layer(*values)], 1)
+            (x,) = self._layer(inputs.cpu()[rows])
+            moving = x[:, torch.from_numpy(self._program.point[: points.shape[1]])]
         if moving.isnan().any():
             warn("Some solutions could not be differentiated, so their gradients are zero.", SolverWarning)
         change = torch.where(moving.isnan(), 0.0, moving - moving.detach())
@@ -53,17 +51,15 @@ class Gradients:
     @property
     def _layer(self) -> Any:
         if not hasattr(self._local, "layer"):
-            program = self._program.copy()
-            program.assign(np.zeros(program.input_dim))
-            try:
-                program.relaxation().get_problem_data("DIFFCP", enforce_dpp=True)
-            except (cp.SolverError, cp.error.DPPError) as error:
+            program = self._program
+            if program.P.varies or any(cone.kind == "power" for cone in program.cones):
                 raise SolverError(
                     "This model can be solved but not differentiated: it has a power cone, or a parameter as the "
                     "matrix of quad_form. Detach the input, or write the form as sum_squares(factor @ z)."
-                ) from error
-            problem = program.relaxation()
-            self._local.layer = CvxpyLayer(problem, program.parameters, program.variables, _VerifiedClarabel())
+                )
+            inputs = cp.Parameter(program.input_dim)
+            problem, x = program.in_cvxpy(cp.hstack([inputs, 1.0]))
+            self._local.layer = CvxpyLayer(problem, [inputs], [x], _VerifiedClarabel())
         return self._local.layer
 
 

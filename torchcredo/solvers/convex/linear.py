@@ -6,8 +6,7 @@ from scipy import sparse
 from ..answers import OPTIMAL, Answers
 from ..highs import ACCURACY, Highs, Limits, Start
 from ..polyhedron import Polyhedron, Sides
-from .answers import unsolved
-from .cones import ConeProgram, rounding_floor
+from .cones import ConeProgram
 
 
 class Linear:
@@ -16,7 +15,7 @@ class Linear:
     def __init__(self, program: ConeProgram, limits: Limits) -> None:
         self._program = program
         self._limits = limits
-        self._equal = np.arange(program.A.shape[0]) < program.cones.zero
+        self._equal = np.arange(program.A.shape[0]) < program.equalities
         self._is_bound = _bound_rows(program)
         typical = program.instances(np.ones((1, program.b.shape[1] - 1)))
         self._lower, self._upper = self._bounds(typical.A[0], typical.b[0])
@@ -29,7 +28,7 @@ class Linear:
 
     def __call__(self, inputs: np.ndarray) -> Answers:
         if not len(inputs):
-            return unsolved(0, len(self._program.point), ACCURACY)
+            return Answers.unsolved(0, len(self._program.point))
         _, q, offset, A, b = self._program.instances(inputs)
         sides = [self._sides(row) for row in b]
         if self._shared is not None:
@@ -43,7 +42,7 @@ class Linear:
             reason=found.reason,
             rounding=ACCURACY,
             values=found.values + offset,
-            errors=ACCURACY * np.abs(q * x).sum(1) + rounding_floor(q, x),
+            errors=ACCURACY * np.abs(q * x).sum(1),
             bounds=found.bounds + offset,
         )
 

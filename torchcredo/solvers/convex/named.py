@@ -4,19 +4,23 @@ import math
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..answers import INFEASIBLE, OPTIMAL, UNBOUNDED, Answers, Solver
-from ..highs import own_scheduler
-from .answers import fill, unsolved
-from .program import Program
+from ..answers import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Answers
+from ..highs import Limits, own_scheduler
+from .cones import ConeProgram
+from .conic import Conic
 
-ROUNDING = 1e-8
-"""The relative accuracy assumed of a solution."""
+_ACCURACY = 1e-8
+"""The relative accuracy assumed of each term of an optimal value."""
+_FOR_INTEGERS = ("SCIP", "GUROBI")
+"""The solvers that are tried, unasked, for a mixed-integer program that is not linear."""
 _OBJECTIVE_KEYS = ("c", "q", "P")
 _MIP_COST = 2.0**7
+_LEAST_SEEN_COST = 1e-6
+_LARGEST_COST = 1e9
 _SOLVER_INFINITY = 1e19
 
 
@@ -57,88 +61,106 @@ DIALECTS = {
 }
 
 
-class _Session(NamedTuple):
-    """One thread's own cvxpy objects. The problem keeps its compiled form from row to row."""
-
-    program: Program
-    problem: Any
-
-
 class Named:
-    """The solver called `name`, with its `options`.
-
-    Args:
-        polish: for rows `[whole entries, inputs]`, an accurate solver of what is left once those entries are fixed.
-    """
+    """The solver called `name`, with its own `options`."""
 
     batch_size = 4
 
-    def __init__(self, program: Program, name: str, options: dict[str, Any], polish: Solver | None = None) -> None:
+    def __init__(self, program: ConeProgram, name: str, options: dict[str, Any]) -> None:
         self._program = program
         self._name = name
         self._options = options
-        self._polish = polish
         self._local = threading.local()
+        self._polish = None
+        if program.integer.any() and not program.integer.all():
+            self._polish = Conic(program.holding(np.flatnonzero(program.integer)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Named, (self._program, self._name, self._options, self._polish)
+        return Named, (self._program, self._name, self._options)
 
-    def fits(self) -> bool:
-        """Whether cvxpy can put the program into this solver's form."""
+    @classmethod
+    def for_program(cls, program: ConeProgram, name: str | None, options: dict[str, Any], limits: Limits) -> "Named":
+        """The solver called `name`, or else one for integers; or a `ValueError` that names one to install."""
         import cvxpy as cp
 
-        try:
-            self._compiled(np.zeros(self._program.input_dim))
-        except cp.SolverError:
-            return False
-        return True
+        installed = cp.installed_solvers()
+        if name is not None and name not in installed:
+            raise ValueError(
+                f"cvxpy has no installed solver {name!r}. Install it, or choose from {', '.join(installed)}."
+            )
+        for candidate in _FOR_INTEGERS if name is None else [name]:
+            if candidate in installed:
+                solver = cls(program, candidate, _limit_options(candidate, limits) | options)
+                try:
+                    solver._compiled(np.zeros(program.input_dim))
+                except cp.SolverError:
+                    continue
+                return solver
+        cause = "No installed solver fits this model" if name is None else f"{name} cannot solve this model"
+        raise ValueError(f"{cause}. {_remedy(program)}")
 
     def __call__(self, inputs: np.ndarray) -> Answers:
-        answers = unsolved(len(inputs), self._program.dim, ROUNDING)
+        program = self._program
+        x = np.zeros((len(inputs), len(program.integer)))
+        status = np.full(len(inputs), FAILED)
+        gaps, factors = np.zeros((2, len(inputs)))
+        reason = ""
         with own_scheduler():
             for row, values in enumerate(inputs):
-                fill(answers, np.array([row]), self._solve(values))
-        if self._polish is not None:
-            self._improve(answers, inputs, self._polish)
+                status[row], x[row], gaps[row], factors[row], failure = self._solve(values)
+                reason = reason or failure
+        P, q, offset, _, b = program.instances(inputs)
+        terms = x * (q + program.P.times(P, x) / 2)
+        values = terms.sum(1) + offset
+        # A cost that is lost in the solver's tolerance may pay for a long way.
+        lost = np.abs(
+            q * (np.abs(q) * factors[:, None] < _LEAST_SEEN_COST) * (np.abs(q) < 1e-6 * np.abs(q).max(1)[:, None])
+        )
+        errors = _ACCURACY * np.abs(terms).sum(1) + lost.sum(1) * np.abs(np.hstack([b, x])).max(1)
+        errors += np.divide(_ACCURACY / 10, factors, out=np.zeros_like(factors), where=factors > 0)
+        answers = Answers(x[:, program.point], status, reason, _ACCURACY, values, errors, values - gaps)
+        if self._polish is None:
+            return answers
+
+        # A search over whole numbers meets the constraints only roughly, which would blur small regrets.
+        rows = np.flatnonzero(status == OPTIMAL)
+        found = self._polish(np.hstack([x[:, program.integer], inputs])[rows])
+        found.points = np.where(program.integer[program.point], answers.points[rows], found.points)
+        # Where the search gained more than its tolerance allows, as through a big M, other whole numbers may be better.
+        flattered = found.values - values[rows] > 1e-5 * np.abs(terms[rows]).sum(1) + 1e3 * errors[rows]
+        found.bounds = np.where(
+            (gaps[rows] > 0) | flattered, np.minimum(answers.bounds[rows], found.values), found.values
+        )
+        answers[rows[found.status == OPTIMAL]] = found[found.status == OPTIMAL]
         return answers
 
-    def _solve(self, inputs: np.ndarray, *, with_objective: bool = True) -> Answers:
+    def _solve(self, inputs: np.ndarray, *, with_objective: bool = True) -> tuple[int, Any, float, float, str]:
+        """The status, `x`, its gap to the proven bound, the factor on the objective, and the reason for a failure."""
         import cvxpy as cp
 
-        program, problem = self._session
-        answer = unsolved(1, program.dim)
-        data, chain, inverse = self._compiled(inputs)
+        problem, x, (data, chain, inverse) = self._compiled(inputs)
         keys = [key for key in _OBJECTIVE_KEYS if data.get(key) is not None]
         largest = max((float(abs(data[key]).max()) for key in keys), default=0.0) or 1.0
-        # Tolerances are absolute, so the objective is brought to one size.
-        factor = (_MIP_COST if program.integer.any() else 1.0) / largest
+        linear = np.abs(data[keys[0]])
+        # Tolerances are absolute, so the objective is brought to one size, unless a large penalty would hide the rest.
+        factor = (_MIP_COST if self._program.integer.any() else 1.0) / largest
+        least = linear.min(initial=largest, where=linear > 0)
+        factor = min(max(factor, 1e3 * _LEAST_SEEN_COST / least), _LARGEST_COST / largest)
         data |= {key: data[key] * factor * with_objective for key in keys}
         try:
             raw = chain.solve_via_data(problem, data, False, False, dict(self._options))
             solution = chain.invert(raw, inverse)
         except cp.SolverError as error:
-            answer.reason = f"{self._name} failed: {error}"
-            return answer
-        status = solution.status
-        if status == cp.settings.INFEASIBLE_OR_UNBOUNDED and with_objective:
-            answer = self._solve(inputs, with_objective=False)
-            answer.status[answer.status == OPTIMAL] = UNBOUNDED
-            answer.points[:] = 0.0
-        elif status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
-            answer.status[0] = INFEASIBLE
-        elif status == cp.UNBOUNDED:
-            answer.status[0] = UNBOUNDED
-        elif math.isfinite(gap := self._gap(status, raw)):
-            problem.unpack(solution)
-            point = np.concatenate([np.ravel(variable.value) for variable in program.variables])
-            answer.status[0] = OPTIMAL
-            answer.points[0] = np.where(program.integer, point.round(), point) + 0.0
-            answer.values[0] = problem.value
-            answer.bounds[0] = problem.value - gap / factor
-            answer.errors[0] = ROUNDING / 10 * largest * (1 + np.abs(point).max())
-        else:
-            answer.reason = f"{self._name} ended with the status {status!r}."
-        return answer
+            return FAILED, 0.0, 0.0, factor, f"{self._name} failed: {error}"
+        if solution.status == cp.settings.INFEASIBLE_OR_UNBOUNDED and with_objective:
+            status, *_, reason = self._solve(inputs, with_objective=False)
+            return UNBOUNDED if status == OPTIMAL else status, 0.0, 0.0, factor, reason
+        if solution.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED, cp.UNBOUNDED):
+            return UNBOUNDED if solution.status == cp.UNBOUNDED else INFEASIBLE, 0.0, 0.0, factor, ""
+        if not math.isfinite(gap := self._gap(solution.status, raw)):
+            return FAILED, 0.0, 0.0, factor, f"{self._name} ended with the status {solution.status!r}."
+        point = np.ravel(solution.primal_vars[x.id])
+        return OPTIMAL, np.where(self._program.integer, point.round(), point) + 0.0, gap / factor, factor, ""
 
     def _gap(self, status: str, raw: Any) -> float:
         """How much better than the solver's point the optimum may be; infinite if nothing is proven."""
@@ -155,33 +177,39 @@ class Named:
             return math.inf
         return max(gap, 0.0) if abs(gap) < _SOLVER_INFINITY else math.inf
 
-    def _improve(self, answers: Answers, inputs: np.ndarray, polish: Solver) -> None:
-        """A search over whole numbers meets curved constraints only roughly, which would blur small regrets."""
-        rows = np.flatnonzero(answers.status == OPTIMAL)
-        whole = answers.points[rows][:, self._program.integer]
-        found = polish(np.hstack([whole, inputs[rows]]))
-        found.points[:, self._program.integer] = whole
-        stopped_early = answers.bounds[rows] < answers.values[rows]
-        found.bounds = np.where(stopped_early, np.minimum(answers.bounds[rows], found.values), found.values)
-        solved = np.flatnonzero(found.status == OPTIMAL)
-        fill(answers, rows[solved], found[solved])
-
-    def _compiled(self, inputs: np.ndarray) -> tuple[dict[str, Any], Any, Any]:
-        program, problem = self._session
-        program.assign(inputs)
-        return problem.get_problem_data(self._name, ignore_dpp=not problem.is_dpp(), solver_opts=dict(self._options))
-
-    @property
-    def _session(self) -> _Session:
+    def _compiled(self, inputs: np.ndarray) -> tuple[Any, Any, Any]:
+        """The cvxpy problem, its variable and the solver's data. Each thread keeps a problem from row to row."""
         import cvxpy as cp
 
-        if not hasattr(self._local, "session"):
-            program = self._program.copy()
-            problem = program.relaxation()
-            if program.integer.any():
-                whole = cp.Variable(int(program.integer.sum()), integer=True)
-                problem = cp.Problem(
-                    problem.objective, [*problem.constraints, program.entries(program.integer) == whole]
-                )
-            self._local.session = _Session(program, problem)
-        return self._local.session
+        if self._program.P.varies or not len(inputs):
+            problem, x = self._program.in_cvxpy(np.append(inputs, 1.0))
+        else:
+            if not hasattr(self._local, "model"):
+                parameter = cp.Parameter(len(inputs))
+                self._local.model = (parameter, *self._program.in_cvxpy(cp.hstack([parameter, 1.0])))
+            parameter, problem, x = self._local.model
+            parameter.value = inputs
+        return problem, x, problem.get_problem_data(self._name, solver_opts=dict(self._options))
+
+
+def _limit_options(name: str, limits: Limits) -> dict[str, Any]:
+    dialect = DIALECTS.get(name, Dialect())
+    options = dict(dialect.accurate)
+    for limit in ("time_limit", "mip_gap"):
+        if not (value := getattr(limits, limit)):
+            continue
+        if (option := getattr(dialect, limit)) is None:
+            raise ValueError(f"{limit} cannot be passed on to {name}. Give its own option in solver_options.")
+        options[option] = value
+    return options
+
+
+def _remedy(program: ConeProgram) -> str:
+    kinds = {cone.kind for cone in program.cones}
+    if not program.integer.any() or program.is_linear:
+        return "Leave solver out, and one that fits is chosen."
+    if "semidefinite" in kinds:
+        return "It has integer variables and semidefinite cones. Install COPT and pass solver='COPT'."
+    if kinds & {"exponential", "power"}:
+        return "It has integer variables and exponential or power cones. Install MOSEK and pass solver='MOSEK'."
+    return "It has integer variables and is not linear. Use SCIP: pip install pyscipopt."

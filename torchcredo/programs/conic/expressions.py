@@ -1,7 +1,7 @@
-"""cvxpy expressions as batched, differentiable torch functions. Evaluating them through cvxpy is too slow."""
+"""cvxpy expressions and constraints as batched, differentiable torch functions. cvxpy's own values are too slow."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from typing import Any
 
@@ -15,42 +15,148 @@ Values = dict[int, Tensor]
 
 def evaluate(expression: Any, values: Values) -> Tensor:
     """`[N, *expression.shape]`, or with 1 for N where the expression is constant."""
-    return _walk(expression, values, absolute=False)
-
-
-def magnitude(expression: Any, values: Values) -> Tensor:
-    """What the size of `evaluate` would be if no terms cancelled: the scale of its rounding."""
-    return _walk(expression, values, absolute=True)
-
-
-def _walk(expression: Any, values: Values, *, absolute: bool) -> Tensor:
-    name = type(expression).__name__
-    if absolute and name not in _LINEAR:
-        return evaluate(expression, values).abs()
-    if not expression.args and getattr(expression, "id", None) in values:
-        return values[expression.id]
     if not _unknowns(expression):
-        constant = _constant(expression, next(iter(values.values())).device)
-        return constant.abs() if absolute else constant
-    if absolute and name == "NegExpression":
-        return magnitude(expression.args[0], values)
-    if name == "MulExpression" and _is_sparse_matrix(expression.args[0]) and expression.args[1].ndim in (1, 2):
+        value = expression.value
+        dense = np.array(value.toarray() if hasattr(value, "toarray") else value, dtype=np.float64)
+        return torch.from_numpy(dense).to(next(iter(values.values())).device).reshape(1, *expression.shape)
+    if not expression.args:
+        return values[expression.id]
+    if _is_sparse_product(expression):
+        return _sparse_product(expression.args[0].value, evaluate(expression.args[1], values))
+    return _applied(expression, [evaluate(argument, values) for argument in expression.args])
+
+
+def spread(expression: Any, values: Values, noise: Values) -> tuple[Tensor, Tensor]:
+    """The value, and how far it can move when the entries of some leaves move by their `noise`.
+
+    Each entry answers only for the terms that reach it: a penalty that is not in force adds nothing.
+    """
+    if not expression.args or not _unknowns(expression):
+        value = evaluate(expression, values)
+        return value, noise.get(getattr(expression, "id", -1), torch.zeros_like(value[:1]))
+    if _is_sparse_product(expression):
         matrix = expression.args[0].value
-        right = _walk(expression.args[1], values, absolute=absolute)
-        result = _sparse_product(abs(matrix) if absolute else matrix, right)
-    else:
-        result = _apply(expression, [_walk(argument, values, absolute=absolute) for argument in expression.args])
-    return result.reshape(len(result), *expression.shape)
+        value, move = spread(expression.args[1], values, noise)
+        return _sparse_product(matrix, value), _sparse_product(abs(matrix), move)
+    arguments, moves = zip(*(spread(argument, values, noise) for argument in expression.args), strict=True)
+    value = _applied(expression, arguments)
+    name = type(expression).__name__
+    if name == "NegExpression":
+        return value, moves[0]
+    if name in (*_REARRANGEMENTS, "AddExpression", "Sum", "cumsum"):
+        return value, _applied(expression, moves)
+    if name in ("multiply", "MulExpression"):
+        factors = [moves[0], arguments[1].abs()], [arguments[0].abs(), moves[1]]
+        moving = (_applied(expression, pair) for pair, a in zip(factors, expression.args, strict=True) if _unknowns(a))
+        return value, reduce(torch.add, moving)
+    steps = [move.copysign(argument) for argument, move in zip(arguments, moves, strict=True)]
+    outward = _applied(expression, list(map(torch.add, arguments, steps)))
+    inward = _applied(expression, list(map(torch.sub, arguments, steps)))
+    return value, torch.maximum(*((moved - value).abs().nan_to_num(0.0, 0.0) for moved in (outward, inward)))
 
 
-def _apply(atom: Any, arguments: list[Tensor]) -> Tensor:
+def violation(constraint: Any, values: Values, noise: Values, dust: float = 0.0) -> Tensor:
+    """`[N]`: by how much each row of values breaks the constraint; zero if the leaves' `noise` can explain that.
+
+    An entry of the constraint with no constant to give it a scale, such as `z >= 0`, also allows each variable `dust`.
+    """
+    count = len(next(iter(values.values())))
+    if not count or not constraint.size:
+        return next(iter(values.values())).new_zeros(count)
+    excess = _excess(constraint, values).expand(count, -1).nan_to_num(math.inf, math.inf).clamp_min(0)
+    if not excess.any():
+        return excess[:, 0]
+    allowed = _allowance(constraint, values, noise)
+    if dust and (excess > allowed).any():
+        origin = {leaf.id: torch.zeros_like(values[leaf.id]) for leaf in constraint.variables()}
+        floor = _allowance(constraint, values, {leaf: zeros + dust for leaf, zeros in origin.items()}).clamp_max(dust)
+        allowed = allowed + floor * (_excess(constraint, values | origin).abs() <= 1e-300)
+    return excess.masked_fill(excess <= allowed, 0.0).amax(1)
+
+
+def gaps(constraint: Any) -> list[Any]:
+    """Expressions that are nowhere above zero if and only if the constraint holds; none if it is a curved cone."""
+    return [sign * constraint.expr for sign in _SIGNS.get(type(constraint).__name__, ())]
+
+
+def holds(node: Any, leaves: Collection[Any]) -> bool:
+    """Whether an expression or a constraint holds one of these variables or parameters."""
+    return not {leaf.id for leaf in leaves}.isdisjoint(leaf.id for leaf in [*node.variables(), *node.parameters()])
+
+
+def _excess(constraint: Any, values: Values) -> Tensor:
+    """`[N, cones]`: how far outside each of its cones, or each of its entries, the constraint is."""
+    import cvxpy as cp
+
+    name = type(constraint).__name__
+    if name in _SIGNS:
+        gap = _flat(evaluate(constraint.expr, values))
+        return reduce(torch.maximum, (sign * gap for sign in _SIGNS[name]))
+    count = _batch_size(list(values.values()))
+    sides = [evaluate(side, values).expand(count, *side.shape) for side in constraint.args]
+    if name == "PSD":
+        symmetric = (sides[0] + sides[0].mT) / 2
+        return -_flat(torch.linalg.eigvalsh(symmetric.nan_to_num(0.0, 0.0, 0.0))).amin(1, keepdim=True)
+    if name == "SOC":
+        return torch.linalg.vector_norm(_by_cone(constraint, sides[1]), dim=1) - _flat(sides[0])
+    if name == "ExpCone":
+        x, y, z = map(_flat, sides)
+        # The cone is y exp(x / y) <= z. Near y = 0 only its other form is stable: x <= y log(z / y).
+        tiny = torch.finfo(y.dtype).tiny
+        positive = y.clamp_min(tiny)
+        by_z = positive * (x / positive).exp() - z
+        by_x = x - positive * (z.clamp_min(tiny).log() - positive.log())
+        return torch.stack([torch.minimum(by_z, by_x), -y, -z]).amax(0)
+    if name in ("PowCone3D", "PowConeND"):
+        exponents = sides[0].new_tensor(constraint.alpha.value)[None]
+        if name == "PowCone3D":
+            bases = torch.stack([_flat(sides[0]), _flat(sides[1])], 1)
+            exponents = torch.stack([_flat(exponents), 1 - _flat(exponents)], 1)
+        else:
+            bases, exponents = _by_cone(constraint, sides[0]), _by_cone(constraint, exponents)
+        return torch.maximum(_flat(sides[-1]).abs() - (bases.clamp_min(0) ** exponents).prod(1), -bases.amin(1))
+    rows = zip(*(side.cpu().numpy() for side in sides), strict=True)
+    copies = (constraint.copy([cp.Constant(side) for side in row]) for row in rows)
+    return sides[0].new_tensor([[float(abs(copy.violation()).max())] for copy in copies])
+
+
+def _allowance(constraint: Any, values: Values, noise: Values) -> Tensor:
+    """How much of `_excess` the noise can explain."""
+    name = type(constraint).__name__
+    if name in _SIGNS:
+        return _flat(spread(constraint.expr, values, noise)[1])
+    moves = [spread(side, values, noise)[1] for side in constraint.args]
+    if name in ("SOC", "PowConeND"):
+        radius, vectors = moves if name == "SOC" else moves[::-1]
+        return _flat(radius) + _by_cone(constraint, vectors).sum(1)
+    total = reduce(torch.add, map(_flat, moves))
+    return total if name in ("ExpCone", "PowCone3D") else total.sum(1, keepdim=True)
+
+
+def _by_cone(constraint: Any, vectors: Tensor) -> Tensor:
+    """`[N, entries, cones]`."""
+    if vectors.ndim < 3:
+        return _flat(vectors)[..., None]
+    return vectors.mT if constraint.axis else vectors
+
+
+def _flat(values: Tensor) -> Tensor:
+    return values.reshape(len(values), math.prod(values.shape[1:]))
+
+
+def _applied(atom: Any, arguments: Sequence[Tensor]) -> Tensor:
+    result = _apply(atom, arguments)
+    return result.reshape(len(result), *atom.shape)
+
+
+def _apply(atom: Any, arguments: Sequence[Tensor]) -> Tensor:
     name = type(atom).__name__
     if name in _ELEMENTWISE:
         rank = atom.ndim + 1
         aligned = [a.reshape(len(a), *[1] * (rank - a.ndim), *a.shape[1:]) for a in arguments]
         return _ELEMENTWISE[name](atom, *aligned)
     if name in _REDUCTIONS and getattr(atom, "axis", None) is None:
-        return _REDUCTIONS[name](atom, *(a.reshape(len(a), math.prod(a.shape[1:])) for a in arguments))
+        return _REDUCTIONS[name](atom, *map(_flat, arguments))
     if name == "MulExpression" and all(a.ndim in (2, 3) for a in arguments):
         return _product(*arguments)
     if name == "Sum":
@@ -62,12 +168,6 @@ def _apply(atom: Any, arguments: list[Tensor]) -> Tensor:
         return _rearrange(atom, arguments)
     count = _batch_size(arguments)
     return _Numeric.apply(atom, *(a.expand(count, *a.shape[1:]) for a in arguments))
-
-
-def _constant(expression: Any, device: torch.device) -> Tensor:
-    value = expression.value
-    dense = value.toarray() if hasattr(value, "toarray") else value
-    return torch.from_numpy(np.array(dense, dtype=np.float64)).to(device).reshape(1, *expression.shape)
 
 
 def _batch_size(arguments: Sequence[Tensor]) -> int:
@@ -85,8 +185,10 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
-def _is_sparse_matrix(expression: Any) -> bool:
-    return type(expression).__name__ == "Constant" and expression.ndim == 2 and hasattr(expression.value, "tocoo")
+def _is_sparse_product(atom: Any) -> bool:
+    if type(atom).__name__ != "MulExpression" or atom.args[1].ndim not in (1, 2):
+        return False
+    return type(atom.args[0]).__name__ == "Constant" and atom.args[0].ndim == 2 and hasattr(atom.args[0].value, "tocoo")
 
 
 def _sparse_product(matrix: Any, right: Tensor) -> Tensor:
@@ -192,16 +294,7 @@ _REARRANGEMENTS = (
     *("index", "special_index", "Promote", "broadcast_to", "reshape", "transpose"),
     *("Hstack", "Vstack", "Concatenate", "psd_wrap", "nsd_wrap", "nonneg_wrap", "symmetric_wrap"),
 )
-_LINEAR = (
-    *_REARRANGEMENTS,
-    "AddExpression",
-    "NegExpression",
-    "multiply",
-    "MulExpression",
-    "DivExpression",
-    "Sum",
-    "cumsum",
-)
+_SIGNS = {"Inequality": (1,), "NonPos": (1,), "NonNeg": (-1,), "Equality": (1, -1), "Zero": (1, -1)}
 _PASS_SLOPES = (*_REARRANGEMENTS, "AddExpression", "Sum", "abs", "maximum", "max", "norm1", "norm_inf")
 """Atoms whose value at their arguments' slopes bounds their own slope."""
 _ELEMENTWISE: dict[str, Callable[..., Tensor]] = {

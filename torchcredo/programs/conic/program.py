@@ -1,0 +1,328 @@
+"""The program of any cvxpy model: a solve for each scenario and, with recourse, one for each decision in it.
+
+Every point that a solver returns is checked against the model's own constraints, and priced by its own objective.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.chunks import slices
+from ...core.diagnostics import CredoWarning, InfeasibleDecisionError, SolverWarning, warn
+from ...data.cases import EPS, Scenarios
+from ...data.conversion import to_numpy
+from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers, Solver, check_solved
+from ...solvers.batches import Solves
+from ...solvers.convex.conic import Conic
+from ..base import Decisions, Program, Solution
+from ..stochastic import for_the_mean
+from ..ties import may_be_rounded
+from .expressions import gaps, holds, spread, violation
+from .model import Model
+from .solving import ExtensiveForm, FixedDecision, SolverChoice
+
+if TYPE_CHECKING:
+    from ...solvers.convex.gradients import Gradients
+
+Run = Callable[[Solver, np.ndarray], Answers]
+"""Solves rows on a problem's account: counted, remembered and shared out among its processes."""
+
+_SOLVER_ROUNDING = 2e-9
+"""Relative to each entry, how far outside a constraint a decision from a solver may lie."""
+_DUST = 1e-7
+_BROKEN_PROMISE = "The problem is convex only where its parameters are as declared, in sign or in definiteness."
+
+
+class Stage:
+    """A model with its solver: for the whole point, or for the rest of it once the decision is `fixed`."""
+
+    def __init__(self, model: Model, choice: SolverChoice, run: Run, *, fixed: bool) -> None:
+        self.model = model
+        self._run = run
+        self._fixed = model.dim * fixed
+        self._choice = choice
+        self.solver = FixedDecision(model.compiled, model.dim, choice) if fixed else choice.solver(model.compiled)
+
+    def answers(self, rows: np.ndarray) -> Answers:
+        """For rows `[y, known]`; with a fixed decision, `[z, slack, y, known]`."""
+        model = self.model
+        inputs = torch.from_numpy(rows[:, 2 * self._fixed :])
+        answers = Answers.unsolved(len(rows), len(model.integer))
+        convex = model.keeps_promises(inputs).numpy()
+        answers[convex] = self._run(self.solver, rows[convex])
+        if not convex.all():
+            answers.reason = answers.reason or _BROKEN_PROMISE
+        points = torch.from_numpy(answers.points)
+        values, noise = model.values(points, inputs), model.noise(points, inputs, 1e-6, 1e-9)
+        for constraint in model.constraints:
+            broken = (violation(constraint, values, noise, 10 * _DUST).numpy() > 0) & (answers.status == OPTIMAL)
+            if broken.any():
+                answers.status[broken] = FAILED
+                answers.reason = f"The solver's point breaks the constraint {constraint!s:.80}."
+        answers.points[answers.status != OPTIMAL] = 0.0
+        return answers
+
+    def solution(self, inputs: Tensor, z: Tensor | None = None, rounding: Tensor | float = EPS) -> Solution:
+        """`[N]`, with whole points. The values are differentiable in the inputs and in `z`."""
+        model = self.model
+        given = inputs if z is None else torch.cat([z, inputs], 1)
+        rows = to_numpy(given)
+        if z is not None:
+            size = z.abs()
+            slack = (_SOLVER_ROUNDING + rounding * may_be_rounded(z)) * size + torch.minimum(
+                size, size.new_tensor(1e-11)
+            )
+            rows = np.hstack([rows[:, : model.dim], to_numpy(slack) * ~model.integer[: model.dim], to_numpy(inputs)])
+        answers = self.answers(rows)
+        points, on_host = torch.from_numpy(answers.points), inputs.detach().cpu()
+        shared = model.shared_cost(on_host).numpy()
+        values = model.cost(points, on_host).numpy() + shared
+        answers.status[(answers.status == OPTIMAL) & ~np.isfinite(values)] = FAILED
+        solved = answers.status == OPTIMAL
+        values = np.where(solved, values, 0.0)
+        stopped = solved & (answers.bounds < answers.values)
+        errors = answers.errors + np.abs(values - answers.values) * ~stopped + EPS * np.abs(shared)
+        bounds = np.where(stopped, np.minimum(answers.bounds, values), values)
+        priced = replace(answers, values=values, errors=errors, bounds=bounds)
+        found = Solution.of(priced, (len(rows),), inputs.device)
+        size = model.cost_size(points, on_host) + torch.from_numpy(np.abs(values - shared))
+        found = replace(found, size=size.to(inputs.device).where(found.found, 0.0), warnings=self.gap_warnings(priced))
+        if not (given.requires_grad and torch.is_grad_enabled()):
+            return found
+        change = (self._gradient(answers, to_numpy(inputs)).to(given.device) * (given - given.detach())).sum(1)
+        return replace(found, value=found.value + change, bound=found.lower_bound + change)
+
+    def _gradient(self, answers: Answers, inputs: np.ndarray) -> Tensor:
+        """Of the values, in the fixed decision and the inputs, with every integer variable held where it is."""
+        solved = answers.status == OPTIMAL
+        found = self._run(self._differentiator, np.hstack([answers.points[:, self._held], inputs])[solved])
+        if (found.status != OPTIMAL).any():
+            warn("Some values could not be differentiated, so their gradients are zero.", SolverWarning)
+        gradient = np.zeros((len(inputs), self._fixed + inputs.shape[1]))
+        gradient[solved] = np.delete(found.points, slice(self._fixed, self._held.sum()), axis=1)
+        return torch.from_numpy(gradient)
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        return np.asarray(self.model.integer | (np.arange(len(self.model.integer)) < self._fixed))
+
+    @cached_property
+    def _differentiator(self) -> Conic:
+        program = self.model.compiled
+        return Conic(program.holding(program.point[self._held]), gradients=True)
+
+    def gap_warnings(self, answers: Answers) -> tuple[CredoWarning, ...]:
+        gaps = answers.values - answers.bounds
+        limits = self._choice.limits
+        late = gaps > 1.001 * limits.mip_gap * np.abs(answers.values) + answers.errors
+        if not late.any() or (limits.time_limit is None and (limits.mip_gap or self._choice.options)):
+            return ()
+        cause = "reached time_limit" if limits.time_limit else "ended"
+        return (
+            SolverWarning(
+                f"Some solves {cause} with a gap of up to {gaps.max():.3g}, so the risk may be too high.",
+                "Allow more time, or make the largest coefficients smaller.",
+            ),
+        )
+
+
+class ConicProgram(Program):
+    """A value's gradient comes from the duals. At a kink it is a subgradient; integer variables are held fixed."""
+
+    def __init__(self, model: Model, choice: SolverChoice, run: Run) -> None:
+        self.model = model
+        self.choice = choice
+        self._run = run
+        self._uncounted = Solves()
+        self.whole = Stage(model, choice, run, fixed=False)
+        self.exact = choice.proves_bounds(model.compiled)
+        self.is_affine = model.is_affine
+
+    def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
+        best = self.whole.solution(scenarios.inputs.flatten(0, 1))
+        assert best.point is not None
+        value, status, size, error, bound, point = (
+            torch.as_tensor(part).unflatten(0, scenarios.shape)
+            for part in (best.value, best.status, best.size, best.error, best.bound, best.point[:, : self.model.dim])
+        )
+        return replace(best, value=value, status=status, size=size, error=error, bound=bound, point=point)
+
+    def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
+        model = self.model
+        first = model.first_stage
+        parts, later = [], []
+        for z, inputs, rounding in self._pairs(decisions, scenarios):
+            with torch.no_grad():
+                feasible = self._meets_varying_constraints(z, inputs, rounding + scenarios.rounding)
+            own, shared = first.cost(z, inputs), first.shared_cost(inputs)
+            status = torch.where(feasible & (own + shared < math.inf), OPTIMAL, INFEASIBLE)
+            with torch.no_grad():
+                size = first.cost_size(z, inputs) + own.abs()
+                error = EPS * shared.abs()
+                noise = 2 * rounding * z.abs() * may_be_rounded(z)
+                if decisions.rounding > EPS:
+                    error += first.cost_change(z, inputs, first.values(noise))
+            if model.others:
+                rows = (status == OPTIMAL).nonzero()[:, 0]
+                rest = self.second_stage(z[rows], inputs[rows], rounding[rows])
+                # The rounding of a decision moves its recourse, whose cost is taken to move in proportion.
+                moved = 2 * rounding[rows, 0] * noise[rows].any(1) * rest.size
+                status[rows] = rest.status
+                own = own.index_add(0, rows, rest.value)
+                size[rows] += rest.size
+                error[rows] += rest.error + moved
+                later.append(rest)
+            value = (own + shared).where((status != INFEASIBLE) & (status != FAILED), math.inf)
+            parts.append((value, status, size.where(status == OPTIMAL, 0.0), error.where(status == OPTIMAL, 0.0)))
+        value, status, size, error = (
+            torch.cat(part).view(*scenarios.shape, decisions.width) for part in zip(*parts, strict=True)
+        )
+        reason = next((rest.reason for rest in later if rest.reason), "")
+        return Solution(value, status, size, error, reason=reason, warnings=sum((rest.warnings for rest in later), ()))
+
+    def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
+        if self.is_affine and not cvar:
+            return for_the_mean(self, scenarios)
+        model = self.model
+        count, cases = scenarios.shape
+        weights = scenarios.y.new_full((count, cases), 1 / count) if scenarios.weights is None else scenarios.weights
+        rows = to_numpy(torch.cat([scenarios.y.transpose(0, 1).flatten(1), weights.T, scenarios.known], 1))
+        kept = model.keeps_promises(scenarios.inputs.detach().flatten(0, 1)).view(count, cases)
+        convex = (kept | (weights == 0)).all(0).cpu().numpy()
+        answers = Answers.unsolved(cases, model.dim)
+        answers.reason = "" if convex.all() else _BROKEN_PROMISE
+        solver = ExtensiveForm(model.compiled, self.choice, model.dim, model.scenario_dim, cvar)
+        answers[convex] = self._run(solver, rows[convex])
+        answers.points = model.with_declared_signs(torch.from_numpy(answers.points)).numpy()
+        best = Solution.of(answers, (cases,), scenarios.y.device)
+        return replace(best, warnings=self.whole.gap_warnings(answers))
+
+    def feasibility_margin(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
+        """A distance is the largest change in any input; for infeasible recourse, it is in the rows' own units."""
+        model = self.model
+        parts = []
+        for z, inputs, rounding in self._pairs(decisions, scenarios):
+            margin = z.new_full((len(z),), math.inf)
+            values, units = model.values(z, inputs), model.values(None, torch.full_like(inputs, 1e-6))
+            for gap in (gap for rule, _ in model.rules if rule.parameters() for gap in gaps(rule)):
+                value, move = (part.reshape(len(part), gap.size) for part in spread(gap, values, units))
+                slope = 1e6 * move.detach()
+                distances = -value / slope.where(slope > 0, 1.0)
+                margin = margin.minimum(distances.masked_fill((slope == 0) & (value <= 0), math.inf).amin(1))
+            if model.has_recourse:
+                rows = (self.second_stage(z.detach(), inputs.detach(), rounding).status == INFEASIBLE).nonzero()[:, 0]
+                least = self._elastic.solution(inputs[rows], z[rows])
+                margin = margin.index_put((rows,), margin[rows].minimum(-least.value.where(least.found, 1.0)))
+            parts.append(margin)
+        return torch.cat(parts).view(*scenarios.shape, decisions.width)
+
+    def second_stage(self, z: Tensor, inputs: Tensor | None = None, rounding: Tensor | float = EPS) -> Solution:
+        """`[N]`: the least cost of the variables outside each decision. Without recourse it needs no inputs."""
+        if inputs is None or not self.model.has_recourse:
+            inputs = z[:, :0]
+        return self._second_stage.solution(inputs, z, rounding)
+
+    def checked(self, z: Tensor, rounding: float) -> Tensor:
+        """Decisions `[D, d]` with their integer entries and signs exact, or an `InfeasibleDecisionError`."""
+        model = self.model
+        integer = torch.from_numpy(model.integer[: model.dim]).to(z.device)
+        whole = torch.where(integer, z.round() + 0.0, z)
+        if len(off := ((z - whole).abs() > 1e-6 + 4 * rounding * z.abs()).nonzero()):
+            row, entry = off[0].tolist()
+            raise InfeasibleDecisionError(row, f"entry {entry} must be a whole number, not {float(z[row, entry]):.6g}.")
+        values, noise = model.values(whole), model.noise(whole, None, 1e-7 + 4 * rounding)
+        for rule, name in model.rules:
+            if not rule.parameters() and (excess := violation(rule, values, noise, _DUST)).any():
+                row = int(excess.nonzero()[0, 0])
+                reason = f"it breaks {name} ({rule!s:.80}) by {float(excess[row]):.3g}."
+                raise InfeasibleDecisionError(row, f"{reason} Correct the decision or the constraint.")
+        z = model.with_declared_signs(whole)
+        if self._completion is not None:
+            check_completed(self._completion.solution(z[:, :0], z, rounding))
+        return z
+
+    def check_not_empty(self) -> None:
+        """Of the constraints that hold no input, with no search over whole numbers."""
+        fixed = self.model.fixed_constraints
+        if fixed.constraints and Conic(fixed.compiled)(np.zeros((1, 0))).status[0] == INFEASIBLE:
+            raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen one.")
+
+    def optimal_points(self, inputs: Tensor, answers: Answers) -> Tensor:
+        """The points of `answers` as a function of the `inputs` that they answer. Whole numbers have no gradient."""
+        points = torch.from_numpy(answers.points).to(inputs.device)
+        if self.model.integer.any():
+            return points
+        return self._gradients.attach(points, inputs, torch.from_numpy(answers.status == OPTIMAL))
+
+    def _pairs(self, decisions: Decisions, scenarios: Scenarios) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Some places of `[K, B, W]` at a time, in order: their decisions, their inputs and the decisions' rounding."""
+        inputs = scenarios.inputs.flatten(0, 1)
+        count = len(inputs) * decisions.width
+        for block in slices(count, self.model.dim + inputs.shape[1], inputs.device) or [slice(0, 0)]:
+            pairs = torch.arange(block.start, min(block.stop, count), device=inputs.device)
+            row = pairs // decisions.width
+            index = decisions.index(row % max(1, scenarios.shape[1]), pairs % decisions.width)
+            parts = decisions.points[index], inputs[row]
+            for part in parts:
+                if part.requires_grad:
+                    # Off an atom's domain its slope is not finite, even though it counts for nothing.
+                    part.register_hook(
+                        lambda gradient: None if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
+                    )
+            yield *parts, decisions.rounding_of_each[index, None]
+
+    def _meets_varying_constraints(self, z: Tensor, inputs: Tensor, rounding: Tensor) -> Tensor:
+        """`[N]`: of those that hold no other variable."""
+        model = self.model
+        met = z.new_ones(len(z), dtype=torch.bool)
+        if rules := [rule for rule, _ in model.rules if rule.parameters()]:
+            values, noise = model.values(z, inputs), model.noise(z, inputs, _SOLVER_ROUNDING + 2 * rounding)
+            for rule in rules:
+                met &= violation(rule, values, noise, 1e-9) == 0
+        return met
+
+    def _run_uncounted(self, solver: Solver, rows: np.ndarray) -> Answers:
+        return self._uncounted.run(solver, rows, 1)
+
+    @cached_property
+    def _second_stage(self) -> Stage:
+        run = self._run if self.model.has_recourse else self._run_uncounted
+        return Stage(self.model.second_stage, self.choice, run, fixed=True)
+
+    @cached_property
+    def _completion(self) -> Stage | None:
+        """What the other variables must meet whatever the inputs; None if no decision can fail there."""
+        model = self.model
+        if not model.has_recourse:
+            return self._second_stage if model.others else None
+        fixed = model.second_stage.fixed_constraints
+        if not any(holds(constraint, model.variables[: model.decision_count]) for constraint in fixed.constraints):
+            return None
+        return Stage(fixed, self.choice, self._run_uncounted, fixed=True)
+
+    @cached_property
+    def _elastic(self) -> Stage:
+        return Stage(self.model.second_stage.elastic, self.choice, self._run, fixed=True)
+
+    @cached_property
+    def _gradients(self) -> "Gradients":
+        from ...solvers.convex.gradients import Gradients
+
+        return Gradients(self.model.compiled)
+
+
+def check_completed(rest: Solution) -> None:
+    """Raise for the first decision for which the other variables have no best values."""
+    status = rest.status.cpu().numpy()
+    if (status == INFEASIBLE).any():
+        raise InfeasibleDecisionError(
+            int((status == INFEASIBLE).argmax()),
+            "no values of the other variables meet the constraints with it. Correct the decision or the constraints.",
+        )
+    check_solved(status, rest.reason)
