@@ -16,7 +16,8 @@ from .core.diagnostics import AlarmWarning, ReusedRowsWarning, warn, warn_once
 from .core.files import FilePath
 from .core.progress import track, working
 from .data.cases import Rows
-from .data.conversion import ArrayLike, rounding_of
+from .data.conversion import ArrayLike
+from .data.labels import check_oldest_first, differ
 from .data.schema import Given
 from .decide.policy import Policy
 from .decide.rules import FixedRule
@@ -78,6 +79,7 @@ class Monitor(Reportable):
     @classmethod
     def after(cls, stream: Stream, rows: Rows, index: Any, delay: int, **options: Any) -> "Monitor":
         """A monitor that has predicted and observed `rows` one at a time, each outcome `delay` cases late."""
+        check_oldest_first(index)
         labels = _labels_of(index, len(rows))
         for row in track(range(len(rows) + min(delay, len(rows))), "Backtest"):
             if row < len(rows):
@@ -183,18 +185,17 @@ class Monitor(Reportable):
         """
         stream = self._stream
         width = stream.calibration.rows.y.shape[1]
-        one_row = [y] if isinstance(y, int | float) else y
-        scenarios = stream.setting.layout.read_scenarios(one_row, width, stream.setting.device)
+        rows = stream.setting.layout.read_outcomes(y, width=width)
+        scenarios = rows.y.to(stream.setting.device)
         if len(scenarios) > len(stream.waiting):
             raise ValueError(
                 f"y has {len(scenarios)} rows, but {len(stream.waiting)} cases are waiting. Call predict for each case "
                 "before its outcome is observed."
             )
-        if hasattr(y, "iloc") and (y.ndim == 2 or width == 1):
-            self._check_labels(_labels_of(y.index, len(y)))
+        self._check_labels(_labels_of(rows.cases.labels, len(rows)))
         quiet = not self.alarm
         with self._working():
-            stream.observe(scenarios, rounding_of(y))
+            stream.observe(scenarios, rows.rounding)
             if quiet and self.alarm:
                 _warn_of_alarm(self.certificate)
 
@@ -331,7 +332,7 @@ class Monitor(Reportable):
     def _check_labels(self, labels: list[Hashable]) -> None:
         """Labels of another kind than the cases', such as row numbers beside dates, say nothing."""
         waiting = [case.label for case in islice(self._stream.waiting, len(labels))]
-        if any(type(label) is type(own) and label != own for label, own in zip(labels, waiting, strict=True)):
+        if differ(labels, waiting):
             raise ValueError(
                 f"y is labelled {labels[:4]}, but the oldest waiting cases are {waiting[:4]}. Pass their outcomes in "
                 "that order, and drop any case whose outcome will never come. If the rows are right and only their "

@@ -182,3 +182,16 @@ def test_a_model_that_was_fitted_on_hours_draws_in_the_problems_order():
     prices = pd.DataFrame([np.where(np.arange(24) == 2, 10, 50)] * 2, columns=pd.Index(range(24), name="hour"))
     credo = tc.Credo(tc.FiniteProblem(np.eye(24), names=HOURS), tc.PointModel().fit(prices))
     assert credo.risk(np.eye(24), method="mc").argmin() == HOURS.index("run_2")
+
+
+def test_problems_are_built_from_tables_of_any_library():
+    assert tc.FiniteProblem(polars(pd.DataFrame(np.eye(2), columns=["a", "b"]))).names == ["a", "b"]
+    limits = polars(pd.DataFrame({"b": [1], "a": [2]}))
+    problem = tc.LinearProgram(limits, [2], bounds=(0, None), names=["a", "b"], maximize=True)
+    assert problem.solve([1, 1]).tolist() == [0, 2]
+
+
+def test_numbers_that_came_as_text_are_not_taken_for_the_names_of_cases(windy):
+    y = windy[1].reset_index(drop=True)
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2)))
+    assert credo.calibrate(y.astype({"ferry": str})).certify([0, 1]) == credo.calibrate(y).certify([0, 1])

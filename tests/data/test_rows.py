@@ -58,14 +58,14 @@ def test_rows_in_another_order_are_refused_and_shifted_ones_are_said(routes, win
 def test_one_day_may_be_written_in_many_ways():
     local = DAYS.tz_localize("Europe/Berlin")
     for index in (DAYS, DAYS.date, DAYS.astype(str), DAYS.to_period(), local.tz_convert("UTC"), local.as_unit("s")):
-        assert check_same_rows(pd.Series(0, local), pd.Series(0, index))
+        check_same_rows(pd.Series(0, local), pd.Series(0, index))
         with pytest.raises(ValueError, match="another order"):
             check_same_rows(pd.Series(0, local), pd.Series(0, index[::-1]))
 
 
-def test_row_numbers_say_nothing_of_other_labels():
-    for index in (DAYS, range(2, 8), [7, 3, 1, 9, 0, 4]):
-        assert not check_same_rows(pd.Series(0, index), pd.Series(np.zeros(6)))
+def test_row_numbers_say_nothing_of_other_labels(routes):
+    for index in (DAYS, pd.Index(range(2, 8)), pd.Index([7, 3, 1, 9, 0, 4])):
+        assert read(routes, pd.DataFrame(np.eye(6, 2)), x=pd.Series(0, index)).cases.labels.equals(index)
 
 
 def test_cases_keep_their_zone_and_their_covariates_when_sliced(routes, windy):
@@ -113,6 +113,8 @@ def test_columns_that_cannot_be_honoured(routes, windy, rng):
     for name, column in (("Probability", rng.random(200)), ("share", rng.dirichlet(np.ones(200)))):
         with pytest.warns(tc.CredoWarning, match="probabilities or weights"):
             read(routes, y.assign(**{name: column}))
+    with pytest.warns(tc.CredoWarning, match="probabilities or weights"):
+        routes.solve_stochastic(y.assign(weight=rng.random(200)))
     read(routes, y.assign(weight=1.0, rain=rng.random(200)))
     day = tc.FiniteProblem(np.eye(4), names=[f"run_{period}" for period in range(1, 5)])
     for labels in (range(1, 9), [f"run_{period}" for period in range(1, 9)]):
@@ -139,3 +141,27 @@ def test_censored_entries_are_labelled_like_y_and_may_be_gaps(routes):
         read(routes, y, censored=[True, False, False])
     with pytest.raises(ValueError, match="True or False"):
         read(routes, y, censored=[0, 2, 0])
+
+
+def test_a_monitor_holds_outcomes_to_their_dates(routes, windy):
+    x, y = windy
+    credo = tc.Credo(routes, tc.ResidualModel()).fit(y[:50], x=x[:50]).calibrate(y[50:190], x=x[50:190])
+    with pytest.raises(ValueError, match="run backwards"):
+        credo.backtest([0, 1], y[:189:-1], x=x[:189:-1])
+    monitor = credo.monitor([0, 1])
+    monitor.predict(x=x[198:])
+    for late in (y.iloc[199], y[199:].reset_index().astype({"date": str})):
+        with pytest.raises(ValueError, match="labelled"):
+            monitor.observe(late)
+    monitor.observe(y.iloc[198])
+    monitor.observe(pytest.importorskip("polars").from_pandas(y[199:].reset_index()))
+    assert monitor.to_frame().index.tolist() == y.index[198:].tolist()
+
+
+def test_paired_decisions_are_held_to_their_cases(routes, windy):
+    x, y = windy
+    credo = tc.Credo(routes, tc.ResidualModel()).fit(y, x=x)
+    plans = (0 * y + [0, 1])[::-1]
+    for z in (plans, plans.reset_index()):
+        with pytest.raises(ValueError, match="another order"):
+            credo.risk(z, x=x, paired=True, method="mc")

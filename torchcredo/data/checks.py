@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.diagnostics import warn
-from .columns import Names, first_few, is_numbering, match_labels, words
+from .columns import ArrayLike, Names, as_pandas, first_few, is_frame, is_numbering, match_labels, words
 
 _WEIGHTS = {"probability", "probabilities", "prob", "likelihood", "weight", "weights"}
 
@@ -47,9 +47,10 @@ def check_caps(values: np.ndarray, names: Names | None, argument: str) -> None:
             return
 
 
-def check_unused(frame: Any, used: Names, argument: str) -> None:
+def check_unused(table: ArrayLike, used: Names | None, argument: str) -> None:
     """Warn of columns beside `used` that would change what the rows mean: weights, or periods beyond the model's."""
-    if len(frame.columns) <= len(used) or is_numbering(frame.columns):
+    frame = as_pandas(table, used)
+    if not used or not is_frame(frame) or len(frame.columns) <= len(used) or is_numbering(frame.columns):
         return
     order = match_labels(frame.columns, used, argument)
     if order is None:

@@ -100,7 +100,7 @@ def match_labels(labels: Names, names: Names, argument: str = "The table") -> li
     return None
 
 
-def column_order(value: ArrayLike, names: Names | None, argument: str) -> list[int] | None:
+def column_order(value: ArrayLike, names: Names | None, argument: str, noun: str = "columns") -> list[int] | None:
     """The columns of `value` that hold `names`, or None if it is to be taken as it stands.
 
     Text labels that lack a name are refused. Other labels that match nothing are taken by position, with a warning
@@ -117,9 +117,9 @@ def column_order(value: ArrayLike, names: Names | None, argument: str) -> list[i
     if order is not None:
         if unlabelled and order != sorted(order) and as_text(names):
             warn(
-                f"The columns of {argument} are only numbered from 0. Each was matched to the name that has its "
+                f"The {noun} of {argument} are only numbered from 0. Each was matched to the name that has its "
                 f"number, and not by its position in {first_few(names)}.",
-                remedy=f"Name the columns, or their axis. {position}",
+                remedy=f"Name them, or their axis. {position}",
             )
         return order
     present = set(labels)
@@ -127,13 +127,13 @@ def column_order(value: ArrayLike, names: Names | None, argument: str) -> list[i
     strict = is_pandas(value) and _CONVERTED not in value.attrs
     if as_text(labels) and as_text(names) and (strict or len(missing) < len(names)):
         raise ValueError(
-            f"{argument} lacks the columns {first_few(missing)}; it has {first_few(labels)}. Add or rename them. "
+            f"{argument} lacks the {noun} {first_few(missing)}; it has {first_few(labels)}. Add or rename them. "
             f"{position}"
         )
     doubtful = _numbered_out_of_order(names) if unlabelled else not is_numbering(names)
     if doubtful and len(labels) == len(names) > 1:
         warn(
-            f"The columns {first_few(labels)} of {argument} do not match {first_few(names)}, so they were taken by "
+            f"The {noun} {first_few(labels)} of {argument} do not match {first_few(names)}, so they were taken by "
             "position. If they stand in another order, the results are wrong.",
             remedy=f"Name them alike. {position}",
         )
@@ -147,6 +147,15 @@ def in_order(value: ArrayLike, argument: str, names: Names | None) -> ArrayLike:
     if order is None:
         return value
     return value.take(order, axis=value.ndim - 1) if is_pandas(value) else value[..., order]
+
+
+def borrowed_names(z: ArrayLike, names: Names | None, dim: int) -> Names | None:
+    """The `names` of a scenario's entries, if decisions `z` with no names of their own are labelled with them."""
+    labels = entry_labels(as_pandas(z[0] if isinstance(z, list | tuple) and z else z))
+    if names is None or labels is None or len(names) != dim:
+        return None
+    shared = set(labels).intersection(names)
+    return names if len(shared) == dim or (shared and as_text(names)) else None
 
 
 def first_few(labels: Any) -> str:

@@ -236,6 +236,8 @@ def _form(name: Any, column: Any) -> dict[str, Any]:
 def _as_numbers(column: Any) -> np.ndarray | None:
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds().to_numpy(dtype=np.float64, na_value=np.nan)
     try:
         return column.astype(object).where(column.notna(), np.nan).to_numpy(dtype=np.float64)
     except (TypeError, ValueError):

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Hashable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .columns import (
     as_pandas,
     as_text,
     column_order,
+    entry_labels,
     in_order,
     is_frame,
     is_numbering,
@@ -112,13 +114,19 @@ def values_by_case(table: ArrayLike, names: Names | None = None, columns: Names 
     table = as_pandas(table, names)
     if not is_frame(table):
         return table
-    values = names or [label for label, dtype in table.dtypes.items() if dtype.kind in "biuf"]
+    values = names or [label for label, dtype in table.dtypes.items() if _may_be_value(table, label, dtype)]
     if len(values) >= table.shape[1]:
         return table
     indexed = with_cases(table, columns, values=values)
     if indexed is table:
         return table
     return indexed.drop(columns=[label for label in indexed.index.names if label not in values])
+
+
+def value_labels(table: ArrayLike) -> list[Hashable] | None:
+    """The labels of the columns of a table of numbers, less those that say which case a row is."""
+    labels = entry_labels(values_by_case(table))
+    return None if labels is None else list(labels)
 
 
 def as_table(value: ArrayLike, width: int | None) -> ArrayLike:
@@ -140,25 +148,37 @@ def case_labels(value: ArrayLike) -> Any:
 
 
 def row_labels(value: ArrayLike) -> list[Any] | None:
-    return list(value.index) if is_pandas(value) else None
+    return list(value.index) if is_pandas(value := as_pandas(value)) else None
 
 
 def column_labels(value: ArrayLike) -> list[Any] | None:
-    return list(value.columns) if is_frame(value) else None
+    return list(value.columns) if is_frame(value := as_pandas(value)) else None
 
 
-def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> bool:
-    """Rows are paired by position. Refuse the same labels in another order, and warn of labels that are shifted.
+def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> None:
+    """Rows are paired by position. Refuse the same labels in another order, and warn of labels that are shifted."""
+    if first is not None and other is not None:
+        shared_labels({first_name: (first, values_by_case(first)), name: (other, values_by_case(other))})
 
-    Returns whether the two have labels of one kind. Others, such as row numbers beside dates, say nothing.
-    """
-    theirs = case_labels(as_pandas(first))
-    own = case_labels(as_pandas(other))
-    if theirs is None or own is None or len(theirs) != len(own):
+
+def shared_labels(tables: Mapping[str, tuple[ArrayLike, ArrayLike]], count: int | None = None) -> Any:
+    """The labels of `count` cases, after `check_same_rows` among arguments, each as given and as indexed."""
+    labelled = {name: pair for name, pair in tables.items() if case_labels(pair[1]) is not None}
+    for first, other in combinations(labelled, 2):
+        given, indexed = zip(labelled[first], labelled[other], strict=True)
+        if not _compare(case_labels(indexed[0]), case_labels(indexed[1]), other, first) and all(map(is_frame, given)):
+            _compare(given[0].index, given[1].index, other, first)
+    indexes = [case_labels(table) for _, table in labelled.values() if len(case_labels(table)) == count]
+    return min(indexes, key=is_numbering, default=None)
+
+
+def _compare(theirs: Any, own: Any, name: str, first_name: str) -> bool:
+    """Whether two indexes could be held to each other. Labels of two kinds, such as numbers and dates, cannot."""
+    if len(theirs) != len(own):
         return False
     if theirs.equals(own):
         return True
-    keys = comparable(theirs, own)
+    keys = _comparable(theirs, own)
     if keys is None or keys[0].equals(keys[1]):
         return keys is not None
     shared = keys[0].isin(keys[1]), keys[1].isin(keys[0])
@@ -180,7 +200,7 @@ def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_n
     return True
 
 
-def comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
+def _comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
     """Two indexes in a form in which labels of the same case are equal, or None if they are of different kinds."""
     import pandas as pd
 
@@ -203,6 +223,17 @@ def comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
         return levels[0][0], levels[0][1]
     left, right = (pd.MultiIndex.from_arrays(side) for side in zip(*levels, strict=True))
     return left, right
+
+
+def differ(first: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
+    """Whether two lists of labels name different cases somewhere. None, and labels of another kind, say nothing."""
+    pairs = [pair for pair in zip(first, other, strict=True) if None not in pair and pair[0] != pair[1]]
+    if not pairs:
+        return False
+    import pandas as pd
+
+    keys = _comparable(*(pd.Index(side) for side in zip(*pairs, strict=True)))
+    return keys is not None and not keys[0].equals(keys[1])
 
 
 def first_copies(frame: Any) -> np.ndarray:
@@ -265,11 +296,19 @@ class Axis:
 
     def rows_of(self, value: ArrayLike, argument: str) -> ArrayLike:
         """`value` with its rows, or a Series with its entries, in this axis's order."""
-        order = column_order(value.iloc[:, 0] if is_frame(value) else value, self.names, argument)
+        value = as_pandas(value)
+        order = column_order(value.iloc[:, 0] if is_frame(value) else value, self.names, argument, "labels")
         return value if order is None else value.iloc[order]
 
     def columns_of(self, value: ArrayLike, argument: str) -> ArrayLike:
         return in_order(value, argument, self.names)
+
+
+def _may_be_value(table: Any, label: Hashable, dtype: Any) -> bool:
+    """Where no names are known, text may be numbers that were not read as such, unless it is dates or names."""
+    if dtype.kind in "biuf" or table.columns.has_duplicates:
+        return True
+    return as_times(table[label]) is None and not _NAME.intersection(words(label))
 
 
 def _refuse_strangers(argument: str, labels: list[Any], first: str, names: list[str]) -> None:

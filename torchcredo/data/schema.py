@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from .checks import check_caps, check_signs, check_unused
 from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
 from .conversion import LabelledTensor, as_labelled, as_rows, as_tensor, rounding_of, to_numpy
 from .encoding import Encoder
-from .labels import as_table, case_labels, check_same_rows, values_by_case, with_cases
+from .labels import as_table, case_labels, check_same_rows, shared_labels, values_by_case, with_cases
 
 if TYPE_CHECKING:
     from ..problems import Problem
@@ -35,10 +34,10 @@ class Arguments:
     censored: ArrayLike = None
 
     def check_same_rows(self, **others: ArrayLike) -> None:
-        """Hold `decisions` to the rows of the other arguments."""
-        tables = others | {"x": self.x, "known": self.known, "groups": self.groups}
-        for name, table in tables.items():
-            check_same_rows(table, others.get("decisions"), "decisions", name)
+        """Hold the last of `others` to the rows of the other arguments."""
+        last, decisions = others.popitem()
+        for name, table in (others | {"x": self.x, "known": self.known, "groups": self.groups}).items():
+            check_same_rows(table, decisions, last, name)
 
     def index(self, count: int | None, y: ArrayLike = None) -> Any:
         """The labels of `count` cases, from the first pandas argument that has them."""
@@ -126,9 +125,8 @@ class Schema:
         A censored entry may be NaN. It is then given the largest value of its column, or 0.
         """
         names = self.columns.get("y")
-        table = self._values(y, names, width)
-        if names and is_frame(table):
-            check_unused(table, names, "y")
+        table = self._values([y] if isinstance(y, int | float) else y, names, width)
+        check_unused(table, names, "y")
         device = None if isinstance(y, Tensor) else self.device
         scenarios = as_rows(table, "y", width=width, columns=names, device=device, gaps=censored is not None).detach()
         mask = None
@@ -138,9 +136,6 @@ class Schema:
             scenarios = as_tensor(torch.where(mask & ~scenarios.isfinite(), largest, scenarios), "y")
         cases = Cases(len(scenarios), labels=case_labels(table))
         return Rows(scenarios.clone(), rounding_of(y), cases, mask if mask is not None and mask.any() else None)
-
-    def read_scenarios(self, y: ArrayLike, width: int | None, device: torch.device | None) -> Tensor:
-        return self.read_outcomes(y, None, width).y.to(device)
 
     def read_rows(self, problem: "Problem", y: ArrayLike, given: Arguments, width: int | None = None) -> Rows:
         """Copies of the user's rows, after the checks on what they seem to mean."""
@@ -206,7 +201,7 @@ class Schema:
             samples=samples,
             sample_rounding=0.0 if samples is None else rounding_of(given.samples),
             groups=groups,
-            labels=_shared_labels(tables, count),
+            labels=shared_labels(tables, count),
             covariates=covariates,
         )
 
@@ -221,7 +216,7 @@ class Schema:
     def check_same_rows(self, y: ArrayLike, x: ArrayLike) -> None:
         """Hold a model's contexts to the rows of its scenarios."""
         table = self._values(y, self.columns.get("y"), self.p or None)
-        _shared_labels({"y": (y, table), "x": (x, self._covariates(x))}, None)
+        shared_labels({"y": (y, table), "x": (x, self._covariates(x))})
 
     def table(self, x: Tensor) -> ArrayLike:
         """A copy of contexts as the frame that they came from, with its dtypes; as an array if they had no names."""
@@ -347,13 +342,15 @@ class Schema:
         """The samples with their labels. If a scenario is one number they may be `[K, B]`, with cases for columns."""
         if samples is None or type(samples) in (Tensor, np.ndarray):
             return samples
+        if hasattr(samples, "coords") and getattr(samples, "ndim", 0) == 2 and problem.scenario_dim == 1:
+            samples = samples.expand_dims("entry", -1)
         first = as_pandas(samples[0] if isinstance(samples, list | tuple) and samples else None)
         flat = getattr(samples, "ndim", None) == 2 or is_frame(as_pandas(samples)) or getattr(first, "ndim", 0) == 1
         if not flat or problem.scenario_dim != 1:
             return as_labelled(samples, "samples", problem.scenario_names or self.columns.get("y"))
         if is_pandas(first):
             return as_labelled([as_table(as_pandas(member), 1) for member in samples], "samples")
-        draws = as_tensor(samples.to_pandas() if hasattr(samples, "coords") else samples, "samples")
+        draws = as_tensor(samples, "samples")
         return LabelledTensor.of(draws[..., None], samples.columns if is_frame(samples) else None, None)
 
     def _read_samples(self, problem: "Problem", samples: ArrayLike) -> Tensor | None:
@@ -424,17 +421,6 @@ def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:
         if not isinstance(label, Hashable) or label is None or str(label) in ("<NA>", "NaT") or label != label:
             raise ValueError(f"{name} has {label!r} in row {row} (counting from 0). Use a number or a text label.")
     return labels
-
-
-def _shared_labels(tables: dict[str, tuple[ArrayLike, ArrayLike]], count: int | None) -> Any:
-    """The labels of the cases, once the arguments are seen to agree. Each comes as given, and labelled by its cases."""
-    labelled = {name: pair for name, pair in tables.items() if case_labels(pair[1]) is not None}
-    for first, other in combinations(labelled, 2):
-        given, indexed = zip(labelled[first], labelled[other], strict=True)
-        if not check_same_rows(*indexed, other, first) and all(map(is_frame, given)):
-            check_same_rows(*given, other, first)
-    indexes = [case_labels(table) for _, table in labelled.values() if len(case_labels(table)) == count]
-    return min(indexes, key=is_numbering, default=None)
 
 
 def _check_signs(values: Tensor | None, own: Tensor | None, names: Names | None, argument: str) -> None:

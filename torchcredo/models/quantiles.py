@@ -46,7 +46,12 @@ def samples_from_quantiles(
     values, cases, entries = read_quantiles(quantiles, ordered_levels.tolist())
     names = None if entries is None else list(entries)
     history = values_by_case(history, names)
-    past = as_rows(history, "history", width=values.shape[-1], columns=names, device="cpu").detach()
+    past = as_rows(history, "history", columns=names, device="cpu").detach()
+    if past.shape[1] != values.shape[-1]:
+        raise ValueError(
+            f"history must have shape [rows, {values.shape[-1]}], but has shape {list(past.shape)}. Give it a column "
+            f"for each entry: with the levels first, quantiles has shape {list(values.shape)}."
+        )
     if len(past) < 2:
         raise ValueError("history has one row, which cannot show how the entries move together. Give more rows.")
     count = check_count(num_samples, "num_samples")

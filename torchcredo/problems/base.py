@@ -24,16 +24,18 @@ from ..core.diagnostics import (
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
 from ..data.cases import EPS, Scenarios
+from ..data.checks import check_unused
+from ..data.columns import Names, borrowed_names
 from ..data.conversion import (
     ArrayLike,
     as_rows,
     as_tensor,
     check_same_rows,
-    column_names,
     distinct_rows,
     rounding_of,
     to_numpy,
 )
+from ..data.labels import value_labels, values_by_case
 from ..margins.query import NO_WORK, Need, Pairs, Query, RouteReport
 from ..margins.route import Route, verdicts
 from ..programs.base import Decisions, Program, Solution
@@ -203,6 +205,8 @@ class Problem(Legacy, ABC):
         y = y.reshape(len(y), -1, y.shape[-1])
         shape = len(y), max(y.shape[1], len(inputs))
         check_same_rows(scenarios, weights, "weights", "scenarios")
+        if weights is None:
+            check_unused(scenarios, self.scenario_names, "scenarios")
         cases = Scenarios.of(
             y.expand(*shape, -1),
             inputs.expand(shape[1], -1),
@@ -463,19 +467,19 @@ class Problem(Legacy, ABC):
             solves = self.solves
 
     def read_scenarios(self, y: ArrayLike, name: str = "y") -> Tensor:
-        tensor = as_tensor(y, name, columns=self.scenario_names)
+        tensor = as_tensor(values_by_case(y, self.scenario_names), name, columns=self.scenario_names)
         if not tensor.ndim or self.scenario_dim not in (None, tensor.shape[-1]):
             raise ValueError(f"{name} must have shape [..., {self.scenario_dim}], but has shape {list(tensor.shape)}.")
         return tensor
 
     def read_decisions(
-        self, z: ArrayLike, device: torch.device | None, name: str = "z", scenario_names: list[str] | None = None
+        self, z: ArrayLike, device: torch.device | None, name: str = "z", scenario_names: Names | None = None
     ) -> tuple[Tensor, bool]:
         """`z` as `[D, d]`, and whether it was a single decision.
 
         Where the problem has no names, entries that are labelled like the scenarios' follow `scenario_names`.
         """
-        tensor = as_tensor(z, name, columns=self.names or self._borrowed_names(z, scenario_names), device=device)
+        tensor = as_tensor(z, name, columns=self.names or borrowed_names(z, scenario_names, self.dim), device=device)
         if tensor.ndim == 2 and tensor.shape[1] == self.dim and len(tensor):
             return tensor, False
         single = tensor.ndim == 1 and len(tensor) == self.dim
@@ -488,12 +492,6 @@ class Problem(Legacy, ABC):
             raise ValueError(f"known is missing: the problem has {self.known_dim} known inputs{which}. Pass known=...")
         if known is not None and not self.known_dim:
             raise ValueError("known is given, but the problem has no known inputs. Name them when you build it.")
-
-    def _borrowed_names(self, z: ArrayLike, scenario_names: list[str] | None) -> list[str] | None:
-        if scenario_names is None or len(scenario_names) != self.dim:
-            return None
-        first = z[0] if isinstance(z, list | tuple) and z else z
-        return None if set(scenario_names).isdisjoint(column_names(first) or ()) else scenario_names
 
     def _read_known(self, known: ArrayLike, device: torch.device) -> Tensor:
         """`[..., r]`, where r may be 0."""
@@ -524,7 +522,7 @@ class Problem(Legacy, ABC):
     def _read_call(self, z: ArrayLike, y: ArrayLike, known: ArrayLike, paired: bool = False) -> tuple[_Call, Tensor]:
         """With the decisions `[D, d]`, unchecked."""
         call = self._read_scenarios(y, known)
-        points, single = self.read_decisions(z, call.scenarios.y.device, scenario_names=column_names(y))
+        points, single = self.read_decisions(z, call.scenarios.y.device, scenario_names=value_labels(y))
         if not paired:
             return call._replace(single=single), points.double()
         if call.batch[-1:] != (len(points),):

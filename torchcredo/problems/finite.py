@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from ..core.arguments import check_count
 from ..core.diagnostics import InfeasibleDecisionError
 from ..data.cases import EPS
+from ..data.columns import as_pandas
 from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
 from ..data.labels import Axis, column_labels, row_labels
 from ..margins.cells import MOST_CELLS, Cells
@@ -69,6 +70,7 @@ class FiniteProblem(Problem):
         lipschitz: float | None = None,
         certain: Mapping[str, float] | None = None,
     ) -> None:
+        decisions = as_pandas(decisions)
         if names is not None and sorted(column_names(decisions) or ()) == sorted(map(str, names)):
             decisions = in_order(decisions, "decisions", [str(name) for name in names])
         labels = _following(labels, "labels", row_labels(decisions))
