@@ -5,9 +5,17 @@ import re
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from .lp_names import refuse_formulas, refuse_split_names
-from .lp_sections import UNSUPPORTED, AmbiguousTitleError, Title, Titles, spelt_title
-from .lp_tokens import Token, Tokens
+from .lp_words import (
+    UNSUPPORTED,
+    AmbiguousTitleError,
+    Title,
+    Titles,
+    Token,
+    Tokens,
+    refuse_formulas,
+    refuse_split_names,
+    spelt_title,
+)
 from .model import USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft
 
 _GUROBI = "\\ LP format - for model browsing"

@@ -3,15 +3,22 @@
 import math
 from array import array
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from ..core.diagnostics import warn, warn_once
 from ..solvers.polyhedron import Polyhedron
 
 INFINITE = 1e20
 """Solvers take a bound or right-hand side of this size or more for none."""
+_ONE_NUMBER = "Write the constraint with only variables on the left and one number, not 0, on the right."
+
+Place = tuple[str, Any]
+"""Where a value stands: "cost" or "bound" with a column, "rhs" or "left" with a row, "coef" with both, and any other
+kind with the name of the objective or the constraint."""
 
 
 @dataclass(frozen=True)
@@ -47,10 +54,14 @@ class ModelFile:
     constraint_names: list[str]
     left_constants: np.ndarray
     """For each row, the constant written beside its variables: the 5 of `stock + 5 >= 20`."""
-    unclear_rows: Mapping[int, str]
-    """The rows whose right-hand side could be understood in two ways, each with the reason."""
-    parameters: Mapping[str, Effect] = field(default_factory=dict)
-    """The quantities that have names of their own."""
+    unclear_rows: Mapping[str, str]
+    """By name, the rows whose right-hand side could be understood in two ways, each with the reason."""
+    doubtful_rows: Mapping[str, str]
+    """The same, where one of the ways is far more likely."""
+    parameters: Mapping[str, Collection[Place]] = field(default_factory=dict)
+    """The quantities that have names of their own, and the places where each stands."""
+    vary: Callable[[list[str]], tuple["ModelFile", dict[str, Effect]]] | None = None
+    """Gives the effects of some `parameters`, and the model with a further row for each bound that holds one."""
 
     def right_hand_side(self, row: int) -> float:
         """The right-hand side of constraint number `row` as it was written: the 20 of `stock + 5 >= 20`.
@@ -60,16 +71,67 @@ class ModelFile:
         """
         name = self.constraint_names[row]
         sides = {self.polyhedron.row_lower[row], self.polyhedron.row_upper[row]} - {-math.inf, math.inf}
-        if row in self.unclear_rows:
+        if name in self.unclear_rows:
             raise ValueError(
-                f"The right-hand side of {name} is unclear, because {self.unclear_rows[row]}. Write the constraint "
-                "with its variables on the left and one number, not 0, on the right."
+                f"The right-hand side of {name} is unclear, because {self.unclear_rows[name]}. {_ONE_NUMBER}"
             )
         if not sides:
             raise ValueError(f"The right-hand side of {name} is infinite. Give it a finite placeholder.")
         if len(sides) > 1:
             raise ValueError(f"{name} is a range, with two right-hand sides. Write it as two constraints.")
         return float(sides.pop() + self.left_constants[row])
+
+    def check_replaced(self, places: Collection[Place], parameters: Collection[str]) -> None:
+        """Warn if to replace the values at these places, and these parameters, may not do what is meant.
+
+        Raises:
+            ValueError: If one of the `parameters` stands at one of the `places`.
+        """
+        with warn_once():
+            for row in sorted(row for kind, row in places if kind == "rhs"):
+                if doubt := self._doubt(row):
+                    warn(
+                        f"The right-hand side of {self.constraint_names[row]} is in doubt: {doubt}.",
+                        remedy=_ONE_NUMBER,
+                        topic="doubt",
+                    )
+            for name, own in self.parameters.items():
+                replaced = [place for place in own if place in places]
+                others = [place for place in own if place not in places]
+                if replaced and name in parameters:
+                    raise ValueError(f"{self._place(*replaced[0])} is named, and so is {name} within it. Name one.")
+                if replaced and others:
+                    warn(
+                        f"A value from the data replaces {self._place(*replaced[0])}, which holds {name}. But {name} "
+                        f"also stands in {self._place(*others[0])}, where it keeps its present value.",
+                        remedy=f"To vary it wherever it stands, name 'param({name})' instead.",
+                        topic="shared",
+                    )
+                if name in parameters and not own:
+                    warn(
+                        f"{name} stands nowhere in the active model, so its values change nothing.",
+                        remedy="Write the Param itself into the model, and not its value().",
+                        topic="unused",
+                    )
+
+    def _doubt(self, row: int) -> str | None:
+        region = self.polyhedron
+        if self.right_hand_side(row) == 0:
+            for column in region.matrix.indices[region.matrix.indptr[row] : region.matrix.indptr[row + 1]]:
+                if region.lower[column] == region.upper[column] != 0:
+                    return (
+                        f"it is 0, and the fixed variable {self.names[column]} stays on the left, whatever replaces it"
+                    )
+        return self.doubtful_rows.get(self.constraint_names[row])
+
+    def _place(self, kind: str, place: Any) -> str:
+        if kind == "coef":
+            return f"the coefficient of {self.names[place[1]]} in {self.constraint_names[place[0]]}"
+        if kind in ("cost", "bound"):
+            return f"the {kind} of {self.names[place]}"
+        if kind in ("rhs", "left"):
+            return f"the {'right' if kind == 'rhs' else 'left'}-hand side of {self.constraint_names[place]}"
+        return str(place)
 
     def looks_negated(self, costs: Mapping[str, float]) -> bool:
         """Whether this could be a maximisation stored as its negative, since it opposes every sign in `costs`.
@@ -104,6 +166,7 @@ class Draft:
         self.row_upper: list[float] = []
         self.left_constants: list[float] = []
         self.unclear_rows: dict[int, str] = {}
+        self.doubtful_rows: dict[int, str] = {}
         self._rows = array("q")
         self._columns = array("q")
         self._values = array("d")
@@ -181,7 +244,8 @@ class Draft:
             hints_at_maximising=self.hints_at_maximising,
             constraint_names=constraint_names,
             left_constants=np.array(self.left_constants, dtype=np.float64),
-            unclear_rows=self.unclear_rows,
+            unclear_rows={constraint_names[row]: reason for row, reason in self.unclear_rows.items()},
+            doubtful_rows={constraint_names[row]: reason for row, reason in self.doubtful_rows.items()},
         )
         self._check_coefficients(model)
         self._check_sides(model.names, polyhedron.lower, polyhedron.upper)

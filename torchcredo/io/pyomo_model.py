@@ -1,12 +1,14 @@
 """Reading a Pyomo `ConcreteModel`."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from .model import USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, ModelFile
+from .model import INFINITE, USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, Effect, ModelFile, Place
 
 _LINEAR_COMPONENTS = {
     *("Block", "Var", "Constraint", "Objective", "Expression", "Param", "Set", "SetOf", "RangeSet"),
@@ -14,44 +16,97 @@ _LINEAR_COMPONENTS = {
 }
 
 
-@dataclass
-class _Affine:
-    terms: list[tuple[int, float]]
-    constant: float
-
-    def minus(self, other: "_Affine") -> list[tuple[int, float]]:
-        return self.terms + [(column, -value) for column, value in other.terms]
+Terms = list[tuple[int, float]]
+"""Pairs of a column and its coefficient."""
 
 
 def read_pyomo(model: Any) -> ModelFile:
     """The active part of the model, with its parameters at their present values."""
-    return _Reader(model).read()
+    return _PyomoReader(model, ()).read()
 
 
-class _Reader:
-    def __init__(self, model: Any) -> None:
+def _vary(model: Any, names: list[str]) -> tuple[ModelFile, dict[str, Effect]]:
+    reader = _PyomoReader(model, names)
+    return reader.read(), reader.effects()
+
+
+class _PyomoReader:
+    """One pass over a model. Its parameters are the mutable Params and the fixed variables; some are `varying`."""
+
+    def __init__(self, model: Any, varying: Collection[str]) -> None:
+        from pyomo.core import Param, Var
+
+        if not model.is_constructed():
+            raise ValueError("The Pyomo model is abstract. Pass model.create_instance(data) in its place.")
         self._model = model
         self._draft = Draft("The Pyomo model")
         self._columns: dict[int, int] = {}
+        self._fixed: dict[int, float] = {}
+        parameters = [each for param in model.component_objects(Param) if param.mutable for each in _entries(param)]
+        parameters += [variable for variable in model.component_data_objects(Var) if variable.fixed]
+        self._names = {id(parameter): parameter.name for parameter in parameters}
+        wanted = set(varying)
+        self._varying = {id(each): each for each in parameters if self._names[id(each)] in wanted}
+        self._formulas: list[tuple[Place, int, Any]] = []
+        """The expressions in the parameters, each with the place to which it adds and its sign there."""
+        self._further_rows: list[tuple[str, Any, Any, Any]] = []
+        """Bounds and ends of ranges that vary, as (name, lower, body, upper). They follow the model's own rows."""
 
     def read(self) -> ModelFile:
         from pyomo.core import Constraint, maximize
 
-        if not self._model.is_constructed():
-            raise ValueError("The Pyomo model is abstract. Pass model.create_instance(data) in its place.")
         self._refuse_other_components()
         objective = self._objective()
         constraints = list(self._model.component_data_objects(Constraint, active=True))
         for variable in self._variables([objective, *constraints]):
             self._add_variable(variable)
-        costs = self._affine(objective.expr, objective.name)
-        for column, value in costs.terms:
+        terms, self._draft.offset = self._affine(objective.expr, objective.name)
+        for column, value in terms:
             self._draft.cost[column] += value
-        self._draft.offset = costs.constant
+        self._note_formulas(objective.expr, objective.name, None, ("offset", objective.name), 1)
         self._draft.maximize = objective.sense == maximize
         for constraint in constraints:
             self._add_constraint(constraint)
-        return self._draft.finish()
+        for further in self._further_rows:
+            self._add_range(*further)
+        places: dict[str, dict[Place, None]] = {name: {} for name in self._names.values()}
+        for place, _, formula in self._formulas:
+            for parameter in self._parameters_in(formula):
+                places[self._names[parameter]][place] = None
+        return replace(self._draft.finish(), parameters=places, vary=partial(_vary, self._model))
+
+    def effects(self) -> dict[str, Effect]:
+        """What one more unit of each varying parameter adds. With variables in their stead, Pyomo collects that."""
+        from pyomo.core import Var
+        from pyomo.core.expr.visitor import ExpressionReplacementVisitor
+        from pyomo.repn import generate_standard_repn
+
+        stand_ins = Var(list(self._varying))
+        stand_ins.construct()
+        substitution = ExpressionReplacementVisitor({key: stand_ins[key] for key in self._varying})
+        added: dict[tuple[int, str], dict[Any, float]] = defaultdict(lambda: defaultdict(float))
+        for (kind, place), sign, formula in self._formulas:
+            names = [self._names[key] for key in self._parameters_in(formula) if key in self._varying]
+            if not names:
+                continue
+            linear = generate_standard_repn(substitution.walk_expression(formula), quadratic=False)
+            if kind == "nonlinear" or linear.nonlinear_expr is not None:
+                raise ValueError(
+                    f"The Pyomo model is not linear in {' and '.join(names[:4])}, because of {str(formula)[:80]}. Make "
+                    "that term a mutable Param of its own, name that, and give its values in the data."
+                )
+            for stand_in, factor in zip(linear.linear_vars, linear.linear_coefs, strict=True):
+                added[stand_in.index(), kind.replace("left", "rhs")][place] += sign * factor
+        effects = {}
+        for key, parameter in self._varying.items():
+            own = parameter(exception=False)
+            if own is None or not abs(own) < INFINITE:
+                raise ValueError(
+                    f"The Pyomo model: {parameter.name} has the value {own}. Give it a finite placeholder."
+                )
+            costs, sides, coefficients, offset = (dict(added[key, kind]) for kind in ("cost", "rhs", "coef", "offset"))
+            effects[self._names[key]] = Effect(float(own), costs, sides, coefficients, sum(offset.values()))
+        return effects
 
     def _refuse_other_components(self) -> None:
         for kind in sorted(self._model.collect_ctypes(active=True), key=lambda kind: kind.__name__):
@@ -84,63 +139,117 @@ class _Reader:
         return declared + list(used.values())
 
     def _add_variable(self, variable: Any) -> None:
+        column = self._columns[id(variable)] = len(self._columns)
         if variable.fixed:
             if variable.value is None:
                 raise ValueError(f"The Pyomo model: {variable.name} is fixed but has no value. Give it one.")
-            column = self._draft.add_variable(variable.name, variable.value, variable.value)
-        elif variable.is_continuous() or variable.is_integer():
-            lower, upper = variable.bounds
-            column = self._draft.add_variable(
-                variable.name,
-                -math.inf if lower is None else lower,
-                math.inf if upper is None else upper,
-                integer=variable.is_integer(),
-            )
-        else:
+            self._draft.add_variable(variable.name, variable.value, variable.value)
+            self._fixed[column] = variable.value
+            return
+        if not (variable.is_continuous() or variable.is_integer()):
             raise self._draft.unsupported(f"a variable whose domain has gaps, {variable.name}", USE_BINARIES)
-        self._columns[id(variable)] = column
+        lower, upper = variable.bounds
+        if not self._varying:
+            ends = (variable.lower, variable.upper)
+            self._formulas += [(("bound", column), 1, end) for end in ends if self._holds(end)]
+        if self._holds(variable.lower, self._varying):
+            lower = variable.domain.bounds()[0]
+            self._further_rows.append((f"{variable.name}.lb", _own_bound(variable.lower, lower), variable, None))
+        if self._holds(variable.upper, self._varying):
+            upper = variable.domain.bounds()[1]
+            self._further_rows.append((f"{variable.name}.ub", None, variable, _own_bound(variable.upper, upper)))
+        self._draft.add_variable(
+            variable.name,
+            -math.inf if lower is None else lower,
+            math.inf if upper is None else upper,
+            integer=variable.is_integer(),
+        )
 
     def _add_constraint(self, constraint: Any) -> None:
         from pyomo.core.expr import EqualityExpression
 
         name = constraint.name
         relation = constraint.expr
-        sides = [None if side is None else self._affine(side, name) for side in relation.args]
-        if len(sides) == 3:
-            self._add_range(name, *sides)
+        if len(relation.args) == 3:
+            self._add_range(name, *relation.args)
             return
-        left, right = sides
-        if left is None or right is None:
+        if any(side is None for side in relation.args):
             self._draft.add_row(name)
             return
+        left, right = (self._affine(side, name) for side in relation.args)
+        (left_free, left_value), (right_free, right_value) = (self._without_fixed(*side) for side in (left, right))
         # Pyomo stores a >= b as b <= a. The right-hand side is the one with no variables, or else with a number.
-        both_vary = bool(left.terms and right.terms)
+        both_vary = bool(left_free and right_free)
+        turned = bool(left_value and not right_value) if both_vary else bool(right_free)
+        terms, constant = right if turned else left
+        moved, side = (left_free, left_value) if turned else (right_free, right_value)
         equation = isinstance(relation, EqualityExpression)
-        turned = bool(left.constant and not right.constant) if both_vary else bool(right.terms)
-        body, bound = (right, left) if turned else (left, right)
-        lower = bound.constant if equation or turned else -math.inf
-        upper = bound.constant if equation or not turned else math.inf
-        row = self._draft.add_row(name, body.minus(bound), lower, upper, left_constant=body.constant)
-        if both_vary and not equation and bool(left.constant) == bool(right.constant):
+        lower = side if equation or turned else -math.inf
+        upper = side if equation or not turned else math.inf
+        terms += [(column, -value) for column, value in moved]
+        row = self._draft.add_row(name, terms, lower, upper, left_constant=constant)
+        if both_vary and not equation and bool(left_value) == bool(right_value):
             self._draft.unclear_rows[row] = (
                 "both sides have variables, and Pyomo does not record which was on the right"
             )
+        body, bound = reversed(relation.args) if turned else relation.args
+        self._note_formulas(body, name, row, ("left", row), 1)
+        self._note_formulas(bound, name, row, ("rhs", row), -1)
 
-    def _add_range(self, name: str, low: _Affine | None, body: Any, high: _Affine | None) -> None:
-        lower = -math.inf if low is None else self._value(low, name)
-        upper = math.inf if high is None else self._value(high, name)
-        self._draft.add_row(name, body.terms, lower, upper, left_constant=body.constant)
+    def _add_range(self, name: str, low: Any, body: Any, high: Any) -> None:
+        if low is not None and high is not None and any(self._holds(end, self._varying) for end in (low, high)):
+            self._further_rows.append((f"{name}.ub", None, body, high))
+            high = None
+        terms, constant = self._affine(body, name)
+        lower = -math.inf if low is None else self._end(low, name)
+        upper = math.inf if high is None else self._end(high, name)
+        row = self._draft.add_row(name, terms, lower, upper, left_constant=constant)
+        self._note_formulas(body, name, row, ("left", row), 1)
+        for end in (low, high):
+            self._note_formulas(end, name, row, ("rhs", row), -1)
 
-    def _value(self, end: _Affine, name: str) -> float:
-        """The value of one end of a range, in which only fixed variables may stand."""
-        draft = self._draft
-        if any(draft.lower[column] != draft.upper[column] for column, _ in end.terms):
+    def _end(self, expression: Any, name: str) -> float:
+        free, value = self._without_fixed(*self._affine(expression, name))
+        if free:
             raise ValueError(
                 f"The Pyomo model: the range {name} has a variable at one end. Write it as two constraints."
             )
-        return end.constant + sum(value * draft.lower[column] for column, value in end.terms)
+        return value
 
-    def _affine(self, expression: Any, name: str) -> _Affine:
+    def _without_fixed(self, terms: Terms, constant: float) -> tuple[Terms, float]:
+        """The same sum, with its fixed variables as part of the constant."""
+        fixed = self._fixed
+        free = [(column, value) for column, value in terms if column not in fixed]
+        return free, constant + sum(value * fixed[column] for column, value in terms if column in fixed)
+
+    def _note_formulas(self, expression: Any, name: str, row: int | None, of_constant: Place, sign: int) -> None:
+        """Keep the formulas in the objective, or in a side of `row`: the left if `sign` is 1, and the right if -1."""
+        from pyomo.repn import generate_standard_repn
+
+        if not self._holds(expression):
+            return
+        parts = generate_standard_repn(expression, compute_values=False, quadratic=False)
+        for variable, formula in zip(parts.linear_vars, parts.linear_coefs, strict=True):
+            column = self._columns[id(variable)]
+            self._formulas.append((("cost", column) if row is None else ("coef", (row, column)), sign, formula))
+        self._formulas.append((of_constant, sign if row is None else -sign, parts.constant))
+        self._formulas.append((("nonlinear", name), sign, parts.nonlinear_expr))
+
+    def _holds(self, expression: Any, parameters: Collection[int] | None = None) -> bool:
+        wanted = self._names if parameters is None else parameters
+        return bool(wanted) and any(key in wanted for key in self._parameters_in(expression))
+
+    def _parameters_in(self, expression: Any) -> list[int]:
+        from pyomo.core.expr import identify_mutable_parameters, identify_variables
+
+        if not hasattr(expression, "is_expression_type"):
+            return []
+        leaves = [expression]
+        if expression.is_expression_type():
+            leaves = [*identify_mutable_parameters(expression), *identify_variables(expression)]
+        return [id(leaf) for leaf in leaves if id(leaf) in self._names]
+
+    def _affine(self, expression: Any, name: str) -> tuple[Terms, float]:
         """A fixed variable stays a variable, except in a term that is linear only because it is fixed."""
         from pyomo.repn import generate_standard_repn
 
@@ -160,7 +269,18 @@ class _Reader:
             for part in parts
             for variable, value in zip(part.linear_vars, part.linear_coefs, strict=True)
         ]
-        return _Affine(terms, float(sum(part.constant for part in parts)))
+        return terms, float(sum(part.constant for part in parts))
+
+
+def _entries(param: Any) -> list[Any]:
+    """In the order of the index. To look up one that has only a default would add it to the user's model."""
+    stored = set(param.sparse_keys())
+    return [param[index] for index in param if index in stored]
+
+
+def _own_bound(bound: Any, of_domain: float | None) -> Any:
+    """A variable's bound without its domain's, which Pyomo joins to it by max or min."""
+    return bound if of_domain is None else bound.args[0]
 
 
 @contextmanager

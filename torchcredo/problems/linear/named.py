@@ -71,7 +71,12 @@ def named_model(
     # Where only costs are spoken of, as is usual with numbered MPS files, a name leaves no doubt.
     if known_inputs or is_recourse.any() or not all(found.kind == "cost" for found in inputs):
         finder.warn_of_shared_names(uncertain_patterns + known_patterns)
-    effects = [_effect(source, found) for found in inputs]
+    parameters = [found.place for found in inputs if found.kind == "param"]
+    source.check_replaced(set(inputs), set(parameters))
+    of_parameters: dict[str, Effect] = {}
+    if source.vary and parameters:
+        source, of_parameters = source.vary(parameters)
+    effects = [of_parameters[found.place] if found.kind == "param" else _effect(source, found) for found in inputs]
     own = np.array([effect.value for effect in effects], dtype=np.float64)
     sides, side_loading = _sides(source, inputs, effects)
     matrix, matrix_loading = _matrix(source, effects)
@@ -96,9 +101,7 @@ def _effect(source: ModelFile, found: _Input) -> Effect:
         return Effect(source.cost[found.place], costs={found.place: 1.0})
     if found.kind == "rhs":
         return Effect(source.right_hand_side(found.place), sides={found.place: 1.0})
-    if found.kind == "coef":
-        return Effect(source.polyhedron.matrix[found.place], coefficients={found.place: 1.0})
-    return source.parameters[found.place]
+    return Effect(source.polyhedron.matrix[found.place], coefficients={found.place: 1.0})
 
 
 def _costs(source: ModelFile, effects: list[Effect], maximize: bool) -> LinearCosts:
@@ -214,7 +217,10 @@ class _Finder:
         return {"cost": self.variables, "rhs": self.constraints, "param": self.parameters}
 
     def _of_kind(self, kind: Any, pattern: str) -> list[_Input]:
-        return [_Input(kind, place) for place in matching(pattern, self._kinds[kind])]
+        places = matching(pattern, self._kinds[kind])
+        if kind == "param" and not places:  # An indexed Param's name stands for all its entries.
+            places = matching(f"{pattern}[*]", self.parameters)
+        return [_Input(kind, place) for place in places]
 
     def _coefficients(self, pair: str) -> list[_Input]:
         """For "constraint, variable". Either name may hold commas itself. A `*` matches no coefficient of zero."""
@@ -234,6 +240,8 @@ class _Finder:
         choices = self.names.variables + ([*self.constraints, *self.parameters] if constraints else [])
         if close := get_close_matches(missing[0].replace("*", ""), choices[:20_000], n=1):
             message += f" The closest name is {close[0]!r}."
+        if constraints and self.source.vary:
+            message += " A Param can be named only if it has mutable=True."
         message += f" The variables begin {self.names.variables[:8]}"
         return message + (f", and the constraints {self.names.constraints[:8]}." if constraints else ".")
 

@@ -1,7 +1,7 @@
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from tests.solvers.random_models import LIBRARIES, random_model, with_linopy
+from tests.io.random_models import LIBRARIES, random_model, with_linopy
 from torchcredo.io.model_file import read_model
 from torchcredo.io.modellers import read_modeller
 
