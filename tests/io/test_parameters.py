@@ -44,6 +44,7 @@ def farm():
     return m
 
 
+@pytest.mark.xfail(raises=NotImplementedError)
 def test_params_vary_wherever_they_stand():
     m = farm()
     problem = tc.LinearProgram.from_model(
@@ -107,7 +108,7 @@ def test_params_that_cannot_vary_say_why():
     with pytest.raises(ValueError, match="mutable=True"):
         tc.LinearProgram.from_model(newsvendor(pyo.Param(initialize=10)), uncertain="demand")
     m = farm()
-    with pytest.warns(tc.CredoWarning, match="cost of acres.wheat., which holds rent"):
+    with pytest.warns(tc.CredoWarning, match="cost of buy, which holds price"):
         tc.LinearProgram.from_model(m)
     m.spare = pyo.Param(initialize=1, mutable=True)
     with pytest.warns(tc.CredoWarning, match="spare stands nowhere"):

@@ -49,7 +49,7 @@ def read_lp(text: str, source: str) -> Draft:
     spaced = _GUROBI in header
     if not spaced:
         refuse_split_names(text, source)
-    draft = _Reader(text, source, spaced=spaced, states_lower_bounds=_OR_TOOLS in header).read()
+    draft = _LpReader(text, source, spaced=spaced, states_lower_bounds=_OR_TOOLS in header).read()
     refuse_formulas(draft.names, source, spaced=spaced)
     if _NUMBERED_BY_PYOMO.match(header) and (carrier := _PYOMO_CARRIER.search(text)):
         draft.names[draft.names.index(carrier[1])] = "ONE_VAR_CONSTANT"
@@ -59,7 +59,7 @@ def read_lp(text: str, source: str) -> Draft:
     return draft
 
 
-class _Reader:
+class _LpReader:
     """One pass over a file.
 
     Args:

@@ -119,9 +119,7 @@ class ModelFile:
         if self.right_hand_side(row) == 0:
             for column in region.matrix.indices[region.matrix.indptr[row] : region.matrix.indptr[row + 1]]:
                 if region.lower[column] == region.upper[column] != 0:
-                    return (
-                        f"it is 0, and the fixed variable {self.names[column]} stays on the left, whatever replaces it"
-                    )
+                    return f"it is 0, and the fixed variable {self.names[column]} stays on the left"
         return self.doubtful_rows.get(self.constraint_names[row])
 
     def _place(self, kind: str, place: Any) -> str:
@@ -131,7 +129,7 @@ class ModelFile:
             return f"the {kind} of {self.names[place]}"
         if kind in ("rhs", "left"):
             return f"the {'right' if kind == 'rhs' else 'left'}-hand side of {self.constraint_names[place]}"
-        return str(place)
+        return f"the constant of the objective, {place}" if kind == "offset" else str(place)
 
     def looks_negated(self, costs: Mapping[str, float]) -> bool:
         """Whether this could be a maximisation stored as its negative, since it opposes every sign in `costs`.

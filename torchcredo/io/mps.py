@@ -33,22 +33,19 @@ Entries = list[tuple[str, float]]
 
 def read_mps(text: str, source: str) -> Draft:
     """The model in `text`. `source` names the file in messages."""
-    ends = re.findall(r"(?im)^[ \t]*ENDATA[ \t]*$", text)
-    if not ends:
-        raise ValueError(f"{source} has no ENDATA line, so it may be cut short. Copy or export it again.")
-    if len(ends) > 1:
-        raise ValueError(f"{source} goes on after its ENDATA line. Keep one linear model in the file.")
-    return _Reader(source).read(text)
+    return MpsReader(source).read(text)
 
 
-class _Reader:
+class MpsReader:
+    """One pass over a file. The `objective` row's name and the `set_names` of RHS and RANGES matter to SMPS."""
+
     def __init__(self, source: str) -> None:
         self._draft = Draft(source)
         self._line_number = 0
         self._section = ""
         self._comments: list[str] = []
         self._maximize: bool | None = None
-        self._objective: str | None = None
+        self.objective: str | None = None
         self._kinds: dict[str, str] = {}
         """N, L, G or E for each row, including those that are left out of the model."""
         self._rows: dict[str, int] = {}
@@ -56,7 +53,7 @@ class _Reader:
         self._columns: dict[str, int] = {}
         self._rows_of_column: set[str] = set()
         self._within_integer_markers = False
-        self._set_names: dict[str, str] = {}
+        self.set_names: dict[str, str] = {}
         self._vectors: dict[str, dict[str, float]] = {"RHS": {}, "RANGES": {}}
         self._lower: dict[int, float] = {}
         self._upper: dict[int, float] = {}
@@ -73,6 +70,7 @@ class _Reader:
         }
 
     def read(self, text: str) -> Draft:
+        check_end(text, self._draft.source)
         for self._line_number, line in numbered_lines(text):
             words = line.split()
             if not words:
@@ -96,14 +94,14 @@ class _Reader:
     def _open_section(self, line: str, words: list[str]) -> bool:
         """Whether the line is a section's title. A column or a set may be named like one, but has a number after it."""
         title = words[0].upper()
-        if title not in self._handlers or (self._section == "OBJNAME" and self._objective is None):
+        if title not in self._handlers or (self._section == "OBJNAME" and self.objective is None):
             return False
         if title == "NAME":
             is_title = not self._kinds
         elif title == "CSECTION":
             is_title = not line[0].isspace()
         else:
-            is_title = len(words) == 1 or (len(words) == 2 and _number(words[1]) is None)
+            is_title = len(words) == 1 or (len(words) == 2 and as_number(words[1]) is None)
         if is_title:
             self._section = title
             if title in _SETTINGS and len(words) == 2:
@@ -123,9 +121,9 @@ class _Reader:
 
     def _read_setting(self, line: str, words: list[str]) -> None:
         if self._section == "OBJNAME":
-            if self._objective is not None:
+            if self.objective is not None:
                 self._refuse_line(line, words)
-            self._objective = line.strip()
+            self.objective = line.strip()
             return
         maximize = _SENSES.get(line.strip().upper())
         if maximize is None or self._maximize not in (None, maximize):
@@ -136,7 +134,7 @@ class _Reader:
         kind = words[0].upper()
         if kind not in ("N", "L", "G", "E") or len(words) == 1:
             self._refuse_line(line, words)
-        if kind == "N" and len(words) == 6 and all(_number(word) is not None for word in words[2:]):
+        if kind == "N" and len(words) == 6 and all(as_number(word) is not None for word in words[2:]):
             raise self._draft.unsupported("several objectives", USE_ONE_OBJECTIVE)
         name = re.split(r"\s\s|\t|\s\$", line.strip()[1:].strip())[0]
         if name in self._kinds:
@@ -148,7 +146,7 @@ class _Reader:
             self._rows[name] = self._draft.add_row(name)
 
     def _read_column(self, line: str, words: list[str]) -> None:
-        if 2 <= len(words) <= 4 and words[-2].strip("'\"").upper() == "MARKER" and _number(words[-1]) is None:
+        if 2 <= len(words) <= 4 and words[-2].strip("'\"").upper() == "MARKER" and as_number(words[-1]) is None:
             self._read_marker(words[-1].strip("'\"").upper())
             return
         draft = self._draft
@@ -180,7 +178,7 @@ class _Reader:
     def _read_vector(self, line: str, words: list[str]) -> None:
         section = self._section
         name, entries = self._entries(line, words)
-        if name and self._set_names.setdefault(section, name) != name:
+        if name and self.set_names.setdefault(section, name) != name:
             raise self._error(
                 f"starts a second {section} set, {name!r}, and solvers differ on which applies",
                 "Keep one set, under one name.",
@@ -191,10 +189,10 @@ class _Reader:
 
     def _entries(self, line: str, words: list[str]) -> tuple[str, Entries]:
         """The name that opens a line, which may be blank, and the entries that follow it."""
-        for fields in _splittings(line, words):
+        for fields in splittings(line, words):
             named = len(fields) % 2
             entries = [
-                (row, _number(value)) for row, value in zip(fields[named::2], fields[named + 1 :: 2], strict=True)
+                (row, as_number(value)) for row, value in zip(fields[named::2], fields[named + 1 :: 2], strict=True)
             ]
             valid = [(row, value) for row, value in entries if row in self._kinds and value is not None]
             if valid and len(valid) == len(entries):
@@ -228,12 +226,12 @@ class _Reader:
 
     def _bounded_column(self, kind: str, line: str, words: list[str]) -> tuple[int, float]:
         """The column and the value in `kind [set] column [value]`."""
-        for first, *fields in _splittings(line, words):
+        for first, *fields in splittings(line, words):
             if first != words[0]:
                 continue
             if kind in _BOUNDS_WITHOUT_VALUE and len(fields) in (1, 2) and fields[-1] in self._columns:
                 return self._columns[fields[-1]], math.nan
-            if len(fields) in (2, 3) and fields[-2] in self._columns and (value := _number(fields[-1])) is not None:
+            if len(fields) in (2, 3) and fields[-2] in self._columns and (value := as_number(fields[-1])) is not None:
                 return self._columns[fields[-2]], value
         raise self._error(f"should bound one of the COLUMNS by a number, but has {' '.join(words)[:60]!r}")
 
@@ -246,9 +244,9 @@ class _Reader:
     def _set_objective(self) -> None:
         """The objective is the row that OBJNAME names, or else the first free row."""
         draft = self._draft
-        if self._objective is not None and self._objective not in self._free_rows:
-            raise ValueError(f"{draft.source}: OBJNAME names {self._objective!r}, which is not an N row. Correct it.")
-        objective = self._objective or next(iter(self._free_rows), "")
+        if self.objective is not None and self.objective not in self._free_rows:
+            raise ValueError(f"{draft.source}: OBJNAME names {self.objective!r}, which is not an N row. Correct it.")
+        objective = self.objective = self.objective or next(iter(self._free_rows), "")
         for column, value in self._free_rows.get(objective, []):
             draft.cost[column] = value
         draft.offset -= self._vectors["RHS"].get(objective, 0.0)
@@ -296,7 +294,15 @@ class _Reader:
             draft.upper[column] = upper
 
 
-def _splittings(line: str, words: list[str]) -> Iterator[list[str]]:
+def check_end(text: str, source: str) -> None:
+    ends = re.findall(r"(?im)^[ \t]*ENDATA[ \t]*$", text)
+    if not ends:
+        raise ValueError(f"{source} has no ENDATA line, so it may be cut short. Copy or export it again.")
+    if len(ends) > 1:
+        raise ValueError(f"{source} goes on after its ENDATA line. Keep one linear model in the file.")
+
+
+def splittings(line: str, words: list[str]) -> Iterator[list[str]]:
     """The ways to split a line into fields, from the most common to those that let a name hold a space."""
     yield words
     uncommented = re.split(r"\s\$", line)[0].rstrip()
@@ -311,7 +317,7 @@ def _splittings(line: str, words: list[str]) -> Iterator[list[str]]:
         yield [words[0], *re.split(r"\s{2,}|\t", uncommented.lstrip()[2:].strip())]
 
 
-def _number(word: str) -> float | None:
+def as_number(word: str) -> float | None:
     try:
         return float(word)
     except ValueError:

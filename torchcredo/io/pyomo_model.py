@@ -101,9 +101,7 @@ class _PyomoReader:
         for key, parameter in self._varying.items():
             own = parameter(exception=False)
             if own is None or not abs(own) < INFINITE:
-                raise ValueError(
-                    f"The Pyomo model: {parameter.name} has the value {own}. Give it a finite placeholder."
-                )
+                raise ValueError(f"The Pyomo model: {parameter.name} has the value {own}. Give it a finite one.")
             costs, sides, coefficients, offset = (dict(added[key, kind]) for kind in ("cost", "rhs", "coef", "offset"))
             effects[self._names[key]] = Effect(float(own), costs, sides, coefficients, sum(offset.values()))
         return effects
@@ -189,9 +187,7 @@ class _PyomoReader:
         terms += [(column, -value) for column, value in moved]
         row = self._draft.add_row(name, terms, lower, upper, left_constant=constant)
         if both_vary and not equation and bool(left_value) == bool(right_value):
-            self._draft.unclear_rows[row] = (
-                "both sides have variables, and Pyomo does not record which was on the right"
-            )
+            self._draft.unclear_rows[row] = "both sides have variables, and Pyomo does not record which was which"
         body, bound = reversed(relation.args) if turned else relation.args
         self._note_formulas(body, name, row, ("left", row), 1)
         self._note_formulas(bound, name, row, ("rhs", row), -1)
@@ -211,9 +207,7 @@ class _PyomoReader:
     def _end(self, expression: Any, name: str) -> float:
         free, value = self._without_fixed(*self._affine(expression, name))
         if free:
-            raise ValueError(
-                f"The Pyomo model: the range {name} has a variable at one end. Write it as two constraints."
-            )
+            raise ValueError(f"The Pyomo model: the range {name} ends in a variable. Write it as two constraints.")
         return value
 
     def _without_fixed(self, terms: Terms, constant: float) -> tuple[Terms, float]:

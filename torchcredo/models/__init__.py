@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .adapters import ScenarioModel, as_model
+from .discrete import DiscreteLaw
 from .forecast import PointModel, ResidualModel
 from .forest import ForestModel
 from .gaussian_mixture import GaussianMixture
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "VAE",
+    "DiscreteLaw",
     "ForestModel",
     "GaussianMixture",
     "LightningModel",

@@ -34,7 +34,15 @@ __all__ = [
     "shares_noise",
 ]
 
-BUILT_IN = ("ForestModel", "GaussianMixture", "ResidualModel", "PointModel", "MixtureDensityNetwork", "VAE")
+BUILT_IN = (
+    "ForestModel",
+    "GaussianMixture",
+    "ResidualModel",
+    "PointModel",
+    "DiscreteLaw",
+    "MixtureDensityNetwork",
+    "VAE",
+)
 """The models that can be saved as data."""
 
 _DTYPE_OF_ROUNDING = {torch.finfo(dtype).eps: dtype for dtype in (torch.float16, torch.float32)}
@@ -181,8 +189,8 @@ def move_model(model: Any, device: torch.device | str) -> None:
         model.to(device)
         return
     for _, part in parts_of(model):
-        if isinstance(part, nn.Module | FittedModel):
-            part.to(device)
+        if isinstance(part, nn.Module | BuiltInModel):
+            part.to(device)  # type: ignore[union-attr]
 
 
 def frozen(model: Any) -> Any:
