@@ -1,36 +1,35 @@
-import re
+import json
 from pathlib import Path
 
 import pandas as pd
 from sklearn.datasets import load_diabetes
 
 
-def test_the_demo_is_short_and_writes_nothing(run):
+def test_the_demo_says_what_is_made_up_and_writes_nothing(run):
     result = run("demo")
     assert (result.code, result.err) == (0, "")
-    assert re.search(r"treat +risk +regret bound", result.out.splitlines()[2])
-    assert "illustration" in result.out
-    assert len(result.out.splitlines()) <= 32
-    assert max(map(len, result.out.splitlines())) <= 88
+    assert "What to do in each case" in result.out and "made up" in result.out and "Warning" not in result.out
+    assert max(map(len, result.out.splitlines())) <= 118
     assert not list(Path().iterdir())
 
 
-def test_the_template_repeats_the_demo(run, monkeypatch):
-    shown = re.findall(r"(\d+) +patient ([ABC]) +([\d.]+%) +([\d.]+)", run("demo --out 'my audit/one'").out)
+def test_the_template_repeats_the_demo_whose_cases_differ_and_whose_advice_beats_todays_rule(run, monkeypatch):
+    shown = run("demo --out 'my audit/one'").out
     monkeypatch.chdir("my audit/one")
-    repeated = run(Path("command.txt").read_text().removeprefix("torchcredo"))
-    assert len(shown) == 4
-    assert re.findall(r"(\d+) +patient_([ABC]) +([\d.]+%) +([\d.]+)", repeated.out) == shown
-    assert "Warning" not in repeated.err
+    command = Path("command.txt").read_text().removeprefix("torchcredo")
+    repeated = run(command)
+    assert repeated.out.count("\n") > 20 and repeated.out in shown and "Warning" not in repeated.err
+    assert Path("triage.lp").exists() and Path("advice.html").exists()
+
+    advice = json.loads(run(command.replace("--out advice.html", "--format json")).out)
+    cases = pd.DataFrame(advice["rows"])
+    assert cases["decision"].nunique() == 3 and cases["risk"].max() > 2 * cases["risk"].min()
+    assert advice["beats"] == {"best fixed decision": True, "specialist (today's rule)": True}
 
     past, new = pd.read_csv("history.csv"), pd.read_csv("new.csv")
     real = load_diabetes(as_frame=True, scaled=False).frame.set_index(["bmi", "bp", "s5"])["target"]
-    beds = {bed: pd.concat([past, new]).set_index([f"{name}_{bed}" for name in real.index.names]) for bed in "ABC"}
-    assert len({patient for wards in beds.values() for patient in wards.index}) == 441
-    for bed, wards in beds.items():
-        outcomes = wards[f"patient_{bed}"].dropna()
-        assert len(outcomes) == len(past)
-        assert outcomes.tolist() == real[outcomes.index].tolist()
+    assert len(past) + len(new) == len(real) and not set(past["patient"]) & set(new["patient"])
+    assert (past["self_care"] / 8).tolist() == real[past.set_index(["bmi", "pressure", "log_lipids"]).index].tolist()
 
 
 def test_an_edited_template_is_not_overwritten(run):

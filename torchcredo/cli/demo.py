@@ -1,81 +1,82 @@
-"""`torchcredo demo`: the paper's triage example on scikit-learn's diabetes data, by way of `torchcredo audit`."""
+"""`torchcredo demo`: triage of real patients at made-up prices, by way of `torchcredo audit`."""
 
 import shlex
 import tempfile
-import textwrap
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from ..core.files import write_atomically
 from ..data.tables.messages import Messages
-from ..decide.advice import FIXED
-from ..report import Advice
-from ..report.wording import amount, level, percent
 from .arguments import parse
-from .audit import advice_of
+from .audit import run_audit
 from .run import Run, show
-from .study import build_study
 
-_PATIENTS = ("A", "B", "C")
-_MEASUREMENTS = ("bmi", "bp", "s5")
-_NEW_WARDS = 4
-_WIDTH = 88
-_MODEL = r"""\ Treat one of the three patients in a ward, for the most benefit.
-\ The coefficients are placeholders: history.csv has a column of past values for each variable.
-\ Data: the diabetes study of Efron, Hastie, Johnstone and Tibshirani (2004), as shipped with scikit-learn.
-Maximize
- benefit: patient_A + patient_B + patient_C
+_STORY = """\
+A clinic sends each new patient with diabetes to self-care, to a nurse or to a specialist. Self-care costs least if
+the illness stays mild, and the specialist if it worsens fast. Today everyone goes to the specialist. Can three
+measurements from the first visit do better?
+
+"""
+_CREDIT = """
+An illustration, not medical advice. The patients, their measurements and the course of their illness are real
+(Efron, Hastie, Johnstone and Tibshirani, 2004, as shipped with scikit-learn). The care and its prices are made up.
+"""
+_MODEL = r"""\ Choose one kind of care for a patient, at the least cost over a year.
+\ The coefficients are placeholders: history.csv has a column of past costs for each variable.
+\ Patients: Efron, Hastie, Johnstone and Tibshirani (2004), as shipped with scikit-learn. The prices are made up.
+Minimize
+ cost: self_care + nurse + specialist
 Subject To
- one_treatment: patient_A + patient_B + patient_C = 1
+ one_kind: self_care + nurse + specialist = 1
 Binary
- patient_A patient_B patient_C
+ self_care nurse specialist
 End
 """
-_COVARIATES = [f"{measurement}_{patient}" for patient in _PATIENTS for measurement in _MEASUREMENTS]
-_INPUTS = ("triage.lp", "history.csv", "new.csv")
-_TRAIN_FRACTION = 0.4
+_TODAY = "name,self_care,nurse,specialist\nspecialist (today's rule),0,0,1\n"
+_PRICES = {"self_care": (0, 8.0), "nurse": (400, 4.5), "specialist": (1000, 1.5)}
+"""A fee, and a cost for each point by which the illness progresses in a year."""
+_MEASUREMENTS = {"bmi": "bmi", "bp": "pressure", "s5": "log_lipids"}
+_OPTIONS = "--advice --by regret --epsilon 150 --train-fraction 0.3 --unit EUR"
+_NEW_PATIENTS = 6
 
 
 def run_demo(out: Path | None, messages: Messages) -> None:
-    wards = _wards()
-    past = wards[:-_NEW_WARDS]
-    new = wards[-_NEW_WARDS:]
-    command = shlex.join(["torchcredo", *_words(Path())])
-    tables = (table.to_csv(index=False, lineterminator="\n") for table in (past, new[["ward", *_COVARIATES]]))
-    files = dict(zip(_INPUTS, (_MODEL, *tables), strict=True)) | {"command.txt": command + "\n"}
+    command = shlex.join(["torchcredo", *_words(Path()), "--out", "advice.html"])
+    files = {"triage.lp": _MODEL, **_tables(), "today.csv": _TODAY, "command.txt": command + "\n"}
     if out is not None:
         _write(out, files)
+    show(_STORY)
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder), files)
-        run = Run.begin(parse(_words(Path(folder))), messages, command)
-        study = build_study(run)
-    show(_story(advice_of(run, study), new, len(past)))
+        run_audit(Run.begin(parse(_words(Path(folder))), messages, command))
+    show(_CREDIT)
     if out is None:
-        show("\nFor these files as a template for your own: torchcredo demo --out DIR\n")
+        show("\nFor its files, as a template for your own job: torchcredo demo --out DIR\n")
     else:
-        show(f"\nWrote {', '.join(files)} to {out}. To repeat this audit, run there:\n  {command}\n")
+        show(f"\nWrote {', '.join(files)} to {out}. To repeat this and write its page, run there:\n  {command}\n")
 
 
 def _words(folder: Path) -> list[str]:
-    model, history, new = (str(folder / name) for name in _INPUTS)
-    options = ["--new", new, "--covariates", ",".join(_COVARIATES), "--train-fraction", str(_TRAIN_FRACTION)]
-    return ["audit", model, history, *options]
+    model, history, new, today = (str(folder / name) for name in ("triage.lp", "history.csv", "new.csv", "today.csv"))
+    covariates = ",".join(_MEASUREMENTS.values())
+    return ["audit", model, history, "--new", new, "--decisions", today, "--covariates", covariates, *_OPTIONS.split()]
 
 
-def _wards() -> pd.DataFrame:
-    """One row for each ward. No patient is in two, so the wards are independent."""
+def _tables() -> dict[str, str]:
+    """The past patients with what each kind of care would have cost, and a few new ones from slim to heavy."""
     from sklearn.datasets import load_diabetes
 
-    patients = load_diabetes(as_frame=True, scaled=False).frame
-    size = len(_PATIENTS)
-    beds = np.random.default_rng(0).permutation(len(patients))[: len(patients) // size * size].reshape(-1, size)
-    columns = {"ward": np.arange(1, len(beds) + 1)}
-    for name, source in {"patient": "target", **{name: name for name in _MEASUREMENTS}}.items():
-        for bed, patient in enumerate(_PATIENTS):
-            columns[f"{name}_{patient}"] = patients[source].to_numpy()[beds[:, bed]]
-    return pd.DataFrame(columns)
+    study = load_diabetes(as_frame=True, scaled=False).frame
+    patients = study[list(_MEASUREMENTS)].rename(columns=_MEASUREMENTS)
+    costs = {care: fee + rate * study["target"] for care, (fee, rate) in _PRICES.items()}
+    by_weight = patients.sort_values("bmi", kind="stable")
+    new = by_weight.iloc[np.linspace(0, len(patients), 2 * _NEW_PATIENTS + 1)[1::2].astype(int)]
+    tables = {"history.csv": patients.assign(**costs).drop(new.index), "new.csv": new}
+    return {
+        name: table.rename(index=lambda row: f"P{row + 1:03}").to_csv(index_label="patient", lineterminator="\n")
+        for name, table in tables.items()
+    }
 
 
 def _write(folder: Path, files: dict[str, str]) -> None:
@@ -87,43 +88,3 @@ def _write(folder: Path, files: dict[str, str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name, text in files.items():
         write_atomically(folder / name, text.encode())
-
-
-def _story(advice: Advice, new: pd.DataFrame, past: int) -> str:
-    rules = advice.rules
-    advised = rules.loc[advice.rule]
-    held = int(advised["calibration_rows"])
-    verdict = "is shown to beat" if advice.beats_fixed else "is not shown to beat"
-    opening = "A ward has three patients and one treatment. Who should get it?"
-    record = (
-        f"With {level(advice.confidence)} confidence, following this advice misses the "
-        f"best patient in at most {percent(advised['certificate'])} of wards. It {verdict} always treating the same "
-        f"bed, whose limit is {percent(rules.loc[FIXED, 'certificate'])}. A model of benefit from BMI, blood pressure "
-        f"and a blood test was fitted on {past - held} past wards, and checked on {held} others."
-    )
-    legend = {
-        "risk": "The chance that another patient would benefit more. Averaged over wards like the past ones it is "
-        "not too low, even if the model is wrong.",
-        "regret bound": "Nine times in ten, no more benefit than this is missed.",
-        "missed": "The benefit that was in fact missed, which the advice did not see.",
-    }
-    closing = (
-        "An illustration, not medical advice: the patients are real (the diabetes data of Efron and others, 2004), "
-        "but the wards are made up and disease progression stands in for benefit."
-    )
-    lines = [opening, "", *_table(advice, new), "", textwrap.fill(record, _WIDTH), ""]
-    for term, text in legend.items():
-        lines.append(textwrap.fill(text, _WIDTH, initial_indent=f"{term:14}", subsequent_indent=" " * 14))
-    return "\n".join([*lines, "", textwrap.fill(closing, _WIDTH), ""])
-
-
-def _table(advice: Advice, new: pd.DataFrame) -> list[str]:
-    layout = "{:>4}  {:9}  {:>6}  {:>12}  {:>6}"
-    lines = [layout.format("ward", "treat", "risk", "regret bound", "missed")]
-    for choice, (_, ward) in zip(advice.to_frame().itertuples(), new.iterrows(), strict=True):
-        missed = max(ward[f"patient_{patient}"] for patient in _PATIENTS) - ward[choice.decision]
-        name = choice.decision.replace("_", " ")
-        lines.append(
-            layout.format(int(ward["ward"]), name, percent(choice.risk), amount(choice.regret_bound), int(missed))
-        )
-    return lines
