@@ -2,6 +2,7 @@ import io
 import json
 import re
 from functools import cache
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -62,7 +63,7 @@ def test_the_page_leads_with_the_action_and_its_numbers_in_the_users_unit(tmp_pa
     assert lone.unit is None and lone.finding in Page(lone._repr_html_()).text
 
 
-def test_every_form_says_when_regrets_are_against_a_heuristic(tmp_path):
+def test_every_form_says_when_regrets_are_against_a_heuristic(tmp_path, undrawn):
     with pytest.warns(tc.CredoWarning, match="heuristic"):
         problem = tc.OracleProblem(lambda cost: np.eye(3)[cost.argmin()], 3, exact=False)
         credo = tc.Credo(problem).fit(rows(40, 0)[0]).calibrate(rows(60, 1)[0])
@@ -106,6 +107,27 @@ def test_a_backtest_plots_and_writes_what_happened(ax, tmp_path):
     monitor.to_html(tmp_path / "monitor.html")
     for text in (Page((tmp_path / "monitor.html").read_text("utf-8")).text, " ".join(str(monitor).split())):
         assert f"The alarm sounded at case {frame['alarm'].argmax()}" in text
+
+
+def test_a_monitor_opens_with_todays_action_and_does_not_reassure_beside_many_failures(tmp_path, undrawn):
+    monitor = fitted().backtest([0, 1, 0], rows(60, 2)[0], x=rows(60, 2)[1])
+    monitor.predict(x=pd.DataFrame([[0.0], [1.0]], index=DAYS[:2]))
+    monitor.to_html(tmp_path / "monitor.html")
+    source = (tmp_path / "monitor.html").read_text("utf-8")
+    assert monitor.to_frame()["failed"].mean() > 0.6 and not monitor.alarm
+    assert "<h1>For 2026-03-02, take “train”</h1>" in source and "most cases fall short" in source
+    assert re.match(r"For 2026-03-02, take “train”\n.*\n2026-03-02 .*train.*\n2026-03-01 ", str(monitor))
+
+
+def test_a_monitors_dates_and_legend_fit_on_a_phone(ax):
+    y, x = rows(60, 2)
+    days = pd.date_range("2026-01-01", periods=60)
+    monitor = fitted().backtest([1, 0, 0], pd.DataFrame(y, index=days), x=pd.DataFrame(x, index=days))
+    ax.figure.set_size_inches(4.1, 3.8)
+    monitor.plot(ax).figure.draw_without_rendering()
+    boxes = [part.get_window_extent() for part in (*ax.get_xticklabels(), ax.get_legend())]
+    assert len(boxes) > 2 and all(box.x0 >= 0 and box.x1 <= ax.figure.bbox.x1 for box in boxes)
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
 def test_a_monitor_with_no_outcome_yet_prints_but_does_not_plot(tmp_path):

@@ -15,7 +15,6 @@ import pytest
 
 import torchcredo as tc
 from tests.report.audits import ADVISED, AWKWARD, SHAPES, audit, awkward, large
-from torchcredo.report import render
 
 SECTIONS = ["The decisions, ranked", "Estimates from", "Plots", "What each number promises", "How to repeat this"]
 WIDTHS = (320, 800, 1130)
@@ -122,12 +121,7 @@ def test_the_page_opens_with_the_finding_and_keeps_its_order(written):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_every_shape_of_audit_makes_a_page(shape, monkeypatch, tmp_path):
-    def without_rendering(plot, width):
-        plot.draw(matplotlib.figure.Figure().add_subplot())
-        return "data:,"
-
-    monkeypatch.setitem(render._templates().filters, "image", without_rendering)
+def test_every_shape_of_audit_makes_a_page(shape, undrawn, tmp_path):
     audit(shape).to_html(tmp_path / "a.html")
     text = Page((tmp_path / "a.html").read_text("utf-8")).text
     assert audit(shape).finding in text and not re.search(r"\b(nan|None|inf)\b", text)

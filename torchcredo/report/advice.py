@@ -644,8 +644,9 @@ def _settings(advice: Advice) -> dict[str, str]:
     past = counted(advice.rules["calibration_rows"].iloc[0], "case")
     if advice.set_aside:
         past += f", after {advice.set_aside:,} were set aside to form the rules"
+    aims = {"risk": "the risk", "cvar": f"the mean {advice.terms.objective} in the worst cases"}
     return advice.terms.settings | {
-        "Rule chosen by": advice.by,
+        "Rule chosen by": aims.get(advice.by, f"the mean {advice.terms.objective}"),
         "Certified on": past,
         "Confidence": level(advice.confidence),
         "Seed": str(advice.seed),
