@@ -9,34 +9,36 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from .conformal.regret_bound import rounded_up
+from .conformal.calibrators import rounded_up
+from .conformal.checks import check_confidence
 from .core.arguments import check_choice, check_count, check_jobs, check_probability, check_rate
 from .core.diagnostics import Held, warn, warn_once
 from .core.files import FilePath
 from .core.memo import Memo
 from .core.progress import working
 from .core.tolerance import Tolerance
-from .data.cases import Rows
+from .data.cases import Cases, Rows
 from .data.conversion import ArrayLike, column_names
-from .data.schema import Given, Layout
-from .decide import certificates
-from .decide.blocks import Findings
-from .decide.calibration import Calibration, check_fresh
-from .decide.contradiction import check_estimates
-from .decide.outcomes import default_candidates
-from .decide.policy import check_not_vouching, is_vouching
-from .decide.question import NO_CALIBRATION, Question
-from .decide.selection import Selection, certified_selection, least_risky
-from .decide.setting import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Method, Score, Setting
-from .decide.source import Source
+from .data.schema import Arguments, Schema
+from .decide.advice import advise
+from .decide.audit import audit
+from .decide.calibration import NO_CALIBRATION, Calibration, check_fresh
+from .decide.comparison import Comparison, check_rules, validate_rules
+from .decide.config import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Config, Method, Score, shaped
+from .decide.estimates import Estimator
+from .decide.rules import check_not_validating, decide, is_validating, validate
+from .decide.sampler import Sampler
+from .decide.scenarios import default_candidates
+from .decide.selection import Selection, certified_selection, least_calibrated_risk, least_estimate
 from .decide.stream import Stream, follow
-from .margins.query import NO_WORK
+from .decide.validation import EVENTS, Amount, Event, Validation, confidence_shares
+from .margins.query import NO_WORK, RouteReport
 from .models import as_model
 from .models.use import Fingerprint, fit_model, own_device, schema_of
 from .monitor import Monitor
 from .problems import Problem
+from .programs.base import Decisions
 from .report import Advice, Audit
-from .report.gather import gather_advice, gather_audit
 from .storage.archive import read_archive, write_archive
 from .storage.saving import Snapshot, moved, snapshot_from_state, snapshot_state
 
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 __all__ = ["Credo", "Selection"]
+
+_MEAN_AIMS = ("risk", "regret", "cost")
 
 
 class Credo:
@@ -76,7 +80,7 @@ class Credo:
         num_samples: K, the model's draws for each case.
         score: How draws are scored for the calibrated risk, the regret bound and advice. "exact" solves every draw.
             "rivals" holds them against a pool of the training rows' optima, or solves eight of each case's own. "auto"
-            takes "exact" only where that needs no solver. The guarantees hold under each.
+            takes "exact" where that needs no call to a solver for each draw. The guarantees hold under each.
         seed: Fixes the draws. The global random state is neither read nor changed.
         bound: Which end of an open bracket `p` and `e` use. "upper" is the paper's heuristic, and can understate risk.
         n_jobs: How many processes share the solves, through joblib.
@@ -125,7 +129,7 @@ class Credo:
         self.progress = progress
         self.shard = shard
         self.metadata: dict[str, Any] = {}
-        self._layout = Layout()
+        self._schema = Schema()
         self._training: Rows | None = None
         self._calibration: Calibration | None = None
         self._fingerprint = Fingerprint.of(None)
@@ -154,19 +158,20 @@ class Credo:
             raise ValueError(NO_CALIBRATION)
         if not self._fingerprint.matches(self.model):
             raise ValueError("The model has changed since calibration, which voids it. Call calibrate(y) again.")
-        check_not_vouching(self._calibration)
+        check_not_validating(self._calibration)
         return self._calibration
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> Schema:
         """The form of the rows seen so far, with the labels of their columns."""
-        return self._layout
+        return self._schema
 
     @property
     def candidates(self) -> Tensor:
         """`[D, d]`: the vertices; where they cannot be listed, the 20 most frequent optima of the training rows."""
-        key = self._setting().problem_key, self._training
-        return self._candidates.get(key, lambda: default_candidates(self.problem, self._training)).clone()
+        config = self._config()
+        key = config.program, self._training
+        return self._candidates.get(key, lambda: default_candidates(config, self._training)).clone()
 
     def fit(self, y: ArrayLike, *, x: ArrayLike = None, known: ArrayLike = None, samples: ArrayLike = None) -> Self:
         """Fit the model, and keep the rows as a source of candidates and rivals. This voids any calibration.
@@ -183,11 +188,11 @@ class Credo:
         Raises:
             ValueError: If the rows are misshapen or hold NaN. Nothing is changed.
         """
-        given = Given(x, known, samples)
-        layout = Layout(device=self._layout.device or own_device(self.model)).labelled(self.problem, y, given)
-        rows = layout.read_rows(self.problem, y, given)
-        fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=layout)
-        self._layout = layout.after("fit" if hasattr(self.model, "fit") else None, rows)
+        given = Arguments(x, known, samples)
+        schema = Schema(device=self._schema.device or own_device(self.model)).labelled(self.problem, y, given)
+        rows = schema.read_rows(self.problem, y, given)
+        fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=schema)
+        self._schema = schema.after("fit" if hasattr(self.model, "fit") else None, rows)
         self._training = rows
         self._calibration = None
         return self
@@ -218,19 +223,19 @@ class Credo:
         Raises:
             ValueError: If the rows are misshapen, hold NaN, or differ in form from those of `fit`. Nothing is changed.
         """
-        given = Given(x, known, samples, groups)
+        given = Arguments(x, known, samples, groups)
         given.check_same_rows(y=y, decisions=decisions)
-        layout = self._layout_before_calibration().labelled(self.problem, y, given)
-        width = self._training.y.shape[1] if self._training is not None and layout.step else None
-        rows = layout.read_rows(self.problem, y, given, width)
-        layout = layout.after("calibrate", rows)
-        setting = self._setting(layout=layout)
+        schema = self._schema_before_calibration().labelled(self.problem, y, given)
+        width = self._training.y.shape[1] if self._training is not None and schema.step else None
         with self._working() as warnings:
-            logged = None if decisions is None else setting.read_paired(decisions, len(rows), "decisions")
-            training = self._training and self._training.to(setting.device)
-            calibration = Calibration.of(rows, setting.source, logged, training)
+            rows = schema.read_rows(self.problem, y, given, width)
+            schema = schema.after("calibrate", rows)
+            config = self._config(schema=schema)
+            logged = None if decisions is None else config.read_paired(decisions, len(rows), "decisions")
+            training = self._training and self._training.to(config.device)
+            calibration = Calibration.of(rows, config.sampler, logged, training)
             self._calibration = replace(calibration, cautions=list(map(str, warnings.values())))
-            self._layout = layout
+            self._schema = schema
             self._fingerprint = Fingerprint.of(self.model)
         return self
 
@@ -267,15 +272,21 @@ class Credo:
             ValueError: If the method lacks the model or the calibration that it needs.
         """
         check_choice(method, "method", RISK_METHODS)
+        given = Arguments(x, known, samples, groups)
         with self._working():
-            question = self._question(z, Given(x, known, samples, groups), paired, calibrated=method != "mc")
-            columns, findings = question.answer([method])
+            calibration = self._calibration_for(method)
+            config, cases, decisions, single = self._read(calibration, z, given, paired)
+            if calibration is not None and method == "calibrated":
+                risks = _require(_validation(config, calibration, z, decisions)).predict(decisions, cases, ["failure"])
+                return shaped(risks["calibrated"], cases, single=single).to(calibration.rows.y.dtype)
+            estimate = Estimator(config, calibration, cases, [method])
+            risks = estimate.over_cases(decisions, cases)
             # With cases the check draws for every calibration row; where that means solves, only audit does it.
-            cheap = not question.cases.differ or (self.problem.is_affine and not self.problem.needs_solver)
-            if cheap and question.calibration is not None:
-                check_estimates(question, columns, 0.001 if method == "mc" else 0.05)
-        self._note_route(findings)
-        return question.shaped(columns[method]).to(self._dtype(findings))
+            cheap = not cases.differ or (config.program.is_affine and config.program.is_fast)
+            if cheap and calibration is not None and (validation := _validation(config, calibration, z, decisions)):
+                validation.check_estimates({method: risks[method]}, cases, 0.001 if method == "mc" else 0.05)
+        self._note_route(estimate.route)
+        return shaped(risks[method], cases, single=single).to(self._dtype(estimate.dtype))
 
     def regret_bound(
         self,
@@ -308,13 +319,46 @@ class Credo:
         Raises:
             ValueError: If there is no calibration, or a decision is infeasible.
         """
-        level = check_probability(level, "level")
-        with self._working():
-            question = self._question(z, Given(x, known, samples, groups), paired)
-            columns, findings = question.answer(["regret_bound"], level)
-        return rounded_up(question.shaped(columns["regret_bound"]), self._dtype(findings))
+        return self._bound("regret", z, level, Arguments(x, known, samples, groups), paired)
 
-    def certify(self, z: ArrayLike = None, *, confidence: float = 0.95, group: Any = None) -> Tensor:
+    def objective_bound(
+        self,
+        z: ArrayLike,
+        *,
+        level: float = 0.9,
+        x: ArrayLike = None,
+        known: ArrayLike = None,
+        samples: ArrayLike = None,
+        paired: bool = False,
+        groups: Any = None,
+    ) -> Tensor:
+        """A ceiling on each decision's cost, `P(cost <= bound) >= level`; when maximising, a floor on its gain.
+
+        That holds on average over cases, whatever the model, for decisions fixed without the calibration rows. It
+        takes no solve in hindsight.
+
+        Args:
+            z: Decisions `[D, d]`, one decision `[d]`, or a policy.
+            level: The share of cases in which the bound is to hold.
+            x: The contexts, `[B, q]`.
+            known: The known inputs, `[B, r]`.
+            samples: Draws `[K, B, p]` that stand in for the model.
+            paired: Whether `z` is `[B, d]`, one decision for each case.
+            groups: Each case's group, `[B]`.
+
+        Returns:
+            Bounds in the objective's units, shaped as for `risk`. One is infinite where the decision is too often
+            infeasible, and, with a warning, where the calibration rows are too few for the level.
+
+        Raises:
+            ValueError: If there is no calibration, or a decision is infeasible.
+        """
+        bound = self._bound("cost", z, level, Arguments(x, known, samples, groups), paired)
+        return -bound if self.problem.maximize else bound
+
+    def certify(
+        self, z: ArrayLike = None, *, confidence: float = 0.95, group: Any = None, event: Event = "failure"
+    ) -> Tensor:
         """Upper limits on the long-run risks of decisions that were fixed without looking at the calibration rows.
 
         They are Clopper-Pearson limits that all hold together, so the decision that you then pick is covered too.
@@ -323,6 +367,7 @@ class Credo:
             z: Decisions `[D, d]`, one decision `[d]`, or a policy. By default, the logged decisions.
             confidence: The chance that all the limits hold.
             group: Use only this group's rows.
+            event: What the limits are on: a "failure", or the decision's being "infeasible".
 
         Returns:
             `[D]`; one number for one decision, a policy or the log.
@@ -331,11 +376,24 @@ class Credo:
             ValueError: If there is no calibration, or a decision is infeasible.
         """
         confidence = check_probability(confidence, "confidence")
+        check_choice(event, "event", EVENTS)
+        if event == "infeasible" and not self.problem.sees_infeasibility:
+            raise ValueError("The solver cannot tell whether a decision is feasible in a case, so that has no limit.")
         with self._working():
             calibration = self.calibration
-            entry = certificates.entry_of(self._setting(), calibration, z)
-            limits = certificates.certify(entry, confidence, certificates.group_code(calibration, group))
-        return (limits[0] if entry.single else limits).to(calibration.rows.y.dtype)
+            config = self._config()
+            check_confidence(confidence)
+            single = True
+            if z is None:
+                if calibration.logged is None:
+                    raise ValueError("There is nothing to certify. Pass z, or give calibrate the logged decisions.")
+                validation = Validation(config, calibration, calibration.logged)
+            else:
+                if not callable(z):
+                    z, single = config.read_shared(z)
+                validation = validate(config, calibration, z)
+            limits = validation.certify(confidence, event, calibration.code_of(group))
+        return (limits[0] if single else limits).to(calibration.rows.y.dtype)
 
     def compare(
         self,
@@ -352,26 +410,28 @@ class Credo:
             rules: For each name, a decision `[d]` or a policy that was fixed without looking at the calibration rows.
             baseline: The name of the rule that the others are tested against, by an exact paired sign test.
             confidence: The chance that all the certificates hold; and that no `beats_baseline` is wrong.
-            by: "risk" tests whether a rule fails less often. "regret" tests whether it loses less in more rows than it
-                loses more, which is not a test of the mean.
+            by: "risk" tests whether a rule fails less often. "regret", or "cost", tests whether it loses less in more
+                rows than it loses more, which is not a test of the mean.
             group: Use only this group's rows.
 
         Returns:
-            A frame indexed by name, with `certificate`, `observed_failures`, `calibration_rows` and `mean_regret`, and
-            `observed_infeasible` where constraints vary. With a baseline, also `rows_better`, `rows_worse`, `p_value`
-            and `beats_baseline`.
+            A frame indexed by name, with `certificate`, `observed_failures`, `calibration_rows`, `mean_regret` and
+            `mean_objective`, and `observed_infeasible` where constraints vary. With a baseline, also `rows_better`,
+            `rows_worse`, `p_value` and `beats_baseline`.
 
         Raises:
             ValueError: If there is no calibration, `baseline` is not among the names, or a decision is infeasible.
         """
         confidence = check_probability(confidence, "confidence")
-        check_choice(by, "by", AIMS)
-        certificates.check_rules(rules, "rules", baseline)
+        check_choice(by, "by", _MEAN_AIMS)
+        check_rules(rules, "rules", baseline)
         with self._working():
             calibration = self.calibration
-            code = certificates.group_code(calibration, group)
-            entries = certificates.entries_of(self._setting(), calibration, rules)
-            return certificates.compare(entries, confidence, code).to_frame(baseline, by)
+            code = calibration.code_of(group)
+            check_confidence(confidence)
+            validations = validate_rules(self._config(), calibration, rules)
+            shares = confidence_shares(len(rules), sum(validation.passed_over for validation in validations.values()))
+            return Comparison(validations, confidence, shares, code).to_frame(baseline, by)
 
     def recommend(
         self,
@@ -385,12 +445,15 @@ class Credo:
         confidence: float = 0.95,
         level: float = 0.9,
         against: Mapping[Any, Any] | None = None,
+        service_level: float | None = None,
     ) -> Advice:
-        """What to do in each case, with its risk and regret bound, and the certificate of exactly that rule.
+        """What to do in each case, with its cost, its risk and their bounds, and the certificate of exactly that rule.
 
-        Three rules are formed without the calibration rows: the least risky decision under the model, the best on
-        average over the draws, and the best fixed decision of the training rows. They are certified together, and the
-        one that did best is advised. If `fit` was not called, a quarter of the calibration rows serve for training.
+        A few rules are formed without the calibration rows: the optimum of the stochastic program over each case's
+        draws ("best on average") and over the training rows ("best fixed decision"), the decision that fails in the
+        fewest draws ("least risky"), and the plan for the draws' mean ("best for the mean forecast"). They are
+        certified together in the calibration rows, and the one that did best there is advised. If `fit` was not
+        called, a quarter of the calibration rows serve for training.
 
         Args:
             x: The contexts, `[B, q]`.
@@ -398,10 +461,15 @@ class Credo:
             samples: Draws `[K, B, p]` that stand in for the model.
             groups: Each case's group, `[B]`. The certificate pools the groups.
             candidates: The decisions to choose among, `[D, d]`. By default, any feasible decision.
-            by: "risk" takes the rule that failed least often; "regret" the one that lost least on average.
-            confidence: The chance that the certificates hold.
-            level: The share of cases in which the regret bound is to hold.
+            by: "cost", or "regret", takes the rule with the best mean objective; where some are infeasible less often,
+                the best of those. "risk" starts from that rule, and leaves it only for one that is shown to fail less
+                often. "cvar" goes by the mean of the worst share `1 - level` of outcomes.
+            confidence: The chance that the certificates hold, and that the service level does.
+            level: The share of cases in which the bounds on the regret and on the objective are to hold.
             against: Named decisions or policies of your own, such as today's, to certify and test beside the rules.
+                One that is shown to be better is advised.
+            service_level: Advise the best of the rules that are shown to be feasible in this share of cases. If none
+                is, a warning gives the level that was reached.
 
         Returns:
             The `Advice`.
@@ -412,16 +480,27 @@ class Credo:
         check_choice(by, "by", AIMS)
         confidence = check_probability(confidence, "confidence")
         level = check_probability(level, "level")
+        if service_level is not None:
+            service_level = check_probability(service_level, "service_level")
         if against:
-            certificates.check_rules(against, "against")
-        with self._working():
+            check_rules(against, "against")
+        with self._working() as warnings:
             calibration = self.calibration
-            setting = self._setting()
-            cases = setting.layout.read_cases(self.problem, Given(x, known, samples, groups))
-            plans = None if candidates is None else setting.read_shared(candidates, "candidates")
-            names = _names_of(candidates)
-            asked = {"by": by, "confidence": confidence, "level": level, "against": against}
-            return gather_advice(setting, calibration, cases, plans, names, **asked)  # type: ignore[arg-type]
+            config = self._config()
+            advice = advise(
+                config,
+                calibration,
+                config.schema.read_cases(self.problem, Arguments(x, known, samples, groups)),
+                None if candidates is None else config.read_shared(candidates, "candidates")[0],
+                _names_of(candidates),
+                by=by,
+                confidence=confidence,
+                level=level,
+                service_level=service_level,
+                against=against,
+            )
+            advice.warnings = list(dict.fromkeys([*calibration.cautions, *map(str, warnings.values())]))
+        return advice
 
     def select(
         self,
@@ -457,15 +536,23 @@ class Credo:
             raise ValueError("candidates must be decisions [D, d], not a policy.")
         with self._working():
             z = self.candidates if candidates is None else candidates
-            given = Given(x, known, samples, groups)
-            question = self._question(z, given, name="candidates", calibrated=method != "mc")
-            columns, findings = least_risky(question, method)
-        self._note_route(findings)
-        chosen = question.plans.points[columns["best"][:, 0]]
-        if method != "mc" and not question.cases.differ:
+            calibration = self._calibration_for(method)
+            config, cases, options, _ = self._read(
+                calibration, z, Arguments(x, known, samples, groups), name="candidates"
+            )
+            dtype = None
+            if calibration is not None and method == "calibrated":
+                best = least_calibrated_risk(Validation(config, calibration, options), cases)
+            else:
+                estimate = Estimator(config, calibration, cases, [method, "objective"])
+                best = least_estimate(estimate, options, cases, method)
+                dtype = estimate.dtype
+                self._note_route(estimate.route)
+        chosen = options.points[best]
+        if calibration is not None and method != "mc" and not cases.differ:
             for winner in chosen.unique(dim=0):
-                question.calibrated.note_pick(winner, question.plans.points)
-        return (chosen if question.cases.count else chosen[0]).to(self._dtype(findings))
+                calibration.note_pick(winner, options.points)
+        return (chosen if cases.count else chosen[0]).to(self._dtype(dtype))
 
     def certify_selection(
         self, candidates: ArrayLike = None, *, method: Method = "mc", confidence: float = 0.95
@@ -488,9 +575,10 @@ class Credo:
         confidence = check_probability(confidence, "confidence")
         with self._working():
             calibration = self.calibration
-            setting = self._setting()
-            plans = setting.read_shared(self.candidates if candidates is None else candidates, "candidates")
-            return certified_selection(setting, calibration, plans, method, confidence)
+            config = self._config()
+            check_confidence(confidence)
+            options, _ = config.read_shared(self.candidates if candidates is None else candidates, "candidates")
+            return certified_selection(config, calibration, options, method, confidence)
 
     def audit(
         self,
@@ -504,6 +592,7 @@ class Credo:
         confidence: float = 0.95,
         target_risk: float = 0.1,
         estimates: bool = True,
+        by: Aim = "risk",
     ) -> Audit:
         """Every bound for every decision, least risky first.
 
@@ -517,6 +606,7 @@ class Credo:
             confidence: The chance that all the certificates hold.
             target_risk: The risk for which to report the smallest epsilon that could be certified.
             estimates: Whether to give `p`, `e` and `mc`. They are exact, and so may take a solve for every draw.
+            by: "cost", or "regret", ranks the decisions by their mean objective instead; so does the advice.
 
         Returns:
             The `Audit`.
@@ -528,22 +618,27 @@ class Credo:
         target_risk = check_probability(target_risk, "target_risk")
         if paired and z is None:
             raise ValueError("paired=True needs z, with one decision for each context.")
+        check_choice(by, "by", _MEAN_AIMS)
         with self._working() as warnings:
             calibration = self.calibration
-            decisions = self.candidates if z is None else z
-            question = Question.read(self._setting(), calibration, decisions, Given(x, known, samples, groups), paired)
-            names = None if paired else _names_of(z)
-            audit = gather_audit(
-                question,
-                names,
-                warnings,
+            asked = self.candidates if z is None else z
+            config, cases, decisions, _ = self._read(calibration, asked, Arguments(x, known, samples, groups), paired)
+            result = audit(
+                config,
+                calibration,
+                cases,
+                decisions,
+                _validation(config, calibration, asked, decisions),
+                None if paired else _names_of(z),
                 confidence=confidence,
                 target_risk=target_risk,
                 estimates=estimates,
+                by=by,
                 own=z is not None,
             )
-        self.problem.last_route = audit.route or self.problem.last_route
-        return audit
+            result.warnings = list(dict.fromkeys([*calibration.cautions, *map(str, warnings.values())]))
+        self._note_route(result.route or NO_WORK)
+        return result
 
     def monitor(self, z: Any, *, level: float = 0.9, rate: float = 0.02) -> Monitor:
         """Follow a way of deciding through time, with readings that stay true in any order of the cases.
@@ -598,8 +693,8 @@ class Credo:
         with self._working():
             stream = self._stream(z, level, rate)
             width = stream.calibration.rows.y.shape[1]
-            given = Given(x, known, samples, groups)
-            rows = stream.setting.layout.read_rows(self.problem, y, given, width).to(stream.setting.device)
+            given = Arguments(x, known, samples, groups)
+            rows = stream.config.schema.read_rows(self.problem, y, given, width).to(stream.config.device)
             for use, used in (("fitting", stream.calibration.training), ("calibration", stream.calibration.rows)):
                 if used is not None:
                     check_fresh(rows, used, "rows of the backtest", use)
@@ -616,7 +711,7 @@ class Credo:
         Returns:
             This `Credo`.
         """
-        self._adopt(moved(Snapshot(self._setting(), self._training, self._calibration), torch.device(device)))
+        self._adopt(moved(Snapshot(self._config(), self._training, self._calibration), torch.device(device)))
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -629,7 +724,7 @@ class Credo:
             ValueError: If `metadata` or a group's label cannot be saved.
         """
         with self._working():
-            state = snapshot_state(Snapshot(self._setting(), self._training, self._sound_calibration()))
+            state = snapshot_state(Snapshot(self._config(), self._training, self._sound_calibration()))
             write_archive(path, state, self.metadata)
             if self._calibration is not None and state["calibration"] is None:
                 warn(
@@ -666,16 +761,16 @@ class Credo:
 
     @classmethod
     def _from_snapshot(cls, snapshot: Snapshot, metadata: dict[str, Any]) -> "Credo":
-        setting = snapshot.setting
+        config = snapshot.config
         credo = Credo(
-            setting.problem,
-            setting.source.model,
-            epsilon=setting.tolerance.epsilon,
-            relative_epsilon=setting.tolerance.relative,
-            num_samples=setting.source.count,
-            score=setting.score,
-            seed=setting.source.seed,
-            bound=setting.bound,
+            config.problem,
+            config.sampler.model,
+            epsilon=config.tolerance.epsilon,
+            relative_epsilon=config.tolerance.relative,
+            num_samples=config.sampler.count,
+            score=config.score,
+            seed=config.sampler.seed,
+            bound=config.bound,
         )
         credo.metadata = metadata
         credo._fingerprint = Fingerprint.of(credo.model)
@@ -683,7 +778,7 @@ class Credo:
         return credo
 
     def _adopt(self, snapshot: Snapshot) -> None:
-        self._layout = snapshot.setting.layout
+        self._schema = snapshot.config.schema
         self._training = snapshot.training
         self._calibration = snapshot.calibration
 
@@ -692,65 +787,107 @@ class Credo:
         with warn_once() as warnings, working(self.progress, self.n_jobs):
             yield warnings
 
-    def _setting(self, *arguments: Any, layout: Layout | None = None) -> Setting:
+    def _config(self, *arguments: Any, schema: Schema | None = None) -> Config:
         """The attributes as they are now. Before there are rows, the device is the model's or the `arguments`'."""
-        layout = layout or self._layout
-        if not layout.columns:
-            layout = replace(schema_of(self.model), device=layout.device)
-        if layout.device is None:
+        schema = schema or self._schema
+        if not schema.columns:
+            schema = replace(schema_of(self.model), device=schema.device)
+        if schema.device is None:
             devices = (argument.device for argument in arguments if isinstance(argument, Tensor))
-            layout = replace(layout, device=own_device(self.model) or next(devices, torch.device("cpu")))
-        names = self.problem.scenario_names or layout.names("y")
+            schema = replace(schema, device=own_device(self.model) or next(devices, torch.device("cpu")))
+        names = self.problem.scenario_names or schema.names("y")
         count = check_count(self.num_samples, "num_samples")
-        return Setting(
+        return Config(
             problem=self.problem,
-            source=Source(self.model, self.seed, count, self.problem.scenario_dim, names, layout.device),  # type: ignore[arg-type]
+            sampler=Sampler(self.model, self.seed, count, self.problem.scenario_dim, names, schema.device),  # type: ignore[arg-type]
             tolerance=Tolerance.of(self.epsilon, self.relative_epsilon),
-            layout=layout,
+            schema=schema,
             bound=check_choice(self.bound, "bound", BOUNDS),
             score=check_choice(self.score, "score", SCORES),
             shard=self.shard,
         )
 
-    def _layout_before_calibration(self) -> Layout:
+    def _schema_before_calibration(self) -> Schema:
         if self._training is None:
-            return replace(schema_of(self.model), device=self._layout.device or own_device(self.model))
-        return self._layout.after("fit" if hasattr(self.model, "fit") else None, self._training)
+            return replace(schema_of(self.model), device=self._schema.device or own_device(self.model))
+        return self._schema.after("fit" if hasattr(self.model, "fit") else None, self._training)
 
     def _sound_calibration(self) -> Calibration | None:
         return self._calibration if self._fingerprint.matches(self.model) else None
 
-    def _question(
-        self, z: ArrayLike, given: Given, paired: bool = False, *, name: str = "z", calibrated: bool = True
-    ) -> Question:
-        """Unless the question must be `calibrated`, a calibration that is void or off limits is no error."""
-        calibration = self.calibration if calibrated else self._sound_calibration()
-        if not calibrated and calibration is not None and is_vouching(calibration):
-            calibration = None
-        return Question.read(self._setting(given.x, given.samples, z), calibration, z, given, paired, name)
+    def _calibration_for(self, method: Method) -> Calibration | None:
+        """`mc` needs none, so for it a calibration that is void or off limits is no error."""
+        if method != "mc":
+            return self.calibration
+        calibration = self._sound_calibration()
+        return None if calibration is None or is_validating(calibration) else calibration
+
+    def _read(
+        self, calibration: Calibration | None, z: ArrayLike, given: Arguments, paired: bool = False, name: str = "z"
+    ) -> tuple[Config, Cases, Decisions, bool]:
+        """A call's arguments, checked, and whether each case has a single decision. `z` may be a policy."""
+        config = self._config(given.x, given.samples, z)
+        count = None
+        if paired and not callable(z):
+            given.check_same_rows(z=z)
+            if given.x is None and given.known is None and given.samples is None:
+                count = len(config.read_points(z, name)[0])
+        cases = config.schema.read_cases(self.problem, given, count)
+        config = config.matched(cases)
+        if calibration is not None:
+            cases = calibration.placed(cases)
+        if callable(z):
+            return config, cases, decide(config, z, cases), True
+        if paired:
+            return config, cases, config.read_paired(z, cases.count, name), True
+        return config, cases, *config.read_shared(z, name)
+
+    def _bound(self, amount: Amount, z: ArrayLike, level: float, given: Arguments, paired: bool) -> Tensor:
+        level = check_probability(level, "level")
+        with self._working():
+            calibration = self.calibration
+            config, cases, decisions, single = self._read(calibration, z, given, paired)
+            bounds = _require(_validation(config, calibration, z, decisions)).predict(decisions, cases, [amount], level)
+        return rounded_up(shaped(bounds[f"{amount} bound"], cases, single=single), calibration.rows.y.dtype)
 
     def _stream(self, z: Any, level: float, rate: float) -> Stream:
         level = check_probability(level, "level")
         rate = check_rate(rate)
         with self._working():
             if isinstance(z, Advice):
-                found = z.recommendation
-                if found.setting.tolerance != self._setting().tolerance:
+                validation = z.policy.choice.validation
+                if validation.config.tolerance != self._config().tolerance:
                     warn(
                         "The advice was made with another epsilon or relative_epsilon, which the monitor keeps.",
                         remedy="Call recommend again, or pass advice.policy to follow its rule at today's tolerance.",
                     )
-                return Stream.start(found.comparison.records[found.name], found.rule, found.certificate, level, rate)
+                return Stream.start(validation, z.policy, float(z.certificate), level, rate)
             calibration = self.calibration
-            return follow(calibration.frozen(self._setting()), calibration, z, level, rate)
+            return follow(calibration.frozen(self._config()), calibration, z, level, rate)
 
-    def _dtype(self, findings: Findings) -> torch.dtype:
+    def _dtype(self, drawn: torch.dtype | None) -> torch.dtype:
         """That of the calibration rows; before there are any, that of the draws."""
-        return (findings.dtype or torch.float64) if self._calibration is None else self._calibration.rows.y.dtype
+        return (drawn or torch.float64) if self._calibration is None else self._calibration.rows.y.dtype
 
-    def _note_route(self, findings: Findings) -> None:
-        if findings.route != NO_WORK:
-            self.problem.last_route = findings.route
+    def _note_route(self, route: RouteReport) -> None:
+        if route != NO_WORK:
+            self.problem.last_route = route
+
+
+def _validation(config: Config, calibration: Calibration, z: Any, decisions: Decisions) -> Validation | None:
+    """What stands for the `decisions` of `z` in the calibration rows: the policy, the log, or those decisions."""
+    if callable(z) or not decisions.paired:
+        return validate(config, calibration, z if callable(z) else decisions)
+    return None if calibration.logged is None else Validation(config, calibration, calibration.logged)
+
+
+def _require(validation: Validation | None) -> Validation:
+    if validation is None:
+        raise ValueError(
+            "The calibrated risk of paired decisions needs the logged ones: calibrate(y, decisions=...). Or pass z as "
+            "a policy, a function from contexts to decisions."
+        )
+    return validation
 
 
 def _names_of(decisions: ArrayLike) -> list[str] | None:

@@ -11,16 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .conformal.regret_bound import rounded_up
+from .conformal.calibrators import rounded_up
 from .core.diagnostics import AlarmWarning, ReusedRowsWarning, warn, warn_once
 from .core.files import FilePath
 from .core.progress import track, working
 from .data.cases import Rows
 from .data.conversion import ArrayLike
 from .data.labels import check_oldest_first, differ
-from .data.schema import Given
-from .decide.policy import Policy
-from .decide.rules import FixedRule
+from .data.schema import Arguments
+from .decide.rules import FixedRule, Policy
 from .decide.stream import Settled, Stream, Waiting
 from .problems import Problem
 from .report.export import as_csv
@@ -97,7 +96,7 @@ class Monitor(Reportable):
     @property
     def problem(self) -> Problem:
         """What is decided."""
-        return self._stream.setting.problem
+        return self._stream.config.problem
 
     @property
     def alarm(self) -> bool:
@@ -151,11 +150,11 @@ class Monitor(Reportable):
         Raises:
             ValueError: If the cases differ in form from the calibration rows. Nothing is changed.
         """
-        setting = self._stream.setting
+        config = self._stream.config
         labels = None if labels is None else list(labels)
         with self._working():
-            given = Given(x, known, samples, groups)
-            cases = setting.layout.read_cases(setting.problem, given, None if labels is None else len(labels), "labels")
+            given = Arguments(x, known, samples, groups)
+            cases = config.schema.read_cases(config.problem, given, None if labels is None else len(labels), "labels")
             self._stream.calibration.check_near(cases)
             fresh = self._stream.predict(cases, labels or _labels_of(cases.labels, len(cases)))
             self._check_repeat(fresh)
@@ -163,7 +162,7 @@ class Monitor(Reportable):
 
         def column(name: str) -> Tensor:
             values = [getattr(case, name) for case in fresh]
-            return torch.tensor(values if cases.count else values[0], dtype=torch.float64, device=setting.device)
+            return torch.tensor(values if cases.count else values[0], dtype=torch.float64, device=config.device)
 
         return Reading(
             decisions=column("decision").to(dtype),
@@ -185,8 +184,8 @@ class Monitor(Reportable):
         """
         stream = self._stream
         width = stream.calibration.rows.y.shape[1]
-        rows = stream.setting.layout.read_outcomes(y, width=width)
-        scenarios = rows.y.to(stream.setting.device)
+        rows = stream.config.schema.read_outcomes(y, width=width)
+        scenarios = rows.y.to(stream.config.device)
         if len(scenarios) > len(stream.waiting):
             raise ValueError(
                 f"y has {len(scenarios)} rows, but {len(stream.waiting)} cases are waiting. Call predict for each case "
@@ -260,7 +259,7 @@ class Monitor(Reportable):
             path: Where to write it.
         """
         stream = self._stream
-        state = snapshot_state(Snapshot(stream.setting, None, stream.calibration))
+        state = snapshot_state(Snapshot(stream.config, None, stream.calibration))
         if state["calibration"] is None:
             raise ValueError("The model has changed since this monitor was made, so it cannot be saved.")
         write_archive(path, state | {"monitor": stream_state(stream)}, self.metadata)
@@ -292,7 +291,7 @@ class Monitor(Reportable):
             raise ValueError(f"{path} holds a Credo, not a monitor. Read it with Credo.load.")
         with warn_once():
             snapshot = snapshot_from_state(path, state, problem, model, device)
-            snapshot = Snapshot(snapshot.setting.frozen(), None, snapshot.calibration)
+            snapshot = Snapshot(snapshot.config.frozen(), None, snapshot.calibration)
             monitor = cls(stream_from_state(path, state["monitor"], snapshot, policy))
             monitor.metadata = metadata
             if monitor.alarm:
@@ -313,7 +312,7 @@ class Monitor(Reportable):
     def _timeline(self) -> Timeline:
         stream = self._stream
         problem = self.problem
-        tolerance = stream.setting.tolerance
+        tolerance = stream.config.tolerance
         decisions = torch.tensor([case.decision for case in stream.waiting], dtype=torch.float64)
         return Timeline(
             settled=self.to_frame(),

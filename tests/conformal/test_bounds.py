@@ -5,8 +5,9 @@ from scipy.stats import binom, binomtest
 from sklearn.isotonic import IsotonicRegression
 
 from tests.references import CASES
-from torchcredo.conformal import VennAbers, clopper_pearson, venn_abers
+from torchcredo.conformal import VennAbers, clopper_pearson
 from torchcredo.conformal.certificate import certifiable_epsilon
+from torchcredo.core import chunks
 
 
 def column(values):
@@ -15,19 +16,21 @@ def column(values):
 
 def test_venn_abers_reference_case():
     case = CASES["venn_abers"]
-    table = VennAbers(column(case["scores"]), column(case["failed"]).bool())
+    table = VennAbers.fit(column(case["scores"]), column(case["failed"]).bool())
     assert table(column(case["queries"]))[:, 0].tolist() == pytest.approx(case["upper"], abs=1e-9)
 
 
 @pytest.mark.parametrize("chunk", [7, 2**21])
 @pytest.mark.parametrize("seed", range(8))
 def test_venn_abers_against_refitting_an_isotonic_regression(seed, chunk, device, monkeypatch):
-    monkeypatch.setattr(venn_abers, "_CHUNK", chunk)
+    monkeypatch.setattr(chunks, "CHUNK", chunk)
     rng = np.random.default_rng(seed)
     scores = rng.integers(0, [1, 4, 20], (1 + 6 * seed, 3)) / 20
     failed = rng.random(scores.shape) < scores + 0.1
     queries = rng.integers(-1, 42, (10, 3)) / 40
-    found = VennAbers(*(torch.tensor(a, device=device) for a in (scores, failed)))(torch.tensor(queries, device=device))
+    found = VennAbers.fit(*(torch.tensor(a, device=device) for a in (scores, failed)))(
+        torch.tensor(queries, device=device)
+    )
     for (row, decision), query in np.ndenumerate(queries):
         fit = IsotonicRegression().fit([*scores[:, decision], query], [*failed[:, decision], 1.0])
         assert found[row, decision].item() == pytest.approx(fit.predict([query])[0], abs=1e-12)

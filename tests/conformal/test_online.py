@@ -7,24 +7,25 @@ import pytest
 import torch
 from sklearn.isotonic import IsotonicRegression
 
-from torchcredo.conformal import clopper_pearson
-from torchcredo.conformal.evidence import Evidence
+from torchcredo.conformal import ConformalQuantile, VennAbers, clopper_pearson
 from torchcredo.conformal.online import Alarm, Surcharge
 
 
-def test_appended_evidence_against_isotonic_regression():
+def test_appended_outcomes_against_isotonic_regression():
     rng = np.random.default_rng(0)
     scores = rng.integers(12, size=60) / 11
     failed = rng.random(60) < scores
     excesses = rng.normal(size=60)
-    evidence = Evidence.of(*(torch.tensor(column[:10]) for column in (scores, failed, excesses)))
+    risk = VennAbers.fit(torch.tensor(scores[:10, None]), torch.tensor(failed[:10, None]))
+    bound = ConformalQuantile.fit(torch.tensor(excesses[:10, None]))
     for row in range(10, 60):
         for score in (-1, scores[row], scores[row] + 0.01, 2):
             fit = IsotonicRegression().fit([*scores[:row], score], [*failed[:row], 1.0])
-            assert evidence.calibrated_risk(score) == pytest.approx(fit.predict([score])[0])
-        evidence.append(scores[row], bool(failed[row]), excesses[row])
-    assert evidence.excess_quantile(0.9) == np.sort(excesses)[54]
-    assert Evidence.from_state(evidence.get_state()) == evidence
+            in_a_batch = risk(torch.tensor([[score]], dtype=torch.float64)).item()
+            assert risk.at(score) == in_a_batch == pytest.approx(fit.predict([score])[0])
+        risk.append(scores[row], bool(failed[row]))
+        bound.append(excesses[row])
+    assert bound.correction(0.9).item() == np.sort(excesses)[54]
 
 
 def worst_stretch(excess):

@@ -174,7 +174,7 @@ def test_advice_keeps_to_the_candidates_and_their_names_and_tests_todays_plan():
     candidates = pd.DataFrame(OPTIONS[:2], index=["road", "rail"])
     advice = credo.recommend(x=x, candidates=candidates, against={"today": [0, 0, 1]})
     assert advice.to_frame()["decision"].to_dict() == {"Monday": "rail", "Tuesday": "road"}
-    assert advice.recommendation.beats == {"best fixed decision": True, "today": True}
+    assert advice.beats == {"best fixed decision": True, "today": True}
     assert advice.certificate == clopper_pearson(advice.rules["observed_failures"].tolist(), 200).min()
 
 
@@ -191,7 +191,7 @@ def test_without_training_rows_some_calibration_rows_stand_in_and_do_not_vouch()
     ("mistake", "message"),
     [
         (lambda credo, x: credo.regret_bound(OPTIONS, x=x, level=90), "level must lie"),
-        (lambda credo, x: credo.recommend(x=x, by="cost"), "by must be one of"),
+        (lambda credo, x: credo.recommend(x=x, by="price"), "by must be one of"),
         (lambda credo, x: credo.recommend(), "x was given to calibrate"),
         (lambda credo, x: credo.recommend(x=x, against={"least risky": [1, 0, 0]}), "built-in rule"),
         (lambda credo, x: credo.compare([[1, 0, 0]]), "must map names"),
@@ -262,5 +262,6 @@ def test_advice_that_wins_more_often_but_loses_more_says_so():
     y = np.tile([[0, 1]] * 9 + [[100, 1]], (20, 1)) + 0.01 * np.random.default_rng(0).random((200, 2))
     y = np.random.default_rng(0).permutation(y)
     credo = tc.Credo(tc.FiniteProblem(np.eye(2))).fit(y[:100]).calibrate(y[100:])
-    text = " ".join(str(credo.recommend(against={"safe": [0, 1]})).split())
+    with pytest.warns(tc.CredoWarning, match='use by="cost"'):
+        text = " ".join(str(credo.recommend(against={"safe": [0, 1]})).split())
     assert "It is shown to beat “safe”" in text and "But on average it lost more than “safe”" in text

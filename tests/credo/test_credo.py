@@ -11,7 +11,7 @@ from sklearn.isotonic import IsotonicRegression
 import torchcredo as tc
 from tests.references import Fixed, Shifted, brute_margins, choose
 from torchcredo.conformal import clopper_pearson
-from torchcredo.decide.source import BLOCK_CASES
+from torchcredo.decide.sampler import BLOCK_CASES
 
 METHODS = ["p", "e", "mc", "calibrated"]
 OPTIONS = np.eye(3)
@@ -264,7 +264,7 @@ def test_progress_goes_to_standard_error_and_only_when_asked(capsys):
     assert capsys.readouterr() == ("", "")
     calibrated(num_samples=5, progress=True).risk(OPTIONS, x=x, method="mc")
     printed = capsys.readouterr()
-    assert not printed.out and "Contexts" in printed.err
+    assert not printed.out and "Cases" in printed.err
 
 
 @pytest.mark.parametrize("through_credo", [False, True])

@@ -25,7 +25,7 @@ MODELS = {
 
 def by_case(credo, x):
     advice = credo.recommend(x=x)
-    methods = ("p", "e", "mc", "calibrated") if not credo.problem.needs_solver else ("mc", "calibrated")
+    methods = ("p", "e", "mc", "calibrated") if isinstance(credo.problem, tc.FiniteProblem) else ("mc", "calibrated")
     columns = [credo.risk(OPTIONS, x=x, method=method) for method in methods]
     columns += [credo.regret_bound(OPTIONS, x=x), credo.select(x=x, candidates=OPTIONS), advice.decisions]
     return torch.column_stack([*columns, advice.risk, advice.regret_bound])

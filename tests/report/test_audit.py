@@ -11,7 +11,7 @@ from scipy import stats
 
 import torchcredo as tc
 from tests.report.audits import ADVISED, SHAPES, audit, awkward, large, options, policy, quietly, rows
-from torchcredo.decide import record
+from torchcredo.decide import validation
 from torchcredo.report.wording import DOWN, amount, percent, percent_down, plain
 
 
@@ -107,7 +107,7 @@ def test_a_second_audit_solves_nothing():
 
 @pytest.mark.parametrize("most", [0, 2**22])
 def test_the_history_holds_the_leaders_regrets_whether_or_not_all_are_kept(monkeypatch, most):
-    monkeypatch.setattr(record, "_MOST_KEPT_REGRETS", most)
+    monkeypatch.setattr(validation, "_MOST_KEPT_AMOUNTS", most)
     y = rows(100, 1)[0][:, ::-1]
     history = tc.Credo(options()).calibrate(y).audit().history
     assert history.decisions == [2, 1, 0]
@@ -160,7 +160,7 @@ def test_the_finding_promises_nothing_where_no_row_vouches():
     assert "no certificate" in audit("unlogged").finding
     unseen = quietly(tc.Credo(options()).calibrate(rows(50, 1)[0], groups=["wet"] * 50).audit, groups=["wet", "icy"])
     assert "group icy" in unseen.finding and "100.0%" in unseen.finding
-    assert re.search(r"icy +bus +100.0% +no limit", repr(audit("unseen")))
+    assert re.search(r"icy .* bus .* no limit +100.0% +no limit", repr(audit("unseen")))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

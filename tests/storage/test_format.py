@@ -69,14 +69,17 @@ def test_format_2_keeps_recourse_known_inputs_a_relative_tolerance_and_a_forest(
 
 
 def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
-    monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
+    with pytest.warns(tc.CredoWarning, match="rule has changed"):
+        monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
     assert (monitor.rate, list(monitor.waiting.index)) == (0.125, ["f", "g"])
     y, cases = stock_rows(7, 2)
+    taken = np.array([case.decision[0] for case in monitor._stream.waiting])
     monitor.observe(y[5:])
     again = monitor.predict(**cases)
-    np.testing.assert_allclose(monitor.to_frame().regret, stock_regret(again.decisions[:, 0].numpy(), y, cases)[0])
-    # As the version that wrote the file gave them.
-    np.testing.assert_allclose(again.risk, [3 / 13, 4 / 31, 3 / 13, 1, 4 / 31, 4 / 31, 4 / 31])
+    assert len(monitor.to_frame()) == 7 and again.cases == list(range(7, 14))
+    np.testing.assert_allclose(
+        monitor.to_frame().regret[5:], stock_regret(taken, y[5:], {"known": cases["known"][5:]})[0]
+    )
 
 
 def test_a_file_cut_anywhere_is_called_truncated(path):

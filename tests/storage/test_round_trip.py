@@ -10,7 +10,7 @@ from scipy import sparse
 
 import torchcredo as tc
 from tests.storage.cases import NAMES, calibrated, options, rows
-from torchcredo.core.memo import Memo, WarningMemo
+from torchcredo.core.memo import Memo
 from torchcredo.solvers.batches import Solves
 
 MODELS = {
@@ -48,7 +48,7 @@ def assert_same(old, new, place="credo"):
         assert len(old) == len(new), place
         for key in old if isinstance(old, dict) else range(len(old)):
             assert_same(old[key], new[key], f"{place}[{key!r}]")
-    elif isinstance(old, Memo | WarningMemo | Solves):
+    elif isinstance(old, Memo | Solves):
         assert type(new) is type(old), place
     elif type(old).__module__.startswith("torchcredo"):
         for name in vars(old).keys() - CACHES - ONLY_SHOWN.get(type(old).__name__, set()):

@@ -1,7 +1,7 @@
 """What the calibration rows prove. Nothing here knows of problems or models."""
 
+from .calibrators import ConformalQuantile, VennAbers
 from .certificate import clopper_pearson
 from .estimates import conformal_risk
-from .venn_abers import VennAbers
 
-__all__ = ["VennAbers", "clopper_pearson", "conformal_risk"]
+__all__ = ["ConformalQuantile", "VennAbers", "clopper_pearson", "conformal_risk"]

@@ -1,4 +1,4 @@
-"""Clopper-Pearson limits on a failure rate."""
+"""Exact binomial inference: Clopper-Pearson limits on a failure rate, and the sign test."""
 
 import numpy as np
 import torch
@@ -39,3 +39,27 @@ def certifiable_epsilon(regrets: Tensor, level: float, target: float) -> Tensor:
     rows = len(regrets)
     allowed = int((bdtr(np.arange(int(target * rows) + 1), rows, target) <= level).sum()) - 1
     return regrets.kthvalue(rows - allowed, 0).values if allowed >= 0 else torch.full_like(regrets[0], torch.inf)
+
+
+def sign_test(better: int, worse: int) -> float:
+    """The chance of being better this often, among the rows that differ, if better and worse were equally likely.
+
+    On failures this is McNemar's exact one-sided test.
+
+    >>> sign_test(5, 0), sign_test(0, 0)
+    (0.03125, 1.0)
+    """
+    from scipy.special import bdtrc
+
+    return float(bdtrc(better - 1, better + worse, 0.5)) if better else 1.0
+
+
+def rows_to_certify(target: float, level: float, rate: float = 0.0) -> int | None:
+    """About how many rows bring the upper limit down to `target`, if they fail at this `rate`. None if no number does.
+
+    >>> rows_to_certify(0.05, 0.05)
+    59
+    """
+    rows = np.unique(np.concatenate([np.arange(1, 1000), np.geomspace(1000, 1e8, 1000).astype(int)]))
+    enough = upper_limit(np.ceil(rate * rows), rows, level) <= target
+    return int(rows[enough.argmax()]) if enough.any() else None

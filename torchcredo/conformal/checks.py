@@ -53,9 +53,12 @@ def check_contradiction(method: str, mean: Tensor, failures: Tensor, rows: int, 
         )
 
 
-def check_flat(method: str, credit: float, inside: float, dim: int) -> None:
-    """`credit` and `inside` are the sums of one less the estimate, and of one less `mc`."""
-    if dim >= 4 and inside >= 0.1 and credit <= 0.05 * inside:
+def check_flat(method: str, risks: Tensor, mc: Tensor, dim: int) -> None:
+    """Warn if the estimate gives next to nothing for the draws that are inside their regions."""
+    if dim < 4:
+        return
+    inside = float((1 - mc).sum())
+    if inside >= 0.1 and float((1 - risks).sum()) <= 0.05 * inside:
         warn(
             f"The estimate {method!r} is flat at 1: the model's errors in {dim} uncertain values outgrow every margin, "
             "so it says little about the decisions.",

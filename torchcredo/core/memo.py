@@ -3,8 +3,6 @@
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
-from .diagnostics import Held, issue, warn_once
-
 Value = TypeVar("Value")
 
 
@@ -30,24 +28,3 @@ class Memo(Generic[Value]):
         for oldest in list(self._values)[: -self._size]:
             self._values.pop(oldest, None)
         return value
-
-
-class WarningMemo:
-    """A `Memo` that gives a value's warnings again whenever it gives the value."""
-
-    def __init__(self, size: int) -> None:
-        self._memo: Memo[tuple[Any, Held]] = Memo(size)
-
-    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        value, warnings = self._memo.get(key, lambda: _with_warnings(compute))
-        for topic, warning in warnings.items():
-            issue(warning, topic)
-        return value
-
-
-def _with_warnings(compute: Callable[[], Value]) -> tuple[Value, Held]:
-    with warn_once() as held:
-        value = compute()
-        warnings = dict(held)
-        held.clear()
-    return value, warnings

@@ -1,96 +1,206 @@
-"""Choosing what to advise: form a few rules without the calibration rows, certify them together, take the best."""
+"""Advice: form a few rules without the calibration rows, certify them together in those rows, and take the best."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..data.cases import Cases
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..conformal.calibrators import rounded_up
+from ..conformal.certificate import lower_limit, rows_to_certify
+from ..conformal.checks import check_confidence
+from ..core.diagnostics import FewRowsWarning, NotListableError, silenced, warn, warn_once
+from ..core.progress import track
+from ..data.cases import Cases, Rows, Scenarios
+from ..data.conversion import distinct_rows
+from ..problems import Problem
+from ..programs.base import Decisions
+from ..report import Advice
 from .calibration import Calibration
-from .certificates import Comparison, compare, entries_of
-from .plans import Plans
-from .policy import Choice, Rule
-from .rules import FixedRule, ModelRule, best_fixed_decision, past_scenarios
-from .selection import split_at_random
-from .setting import Aim, Setting
+from .comparison import Comparison, Contest, cheapest_column, validate_rules
+from .config import Aim, Config, points_of, shaped
+from .rules import Choice, FixedRule, LeastRiskyRule, Rule, StochasticRule, UserRule, cautious_plans, validate
+from .sampler import BLOCK_VALUES
+from .scenarios import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, feasible_mean, observed
+from .simulation import Simulator
+from .validation import Validation, confidence_shares, outcomes, past_costs
 
 FIXED = "best fixed decision"
+CHEAPEST_FIXED = "cheapest fixed decision"
 LEAST_RISKY = "least risky"
 BEST_ON_AVERAGE = "best on average"
+FOR_THE_MEAN = "best for the mean forecast"
+BEST_IN_THE_TAIL = "best in the worst cases"
+AT_SERVICE_LEVEL = "best at the service level"
+FIXED_AT_SERVICE_LEVEL = "best fixed decision at the service level"
+_RELEASED_NAMES = {FIXED, LEAST_RISKY, BEST_ON_AVERAGE}
 
+_STRETCHES = (4.0, 3.0, 2.4, 2.0, 1.7, 1.45, 1.25, 1.1, 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
 _SHARE_SET_ASIDE = 4
+_MOST_LISTED_ROWS = 5000
+_MOST_PLANNED_ROWS = 1000
+_MOST_SLOW_ROWS = 100
+_MOST_TRIALS = 2**23
+"""Pairs of a training row and a candidate."""
+_LEAD_WORTH_TESTING = 0.05
+_AFFINE_OWN_SOLVES = 3
+"""With one solve in hindsight and one for the mean, a row then takes five."""
 
 
-@dataclass(frozen=True, eq=False)
-class Recommendation:
-    """The rule that won, and everything that its numbers rest on."""
-
-    setting: Setting
-    """With a model that no later fit can change."""
-    calibration: Calibration
-    """The rows that vouch for the rule."""
-    name: str
-    rule: Rule
-    fixed: FixedRule
-    comparison: Comparison
-    by: Aim
-    tests: int
-    """Among how many paired tests the confidence is shared: one for each rule that might have won, and each rival."""
-    beats: dict[Hashable, bool]
-    """Whether the rule is shown to beat the best fixed decision, and each of the user's own."""
-    set_aside: int
-    """How many calibration rows stood in for training rows."""
-
-    @property
-    def certificate(self) -> float:
-        return self.comparison.certificates[self.name]
-
-
-def recommend(
-    setting: Setting,
+def advise(
+    config: Config,
     calibration: Calibration,
-    candidates: Plans | None,
-    by: Aim,
-    confidence: float,
-    against: Mapping[Any, Any],
-) -> Recommendation:
-    """`against` holds decisions and policies of the user's. They are compared, but cannot be advised."""
-    if taken := {FIXED, LEAST_RISKY, BEST_ON_AVERAGE} & set(against):
-        raise ValueError(f"against uses the name {taken.pop()!r}, which is that of a built-in rule. Choose another.")
-    setting = calibration.frozen(setting)
-    vouching = _with_training(calibration, setting.source.seed)
-    # A mistake in one of the user's rules is to show before the long work.
-    own = entries_of(setting, vouching, against)
-    key = ("rules", setting.key, candidates and candidates.digest, by)
-    rules = vouching.derived.get(key, lambda: _rules(setting, vouching, candidates, by))
-    comparison = compare(entries_of(setting, vouching, rules) | own, confidence)
+    cases: Cases,
+    candidates: Decisions | None = None,
+    names: list[str] | None = None,
+    *,
+    by: Aim = "risk",
+    confidence: float = 0.95,
+    level: float = 0.9,
+    service_level: float | None = None,
+    against: Mapping[Any, Any] | None = None,
+) -> Advice:
+    """The work of `Credo.recommend`. `names` are those that the user gave the candidates."""
+    against = against or {}
+    problem = config.problem
+    calibration.check_groups(cases)
+    check_confidence(confidence)
+    config = calibration.frozen(config.matched(cases))
+    held_out = _with_training(calibration, config.sampler.seed)
+    if config.program.is_affine and not config.shares_rivals:
+        config = replace(config, own_solves=_AFFINE_OWN_SOLVES)
+    cvar = level if by == "cvar" else None
+    serving = service_level is not None and problem.constraints_vary
 
-    def standing(name: str) -> tuple[float, float]:
-        if by == "risk":
-            return comparison.failures(name), comparison.mean_regret(name)
-        return comparison.mean_regret(name), comparison.failures(name)
+    with warn_once() as warnings:
+        # A mistake in one of the user's rules is to show before the long work.
+        _check_request(problem, against, service_level)
+        own = validate_rules(config, held_out, against)
+        key = "rules", config.key, candidates and candidates.digest, by == "risk", cvar, serving
+        with silenced():
+            rules = held_out.derived.get(key, lambda: _form_rules(config, held_out, candidates, by, cvar, serving))
+        rules = {name: rule for name, rule in rules.items() if name not in against}
+        # One case's optimum may be infeasible in another, so it is advised only if that would have been seen.
+        checked = candidates is not None or problem.sees_infeasibility
+        eligible: list[Hashable] = [name for name, rule in rules.items() if checked or not isinstance(rule, FixedRule)]
+        challengers = list(own) if checked else []
+        if cvar and len(eligible) > 1 and FOR_THE_MEAN in eligible:
+            eligible.remove(FOR_THE_MEAN)
 
-    # One case's optimum may be infeasible in another, so it is advised only if that would have been seen.
-    fixed_is_checked = candidates is not None or setting.problem.sees_infeasibility
-    # The fixed decision comes first, and so wins a tie.
-    winner = min((name for name in rules if name != FIXED or fixed_is_checked), key=standing)
-    rivals = sum(1 + entry.passed_over for entry in own.values())
-    tests = max(1, len(rules) - 1 + len(rules) * rivals)
-    level = (1 - confidence) / tests
-    beats = {rival: comparison.contest(winner, rival, by).p_value <= level for rival in (FIXED, *against)}
-    set_aside = len(calibration.rows) - len(vouching.rows)
-    choice = Choice(calibration.digest, len(rules), built_on_rows=set_aside > 0)
-    return Recommendation(
-        setting=setting,
-        calibration=vouching,
-        name=winner,
-        rule=replace(rules[winner], choice=choice),
-        fixed=rules[FIXED],  # type: ignore[arg-type]
-        comparison=comparison,
-        by=by,
-        tests=tests,
-        beats=beats,
-        set_aside=set_aside,
+        notes = []
+        certified = None if service_level is None else 1.0
+        formed_count = len(rules)
+        if service_level is not None and serving:
+            ladders = _ladders(config, held_out, candidates, cvar, rules[FIXED])
+            error = (1 - confidence) / (len(ladders) + len(own))
+            reached = {name: _feasible_share(validation, error) for name, validation in own.items()}
+            for name, ladder in ladders.items():
+                walk = partial(_walk_down, config, held_out, ladder, service_level, error, cvar)
+                rules[name], reached[name] = held_out.derived.get((key, name, service_level, error), walk)
+            formed_count += len(ladders) * len(_STRETCHES)
+            certified = min(service_level, max(reached.values()))
+            eligible = [name for name in (*ladders, *own) if reached[name] >= certified]
+            challengers = []
+
+        validations = {name: validate(config, held_out, rule) for name, rule in rules.items()} | own
+        shares = confidence_shares(formed_count + len(own), sum(validation.passed_over for validation in own.values()))
+        comparison = Comparison(validations, confidence, shares)
+        winner, cheapest = _choose(comparison, eligible, challengers, by, cvar, serving)
+        validation = validations[winner]
+        if winner != cheapest:
+            _warn_of_price(comparison, winner, cheapest)
+        if service_level is not None and certified is not None and certified < service_level:
+            notes.append(_service_not_reached(validation, service_level, certified, error))
+
+        set_aside = len(calibration.rows) - len(held_out.rows)
+        rule = _as_rule(config, against[winner], validation) if winner in own else rules[winner]
+        rule = rule.chosen(Choice(calibration.digest, shares, set_aside > 0, validation))
+        cases = held_out.placed(replace(cases, codes=None))
+        with warn_once() as planned:
+            decisions = rule.decide(cases)
+        notes += [warning.cause for warning in planned.values()]
+        columns = validation.predict(decisions, cases, ["failure", "regret", "cost"], level)
+        expected = columns["cost mean"] if validation.informed else _past_mean(validation, decisions, cases)
+
+        own_count = shares - formed_count
+        tests = max(1, formed_count - 1 + own_count * shares)
+        contests = {name: comparison.contest(winner, name, by) for name in validations}
+        dtype = calibration.rows.y.dtype
+        sign = -1 if problem.maximize else 1
+        fixed = rules[FIXED]
+        assert isinstance(fixed, FixedRule)
+        return Advice(
+            decisions=points_of(decisions).to(dtype)[slice(None) if cases.count else 0],
+            risk=rounded_up(shaped(columns["calibrated"], cases), dtype),
+            regret_bound=rounded_up(shaped(columns["regret bound"], cases), dtype),
+            objective=sign * shaped(expected, cases).to(dtype, copy=True),
+            objective_bound=sign * rounded_up(shaped(columns["cost bound"], cases), dtype),
+            level=level,
+            labels=labeller(problem, candidates, names, dtype),
+            index=cases.labels,
+            given=config.schema.shown(cases),
+            groups=cases.groups,
+            rule=winner,
+            policy=rule,
+            certificate=columns["calibrated"].new_tensor(comparison.certificate(winner)),
+            fixed_decision=fixed.point.to(dtype, copy=True),
+            by=by,
+            confidence=confidence,
+            seed=config.sampler.seed,
+            set_aside=set_aside,
+            epsilon=config.tolerance.epsilon,
+            relative_epsilon=config.tolerance.relative,
+            exact=problem.exact,
+            maximize=problem.maximize,
+            variables=problem.names,
+            sees_infeasibility=problem.sees_infeasibility,
+            rules=comparison.to_frame(FIXED, by, tests),
+            contests=contests,
+            beats={name: contests[name].p_value <= (1 - confidence) / tests for name in (FIXED, *own)},
+            own_rules=list(own),
+            inputs_used=_inputs_used(held_out.rows.cases),
+            past_objectives=comparison.objectives(),
+            cheapest=None if winner == cheapest else cheapest,
+            service_level=certified,
+            service_target=service_level,
+            notes=notes,
+            warnings=list(dict.fromkeys([*calibration.cautions, *map(str, warnings.values())])),
+        )
+
+
+def labeller(
+    problem: Problem, decisions: Decisions | None, names: list[str] | None, dtype: torch.dtype
+) -> Callable[[Tensor], list[str]]:
+    """A function from points `[N, d]` to the `names` that the user gave the decisions, or else the problem's."""
+    if decisions is None or names is None:
+        return partial(_labels, problem, {})
+    return partial(_labels, problem, dict(zip(map(tuple, decisions.points.to(dtype).tolist()), names, strict=True)))
+
+
+def _labels(problem: Problem, given: dict[tuple[float, ...], str], points: Tensor) -> list[str]:
+    if not len(points):
+        return []
+    distinct, place = distinct_rows(points)
+    defaults = zip(distinct.tolist(), problem.labels_of(distinct), strict=True)
+    names = [given.get(tuple(point), default) for point, default in defaults]
+    return [names[row] for row in place.tolist()]
+
+
+def _check_request(problem: Problem, against: Mapping[Any, Any], service_level: float | None) -> None:
+    reserved = (
+        _RELEASED_NAMES if service_level is None else {*_RELEASED_NAMES, AT_SERVICE_LEVEL, FIXED_AT_SERVICE_LEVEL}
     )
+    if taken := reserved & set(against):
+        raise ValueError(f"against uses the name {taken.pop()!r}, which is that of a built-in rule. Choose another.")
+    if service_level is not None and not problem.sees_infeasibility:
+        raise ValueError(
+            "A service level cannot be shown, because the solver cannot tell whether a decision is feasible in a case. "
+            "State the problem's constraints in a model."
+        )
 
 
 def _with_training(calibration: Calibration, seed: int) -> Calibration:
@@ -102,23 +212,224 @@ def _with_training(calibration: Calibration, seed: int) -> Calibration:
         raise ValueError("Advice needs rows to form its rules and others to certify them. Call fit on more rows.")
 
     def split() -> Calibration:
-        aside, rest = split_at_random(calibration, max(1, count // _SHARE_SET_ASIDE), seed)
+        aside, rest = calibration.split(max(1, count // _SHARE_SET_ASIDE), seed)
         return replace(calibration.part(rest.sort().values, grouped=True), training=calibration.rows[aside])
 
     return calibration.derived.get(("set aside", seed), split)
 
 
-def _rules(setting: Setting, calibration: Calibration, candidates: Plans | None, by: Aim) -> dict[str, Rule]:
+def _form_rules(
+    config: Config, calibration: Calibration, candidates: Decisions | None, by: Aim, cvar: float | None, serving: bool
+) -> dict[Hashable, Rule]:
+    """The rules by name, in the order in which they win a tie."""
     training = calibration.training
     assert training is not None
-    choosing = setting.for_choosing()
-    point = best_fixed_decision(setting, training, candidates, by)
-    rules: dict[str, Rule] = {FIXED: FixedRule(choosing, point)}
-    cases: Cases = calibration.rows.cases
-    served = setting.source.serves(cases)
-    if not served and cases.known is None:
+    cheapest, least_risky = _fixed_decisions(config, training, candidates, by, cvar)
+    fixed = FixedRule(config, cheapest if least_risky is None else least_risky)
+    rules: dict[Hashable, Rule] = {FIXED: fixed}
+    if least_risky is not None:
+        rules[CHEAPEST_FIXED] = FixedRule(config, cheapest)
+
+    average = _stochastic_rule(config, calibration, candidates, fixed.point)
+    if average is None:
+        if not config.program.is_affine:
+            rules[FOR_THE_MEAN] = _fixed_plan(config, training, candidates, None, fixed.point, 0.0)
         return rules
-    past = None if served else past_scenarios(training, setting.source.count)
-    scoring = replace(calibration.scoring(setting), setting=choosing)
-    aims: dict[str, Aim] = {LEAST_RISKY: "risk", BEST_ON_AVERAGE: "regret"}
-    return rules | {name: ModelRule(choosing, scoring, aim, candidates, point, past) for name, aim in aims.items()}
+    if cvar and not serving:
+        rules[BEST_IN_THE_TAIL] = replace(average, cvar=cvar)
+    elif not serving:
+        rules[LEAST_RISKY] = least_risky_rule(average, Simulator.like(config, calibration))
+        rules[BEST_ON_AVERAGE] = average
+    if cvar or not config.program.is_affine:
+        rules[FOR_THE_MEAN] = replace(average, stretch=0.0)
+    return rules
+
+
+def least_risky_rule(average: StochasticRule, simulator: Simulator) -> LeastRiskyRule:
+    """Among the user's candidates, the pool of rivals or the listed decisions; failing those, a case's own optima."""
+    config = average.config
+    candidates = average.candidates or simulator.pool
+    if candidates is None and not config.program.needs_solver:
+        try:
+            candidates = config.read_shared(config.problem.vertices)[0]
+        except NotListableError:
+            candidates = None
+    own_optima = 0 if simulator.solves == _AFFINE_OWN_SOLVES else config.own_solves
+    return LeastRiskyRule(config, average, simulator, candidates, own_optima)
+
+
+def _stochastic_rule(
+    config: Config, calibration: Calibration, candidates: Decisions | None, fallback: Tensor
+) -> StochasticRule | None:
+    """With no model the training rows stand in for the draws. None if nothing then tells the cases apart."""
+    cases = calibration.rows.cases
+    training = calibration.training
+    if config.sampler.serves(cases):
+        return StochasticRule(config, fallback, candidates)
+    if cases.known is None or training is None:
+        return None
+    past = training.thinned(min(config.sampler.count, BLOCK_VALUES // training.y.shape[1])).y.double()
+    return StochasticRule(config, fallback, candidates, past)
+
+
+def _training_scenarios(config: Config, training: Rows) -> Scenarios:
+    """The rows as the scenarios of one case, with typical known inputs."""
+    tabular = config.program.is_affine or not config.program.needs_solver
+    rows = training.thinned(_MOST_LISTED_ROWS if tabular else _MOST_PLANNED_ROWS)
+    known = None if rows.cases.known is None else rows.cases.known.median(0, keepdim=True).values
+    return Scenarios.of(rows.y[:, None], known, rounding=rows.rounding)
+
+
+def _fixed_plan(
+    config: Config, training: Rows, candidates: Decisions | None, cvar: float | None, fallback: Tensor, stretch: float
+) -> FixedRule:
+    with silenced():
+        points, found = cautious_plans(config, _training_scenarios(config, training), candidates, cvar, stretch)
+    return FixedRule(config, points[0] if found[0] else fallback)
+
+
+def _fixed_decisions(
+    config: Config, training: Rows, candidates: Decisions | None, by: Aim, cvar: float | None
+) -> tuple[Tensor, Tensor | None]:
+    """The cheapest decision in the training rows; and by risk, one that seems to fail less often there, if any does."""
+    program = config.program
+    points, found = cautious_plans(config, _training_scenarios(config, training), candidates, cvar)
+    solved = bool(found[0]) and training.cases.known is None
+    if solved and by != "risk":
+        return points[0], None
+
+    most_rows = MOST_SOLVED_ROWS if program.needs_solver else _MOST_LISTED_ROWS
+    rows = training.thinned(most_rows if config.evaluates_fast else _MOST_SLOW_ROWS)
+    if candidates is None:
+        others = default_candidates(config, rows, MOST_CANDIDATES if config.problem.has_recourse else MOST_SOLVED_ROWS)
+        candidates = Decisions(others.to(config.device))
+    tried = replace(candidates, points=torch.cat([points[found], candidates.points]), exact=None)
+    rows = rows.thinned(max(_MOST_SLOW_ROWS, _MOST_TRIALS // len(tried)))
+    losses, _ = outcomes(config, tried, rows, program.solve(observed(rows), points=False), relaxed=True)
+    cheapest = 0 if solved else cheapest_column(losses["cost"], cvar)
+    failed = losses["failure"]
+    fewest = (failed.sum(0) == failed.sum(0).min()).nonzero()[:, 0]
+    safest = int(fewest[cheapest_column(losses["cost"][:, fewest])])
+    leads = by == "risk" and Contest.of(failed[:, safest], failed[:, cheapest]).p_value <= _LEAD_WORTH_TESTING
+    return tried.points[cheapest], tried.points[safest] if leads else None
+
+
+def _ladders(
+    config: Config, calibration: Calibration, candidates: Decisions | None, cvar: float | None, fixed: Rule
+) -> dict[Hashable, Callable[[float], Rule]]:
+    """Families of rules that grow more cautious with the stretch of their scenarios."""
+    assert isinstance(fixed, FixedRule) and calibration.training is not None
+    ladders: dict[Hashable, Callable[[float], Rule]] = {}
+    if calibration.rows.cases.known is None:
+        ladders[FIXED_AT_SERVICE_LEVEL] = partial(
+            _fixed_plan, config, calibration.training, candidates, cvar, fixed.point
+        )
+    average = _stochastic_rule(config, calibration, candidates, fixed.point)
+    if average is not None:
+        ladders[AT_SERVICE_LEVEL] = lambda stretch: replace(average, cvar=cvar, stretch=stretch)
+    return ladders
+
+
+def _walk_down(
+    config: Config,
+    calibration: Calibration,
+    ladder: Callable[[float], Rule],
+    target: float,
+    error: float,
+    cvar: float | None,
+) -> tuple[Rule, float]:
+    """The cheapest rule that is shown to reach the service level, or else the most cautious, and the level shown.
+
+    This is fixed-sequence testing (Learn then Test; Angelopoulos and others): from the most cautious rule down, and
+    no further than the first that fails, so the chance of any false claim is `error` however many there are.
+    """
+    rows = len(calibration.rows)
+    target = min(target, float(lower_limit(np.array(rows), rows, error)))
+    passed = []
+    costs = []
+    for stretch in track((1.0,) if config.program.is_affine else _STRETCHES, "Service level"):
+        rule = ladder(stretch)
+        validation = validate(config, calibration, rule)
+        shown = _feasible_share(validation, error)
+        if shown < target:
+            break
+        passed.append(rule)
+        costs.append(validation.loss("cost"))
+    if not passed:
+        return rule, shown
+    return passed[cheapest_column(torch.cat(costs, 1), cvar, feasibility_first=False)], target
+
+
+def _feasible_share(validation: Validation, error: float) -> float:
+    """The Clopper-Pearson lower limit on the share of cases in which a rule is feasible."""
+    infeasible, rows = validation.count("infeasible")
+    return float(lower_limit(np.array(rows - int(infeasible)), rows, error))
+
+
+def _service_not_reached(validation: Validation, target: float, reached: float, error: float) -> str:
+    infeasible, rows = validation.count("infeasible")
+    needed = rows_to_certify(1 - target, error, int(infeasible) / rows)
+    cause = (
+        f"No rule is shown to reach a service level of {100 * target:g}%. The advice is shown to be feasible in "
+        f"{math.floor(1000 * reached) / 10:g}% of cases."
+    )
+    if needed is None:
+        remedy = f"It was infeasible in {int(infeasible):,} of {rows:,} rows, so more rows are not likely to help."
+    else:
+        remedy = f"It would take about {max(needed, rows + 1):,} calibration rows, and there are {rows:,}."
+    warn(cause, FewRowsWarning, remedy=remedy, topic="service level")
+    return f"{cause} {remedy}"
+
+
+def _choose(
+    comparison: Comparison,
+    eligible: list[Hashable],
+    challengers: list[Hashable],
+    by: Aim,
+    cvar: float | None,
+    serving: bool,
+) -> tuple[Hashable, Hashable]:
+    """The rule to advise, and the cheapest one. The user's rules, the `challengers`, must be shown to be better.
+
+    By risk, the cheapest rule is left only for one that is shown to fail less often.
+    """
+    level = (1 - comparison.confidence) / max(1, len(eligible) + len(challengers) - 1)
+    cheapest = comparison.cheapest(eligible, cvar, feasibility_first=not serving)
+    if cheaper := [name for name in challengers if comparison.costs_less(name, cheapest, level, cvar)]:
+        cheapest = comparison.cheapest(cheaper, cvar)
+    if by != "risk":
+        return cheapest, cheapest
+    safer = [name for name in eligible + challengers if comparison.contest(name, cheapest, by).p_value <= level]
+    if not safer:
+        return cheapest, cheapest
+    # Among these too, a lead that may be luck buys nothing.
+    winner, _ = _choose(comparison, safer, [], by, cvar, serving)
+    return winner, comparison.cheapest([winner, cheapest], feasibility_first=not serving)
+
+
+def _warn_of_price(comparison: Comparison, winner: Hashable, cheapest: Hashable) -> None:
+    own, other = comparison.objectives()[[winner, cheapest]].mean()
+    warn(
+        f"The advised rule {winner!r} fails less often than {cheapest!r}, but does worse on average: its mean "
+        f"objective in the calibration rows is {own:.6g}, against {other:.6g}.",
+        remedy='For the best mean objective, use by="cost".',
+    )
+
+
+def _as_rule(config: Config, z: Any, validation: Validation) -> Rule:
+    """A decision or a policy of the user's."""
+    if callable(z):
+        return UserRule(config, z)
+    return FixedRule(config, validation.decisions.points[0], validation.decisions.rounding)
+
+
+def _past_mean(validation: Validation, decisions: Decisions, cases: Cases) -> Tensor:
+    """`[B, 1]`: with nothing to draw from, the mean cost in the scenarios of the calibration rows."""
+    if cases.known is not None:
+        return feasible_mean(past_costs(validation.config, validation.calibration.rows, decisions, cases))
+    return feasible_mean(validation.loss("cost")).expand(len(cases), 1)
+
+
+def _inputs_used(cases: Cases) -> list[str]:
+    given = {"covariates": cases.x, "forecasts": cases.samples, "known inputs": cases.known}
+    return [kind for kind, values in given.items() if values is not None]

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,14 +13,17 @@ from torch import Tensor
 from ..conformal.checks import check_drift, check_overlap, check_repeats, check_span
 from ..conformal.estimates import Scores
 from ..core.diagnostics import FewRowsWarning, warn
-from ..core.memo import Memo, WarningMemo
+from ..core.memo import Memo
 from ..data.cases import Cases, Index, Rows
 from ..data.conversion import to_numpy
-from .plans import Plans
-from .scoring import ExactScoring, OwnSolvesScoring, PoolScoring, Scoring, rival_pool, wants_exact_scores
-from .setting import Setting
-from .source import Source
+from ..data.schema import read_groups
+from ..programs.base import Decisions, Program, Solution
+from .config import Config
+from .sampler import Sampler
+from .scenarios import observed
+from .sharding import check_same
 
+NO_CALIBRATION = "There is no calibration. Call calibrate(y) first, and again after each fit."
 _MOST_GROUPS_CHECKED = 20
 
 
@@ -41,23 +44,24 @@ class Calibration:
     """The distinct groups, in the order of the rows' codes."""
     distances: Tensor | None = None
     """`[n]`: the conformal scores, each row's distance from one draw."""
-    logged: Plans | None = None
+    logged: Decisions | None = None
     """The decisions that were taken in the rows."""
     training: Rows | None = None
     """Other rows, from which candidates and rivals may be taken."""
     cautions: list[str] = field(default_factory=list)
     """The warnings that the rows gave rise to."""
     picks: list[Pick] = field(default_factory=list)
-    records: WarningMemo = field(default_factory=lambda: WarningMemo(16), init=False)
-    derived: WarningMemo = field(default_factory=lambda: WarningMemo(16), init=False)
-    _frozen: Memo[Source] = field(default_factory=lambda: Memo(1), init=False)
+    validations: Memo[dict[Hashable, Any]] = field(default_factory=lambda: Memo(16), init=False)
+    """What has been worked out about the latest decisions that were tried in the rows."""
+    derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
+    _frozen: Memo[Sampler] = field(default_factory=lambda: Memo(1), init=False)
 
     @classmethod
-    def of(cls, rows: Rows, source: Source, logged: Plans | None, training: Rows | None) -> "Calibration":
+    def of(cls, rows: Rows, sampler: Sampler, logged: Decisions | None, training: Rows | None) -> "Calibration":
         """Score the rows, and warn of signs that they are not fresh and exchangeable."""
         grouped = cls(rows, list(dict.fromkeys(rows.cases.groups or ())))
         rows = replace(rows, cases=grouped.placed(rows.cases))
-        errors = errors_of(rows, source)
+        errors = errors_of(rows, sampler)
         distances = None if errors is None else errors.norm(dim=1).to(rows.y.dtype)
         calibration = cls(rows, grouped.labels, distances, logged, training)
         if training is not None:
@@ -97,6 +101,14 @@ class Calibration:
             )
         return [place.get(label, -1) for label in groups]
 
+    def code_of(self, group: Any) -> int | None:
+        """The code of one group that the user names: -1 if it has no rows, None for all rows."""
+        if group is None:
+            return None
+        if not self.labels:
+            raise ValueError("group is given here but groups was missing in calibrate. Calibrate with them.")
+        return self.codes(read_groups([group] if isinstance(group, tuple) else group, 1, "group"))[0]
+
     def members(self, code: int | None) -> Index:
         """The rows of one group, or all."""
         codes = self.rows.cases.codes
@@ -109,6 +121,11 @@ class Calibration:
         rows = replace(rows, cases=replace(rows.cases, codes=None, groups=rows.cases.groups if grouped else None))
         part = Calibration(rows, list(dict.fromkeys(rows.cases.groups or ())), distances, None, self.training)
         return replace(part, rows=replace(rows, cases=part.placed(rows.cases)), cautions=self.cautions)
+
+    def split(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The places of `count` random rows, and of the others."""
+        rows = torch.from_numpy(np.random.default_rng(seed).permutation(len(self.rows))).to(self.rows.y.device)
+        return rows[:count], rows[count:]
 
     def to(self, device: torch.device) -> "Calibration":
         return replace(
@@ -130,18 +147,18 @@ class Calibration:
             ("tables", strict), lambda: [Scores(distances[self.members(code)], strict=strict) for code in codes]
         )
 
-    def scoring(self, setting: Setting) -> Scoring:
-        """How cases like these rows are scored."""
-        if wants_exact_scores(setting, self.rows.cases):
-            return ExactScoring(setting)
-        key = ("pool", setting.problem_key, setting.source.seed)
-        pool = self.derived.get(key, lambda: rival_pool(setting, self.training))
-        return OwnSolvesScoring(setting) if pool is None else PoolScoring(setting, pool)
+    def hindsight(self, program: Program, block: slice, *, points: bool = False) -> Solution:
+        """The optima of some rows. Where they take a solver, every decision that is tried there shares them."""
+        solved = self.derived.get(("hindsight", program), dict) if program.needs_solver else {}
+        key = block.indices(len(self.rows))
+        if key not in solved or (points and solved[key].point is None):
+            solved[key] = program.solve(observed(self.rows)[block], points=points)
+        return solved[key]
 
-    def frozen(self, setting: Setting) -> Setting:
-        """`setting`, with a model that no later fit can change."""
-        source = self._frozen.get(None, setting.source.frozen)
-        return replace(setting, source=replace(setting.source, model=source.model, guard=source.guard))
+    def frozen(self, config: Config) -> Config:
+        """`config`, with a model that no later fit can change."""
+        sampler = self._frozen.get(None, config.sampler.frozen)
+        return replace(config, sampler=replace(config.sampler, model=sampler.model, guard=sampler.guard))
 
     def check_near(self, cases: Cases) -> None:
         """Warn of contexts and known inputs far outside those of the rows."""
@@ -150,6 +167,14 @@ class Calibration:
             if old is not None and new is not None:
                 low, high = self.derived.get(("span", name), partial(old.aminmax, dim=0))
                 check_span(new, low, high, len(old), name)
+
+    def check_shared(self, config: Config, cases: Cases, *request: Any) -> None:
+        """Where processes share the cases, all must hold these rows and make this request."""
+        if config.shard and cases.differ:
+            past = self.rows.cases
+            check_same(
+                *request, self.rows.y, past.x, past.known, past.samples, past.groups, self.training and self.training.y
+            )
 
     def note_pick(self, point: Tensor, candidates: Tensor) -> None:
         """Remember that `point` was chosen from `candidates` with these rows."""
@@ -175,11 +200,11 @@ class Calibration:
             check_drift(table[self.members(code)])
 
 
-def errors_of(rows: Rows, source: Source) -> Tensor | None:
+def errors_of(rows: Rows, sampler: Sampler) -> Tensor | None:
     """`[n, p]`: each row less one draw for its case. None if there is nothing to draw from."""
-    if not source.serves(rows.cases):
+    if not sampler.serves(rows.cases):
         return None
-    draws = replace(source, dim=rows.y.shape[1]).one_each(rows.cases)
+    draws = replace(sampler, dim=rows.y.shape[1]).one_each(rows.cases)
     return rows.y.double() - draws.to(rows.y.device, torch.float64)
 
 

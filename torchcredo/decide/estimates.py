@@ -1,152 +1,153 @@
-"""From a block's draws to the estimates `p`, `e` and `mc`, and to the mean objective."""
+"""The paper's estimates `p`, `e` and `mc`. This is the one client of the margins in this folder."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..conformal.checks import check_flat
 from ..conformal.estimates import Scores
+from ..core.arguments import check_fits
 from ..core.diagnostics import OpenBracketWarning, issue
 from ..data.cases import Cases
-from ..margins.query import NO_WORK, Pairs, RouteReport
-from .blocks import Findings, Result
-from .plans import Plans
-from .setting import Setting
-from .source import Draws
+from ..margins.query import NO_WORK, Pairs, Query, RouteReport
+from ..programs.base import Decisions
+from .calibration import NO_CALIBRATION, Calibration
+from .config import Columns, Config
+from .sampler import as_scenarios
+from .scenarios import mean_costs
 
 
-def estimate(
-    setting: Setting, plans: Plans, cases: Cases, wanted: Sequence[str], tables: Sequence[Scores] = ()
-) -> Result:
-    """The columns `[b, W]` of `mc`, and of those `wanted` among `p`, `e` and `objective`.
+class Estimator:
+    """Works out the `wanted` columns among "p", "e", "mc" and the mean "objective", for one block of cases at a time.
 
-    `tables` holds the conformal scores of each group, in the order of the cases' codes.
+    "mc" is always among them. So is "gap", by how much an open bracket's two ends differ in a risk, if any is open.
+
+    Attributes:
+        route: How the margins of all the blocks so far were found.
+        dtype: That of their draws.
     """
-    credits = _Credits(plans, cases, [method for method in ("p", "e") if method in wanted], tables)
-    count = setting.source.size(cases)
-    route = NO_WORK
-    costs = []
-    for draws in setting.source.draws(cases):
-        query = setting.ask_of_draws(plans, draws, cases, **credits.needs())
-        for pairs, report in setting.problem.pairs(query):
-            credits.add(pairs, hopeful=setting.bound == "upper")
-            route += report
-        if "objective" in wanted:
-            costs.append(mean_cost(setting, plans, draws, cases) * (len(draws.values) / count))
-    result = credits.risks(count, route, draws.values.dtype)
-    if costs:
-        result.columns["objective"] = sum(costs[1:], costs[0])
-    return result
 
+    def __init__(self, config: Config, calibration: Calibration | None, cases: Cases, wanted: Sequence[str]) -> None:
+        self.config = config
+        self._calibration = calibration
+        self._wanted = wanted
+        self._methods = [method for method in ("p", "e") if method in wanted]
+        self._tables: list[Scores] = []
+        self.route: RouteReport = NO_WORK
+        self.dtype = torch.float64
+        if self._methods:
+            config.problem.require_margins()
+            if calibration is None:
+                raise ValueError(NO_CALIBRATION)
+            calibration.check_groups(cases)
+            self._tables = calibration.tables(strict=not config.problem.continuous)
+        if not config.sampler.serves(cases):
+            raise ValueError(
+                f"method={wanted[0]!r} needs a scenario model. Give Credo one, pass samples, or use 'calibrated'."
+            )
 
-def mean_cost(setting: Setting, plans: Plans, draws: Draws, cases: Cases) -> Tensor:
-    """`[b, W]`: the mean over the draws of the objective to minimise."""
-    problem = setting.problem
-    if problem.is_affine and not problem.constraints_vary:
-        draws = Draws(draws.values.double().mean(0, keepdim=True), draws.rounding)
-    query = setting.ask_of_draws(plans, draws, cases)
-    if len(draws.values) == 1:
-        return problem.costs(query)
-    total = query.y.new_zeros(len(cases), plans.width)
-    for start, part in query.chunks(plans.width):
-        rows = torch.arange(start, start + len(part.y), device=total.device)
-        total.index_add_(0, rows % len(cases), problem.costs(part))
-    return total / len(draws.values)
+    def __call__(self, decisions: Decisions, cases: Cases) -> Columns:
+        config = self.config
+        count = config.sampler.size(cases)
+        zeros = decisions.points.new_zeros
+        totals = {method: zeros(len(cases) * decisions.width) for method in ("mc", *self._methods)}
+        columns = {}
+        for draws in config.sampler.draws(cases):
+            self.dtype = draws.dtype
+            scenarios = as_scenarios(draws, cases)
+            query = Query.of(decisions, scenarios, config.tolerance, **self._needs(cases))
+            for pairs, report in config.problem.pairs(query):
+                self._add(totals, pairs, decisions, cases)
+                self.route += report
+            if "objective" in self._wanted:
+                share = mean_costs(config.program, decisions, scenarios) * (len(draws) / count)
+                columns["objective"] = columns.get("objective", 0.0) + share
 
+        totals = {name: total.view(len(cases), -1) for name, total in totals.items()}
+        columns["mc"] = (count - totals["mc"]) / count
+        if self._methods:
+            sizes = [table.whole for table in self._tables]
+            whole = count * (sizes[0] if cases.codes is None else zeros(0).new_tensor(sizes)[cases.codes, None])
+            columns |= {method: (whole - totals[method]) / whole for method in self._methods}
+            if gaps := [total for name, total in totals.items() if name.startswith("gap")]:
+                columns["gap"] = torch.stack(gaps).amax(0) / whole
+        if cases.codes is not None:
+            columns["mc"] = columns["mc"].masked_fill(cases.codes[:, None] < 0, 1.0)
+        return columns
 
-def warn_of(findings: Findings, setting: Setting) -> None:
-    """Say where `p` and `e` tell less than they seem to."""
-    if findings.gap > 0:
-        used = (
-            "the safe end, and may be too high" if setting.bound == "lower" else "the hopeful end, and may be too LOW"
-        )
-        warning = OpenBracketWarning(
-            f"Some margins could only be bracketed, and the two ends give risks up to {findings.gap:.3g} apart. The "
-            f"risk uses {used}.",
-            "A larger budget on the problem, or a fact about its objective, may close the gap; mc and calibrated need "
-            "no margins.",
-        )
-        warning.gap = findings.gap
-        issue(warning)
-    elif findings.credit:
-        method = "p" if "p" in findings.credit else "e"
-        check_flat(method, findings.credit[method], findings.inside, setting.problem.scenario_dim or 0)
+    def over_cases(self, decisions: Decisions, cases: Cases, keep: Callable[[Columns], Columns] = dict) -> Columns:
+        """The columns of all the cases, or what `keep` makes of each block's, with the warnings on them."""
+        check_fits(len(cases) * decisions.width if keep is dict else 0, self.config.device)
+        columns = self.config.over_cases(lambda own, some: keep(self(own, some)), decisions, cases)
+        if self._calibration is not None:
+            self._calibration.check_near(cases)
+            self._calibration.check_shared(self.config, cases, list(self._wanted))
+        self.check(columns)
+        return columns
 
+    def check(self, columns: Columns) -> None:
+        """Warn where `p` and `e` tell less than they seem to."""
+        gap = float(columns["gap"].max()) if "gap" in columns else 0.0
+        if gap > 0:
+            ends = {"lower": "the safe end, and may be too high", "upper": "the hopeful end, and may be too LOW"}
+            warning = OpenBracketWarning(
+                f"Some margins could only be bracketed, and the two ends give risks up to {gap:.3g} apart. The risk "
+                f"uses {ends[self.config.bound]}.",
+                "A larger budget on the problem, or a fact about its objective, may close the gap; mc and calibrated "
+                "need no margins.",
+            )
+            warning.gap = gap
+            issue(warning)
+        elif self._methods:
+            method = self._methods[0]
+            check_flat(method, columns[method], columns["mc"], self.config.problem.scenario_dim or 0)
 
-class _Credits:
-    """The credit against risk that the draws inside the region have earned, for each case and decision."""
-
-    def __init__(self, plans: Plans, cases: Cases, methods: list[str], tables: Sequence[Scores]) -> None:
-        self._paired = plans.paired
-        self._methods = methods
-        self._tables = tables
-        self._codes = cases.codes
-        self._groups = [0]
-        if methods and cases.codes is not None:
-            self._groups = [group for group in cases.codes.unique().tolist() if group >= 0]
-        zeros = plans.decisions.points.new_zeros
-        self._totals = {method: zeros(len(cases), plans.width) for method in ("mc", *methods)}
-        self._gaps: dict[str, Tensor] = {}
-
-    def needs(self) -> dict[str, object]:
-        """What a query must find out for these methods."""
+    def _needs(self, cases: Cases) -> dict[str, Any]:
+        """What a query must find out."""
         if not self._methods:
             return {"need": "verdict"}
+
+        def grade(margins: Tensor) -> Tensor:
+            tables = [self._tables[code] for code in _known_groups(cases)]
+            credits = (table.earned(margins, method) for table in tables for method in self._methods)
+            return sum(credits, torch.zeros_like(margins))
+
         reach = math.inf if "e" in self._methods else 1.01 * max(table.largest for table in self._tables)
-        return {"grade": self._grade, "reach": reach}
+        return {"grade": grade, "reach": reach}
 
-    def add(self, pairs: Pairs, *, hopeful: bool) -> None:
-        cell = self._cell(pairs)
-        for method, total in self._totals.items():
-            credit = self._earned(pairs.lower, pairs.row, method)
-            if pairs.open is not None and method != "mc":
-                # A failed solve has its own warning, and never counts as inside.
-                most = self._earned(pairs.upper, pairs.row, method) * (pairs.lower >= 0)
-                gaps = self._gaps.setdefault(method, torch.zeros_like(total))
-                gaps.view(-1).index_add_(0, cell, (most - credit) * pairs.open)
-                credit = most if hopeful else credit
-            total.view(-1).index_add_(0, cell, credit)
+    def _add(self, totals: Columns, pairs: Pairs, decisions: Decisions, cases: Cases) -> None:
+        """Add what each pair inside the region earns against its risk, at its place in a flattened matrix `[b, W]`."""
+        if decisions.paired:
+            cell = pairs.row % len(cases)
+        elif len(cases) == 1:
+            cell = pairs.decision
+        else:
+            cell = pairs.row % len(cases) * len(decisions) + pairs.decision
+        # A failed solve has its own warning, and never counts as inside.
+        inside = (pairs.lower >= 0).double()
+        totals["mc"].index_add_(0, cell, inside)
+        for method in self._methods:
+            credit = self._earned(pairs.lower, pairs.row, method, cases)
+            if pairs.open is not None:
+                most = self._earned(pairs.upper, pairs.row, method, cases) * inside
+                gap = totals.setdefault(f"gap of {method}", torch.zeros_like(totals["mc"]))
+                gap.index_add_(0, cell, (most - credit) * pairs.open)
+                if self.config.bound == "upper":
+                    credit = most
+            totals[method].index_add_(0, cell, credit)
 
-    def risks(self, count: int, route: RouteReport, dtype: torch.dtype) -> Result:
-        """After `count` draws for each case."""
-        inside = self._totals["mc"]
-        risks = {"mc": (count - inside) / count}
-        if not self._methods:
-            return Result(risks, Findings(route, dtype=dtype))
-        sizes = [table.whole for table in self._tables]
-        whole = count * (sizes[0] if self._codes is None else inside.new_tensor(sizes)[self._codes, None])
-        risks |= {method: (whole - self._totals[method]) / whole for method in self._methods}
-        findings = Findings(
-            route=route,
-            gap=max((float((gaps / whole).max()) for gaps in self._gaps.values()), default=0.0),
-            inside=float((inside if self._codes is None else inside[self._codes >= 0]).sum()) / count,
-            credit={method: float((self._totals[method] / whole).sum()) for method in self._methods},
-            dtype=dtype,
-        )
-        return Result(risks, findings)
-
-    def _cell(self, pairs: Pairs) -> Tensor:
-        """Each pair's place in a flattened matrix `[b, W]`."""
-        cases, width = self._totals["mc"].shape
-        if self._paired:
-            return pairs.row % cases
-        if cases == 1:
-            return pairs.decision
-        return pairs.row % cases * width + pairs.decision
-
-    def _grade(self, margins: Tensor) -> Tensor:
-        credits = (self._tables[group].earned(margins, method) for group in self._groups for method in self._methods)
-        return sum(credits, torch.zeros_like(margins))
-
-    def _earned(self, margins: Tensor, row: Tensor, method: str) -> Tensor:
-        if method == "mc":
-            return (margins >= 0).double()
-        if self._codes is None:
+    def _earned(self, margins: Tensor, row: Tensor, method: str, cases: Cases) -> Tensor:
+        if cases.codes is None:
             return self._tables[0].earned(margins, method)
         credit = torch.zeros_like(margins)
-        codes = self._codes[row % len(self._codes)]
-        for group in self._groups:
-            credit[codes == group] = self._tables[group].earned(margins[codes == group], method)
+        codes = cases.codes[row % len(cases)]
+        for code in _known_groups(cases):
+            credit[codes == code] = self._tables[code].earned(margins[codes == code], method)
         return credit
+
+
+def _known_groups(cases: Cases) -> list[int]:
+    return [0] if cases.codes is None else [code for code in cases.codes.unique().tolist() if code >= 0]

@@ -1,31 +1,87 @@
-"""The rules among which advice is chosen. None is made with the rows that are to certify it."""
+"""Policies, which are functions from cases to decisions: the library's own rules, and the user's."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import NotListableError, silenced
-from ..data.cases import EPS, Cases, Rows
-from ..data.schema import Layout
-from ..problems import Problem
-from ..problems.legacy import Optima, stands
-from ..programs.base import Decisions
-from .blocks import Columns, Result, over_cases
-from .outcomes import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, optima_of
-from .plans import Plans
-from .policy import Rule
-from .scoring import OWN_SOLVES, PoolScoring, Scoring, few_draws, regrets_against
-from .selection import ranking
-from .setting import Aim, Setting
-from .source import BLOCK_VALUES, Draws
+from ..core.diagnostics import ReusedRowsWarning, issue, silenced, warn
+from ..core.memo import Memo
+from ..core.progress import track
+from ..data.cases import EPS, Cases, Scenarios
+from ..data.conversion import ArrayLike, distinct_rows
+from ..data.schema import Arguments, Schema
+from ..programs.base import Decisions, Solution
+from ..programs.losses import failed_solves
+from ..programs.stochastic import best_of
+from ..solvers.answers import INFEASIBLE
+from .calibration import Calibration
+from .config import Columns, Config, points_of
+from .scenarios import fewer, first_best, losses_against, stretched
+from .simulation import Simulator
+from .validation import Validation
 
-_MOST_LISTED_ROWS = 5000
-_MOST_RECOURSE_ROWS = 100
-_JUDGED_WITH_RECOURSE = 16
-_DRAWS_BESIDE_STRESSES = 3
-_STRESSES = (-2.0, -0.7, 0.5, 1.0, 1.6, 2.5)
-"""In standard deviations of each entry."""
+Policy = Callable[..., Any]
+
+_LESS_CAUTIOUS = (2.0, 1.0, 0.75, 0.5, 0.25, 0.0)
+"""The stretches that are tried in turn, where no decision is feasible in all of a case's draws."""
+_SOLVED_TOGETHER = 64
+_JUDGED_DRAWS = 16
+"""Where each cost takes a solve."""
+
+_validating: ContextVar[Calibration | None] = ContextVar("validating", default=None)
+
+
+class Choice(NamedTuple):
+    """What a rule owes to the calibration rows with which it was chosen."""
+
+    digest: bytes
+    among: int
+    """How many rules it was picked from."""
+    built_on_rows: bool
+    """Whether some of the rows went into the rule itself, so that they cannot vouch for it."""
+    validation: Validation | None = None
+    """In the rows that can."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rule(ABC):
+    """A policy that is a fixed function of the case: of neither its place in a batch nor a later fit."""
+
+    config: Config
+    choice: Choice | None = field(default=None, kw_only=True)
+    _latest: Memo[Decisions] = field(default_factory=lambda: Memo(2), init=False)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def __call__(self, x: ArrayLike = None, known: ArrayLike = None, *, samples: ArrayLike = None) -> Tensor:
+        """The decisions `[B, d]` for cases given as to `Credo.risk`; `[d]` if nothing tells cases apart."""
+        schema = self.config.schema
+        cases = schema.read_cases(self.config.problem, Arguments(x, known, samples))
+        points = points_of(self.decide(cases)).to(schema.dtype)
+        return points if cases.count else points[0]
+
+    def decide(self, cases: Cases, schema: Schema | None = None) -> Decisions:
+        """One checked decision for each of these cases, which may have been read in another `schema`."""
+        own = self.config.schema
+        if schema is not None and schema != own:
+            cases = own.adopted(cases, schema)
+        return self._latest.get((cases, self.config.program), lambda: self._decide(cases))
+
+    def chosen(self, choice: Choice) -> "Rule":
+        """The same rule, marked as the outcome of a choice."""
+        rule = replace(self, choice=choice)
+        object.__setattr__(rule, "_latest", self._latest)
+        return rule
+
+    @abstractmethod
+    def _decide(self, cases: Cases) -> Decisions: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,148 +92,212 @@ class FixedRule(Rule):
     rounding: float = EPS
 
     def __repr__(self) -> str:
-        return f"FixedRule({self.setting.problem.label(self.point)!r})"
+        return f"FixedRule({self.config.problem.label(self.point)!r})"
 
-    def as_its_own(self, cases: Cases, layout: Layout) -> Cases:
-        return cases
+    def decide(self, cases: Cases, schema: Schema | None = None) -> Decisions:
+        return self._decide(cases)
 
-    def decide(self, cases: Cases) -> Tensor:
-        return self.point.expand(len(cases), -1)
-
-    def plans(self, cases: Cases) -> Plans:
+    def _decide(self, cases: Cases) -> Decisions:
         first = torch.zeros(len(cases), dtype=torch.long, device=self.point.device)
-        return Plans(self.setting.problem.checked(self.point[None], self.rounding), first)
+        return replace(self.config.problem.checked(self.point[None], self.rounding), assignment=first)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ModelRule(Rule):
-    """In each case, the decision that fails in the fewest of its draws, or the one that costs least on average."""
+class UserRule(Rule):
+    """A policy of the user's that is advised."""
 
-    scoring: Scoring
-    aim: Aim
-    candidates: Plans | None
-    """None to choose among all decisions: the listed ones, the pool's, or the optima of the case's own draws."""
+    policy: Policy
+
+    def _decide(self, cases: Cases) -> Decisions:
+        return decide(self.config, self.policy, cases)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StochasticRule(Rule):
+    """In each case, the optimum of the stochastic program over its draws: the sample-average approximation."""
+
     fallback: Tensor
-    """The decision for a case in which none of the draws can be solved."""
+    """`[d]`: the decision for a case in which nothing can be solved."""
+    candidates: Decisions | None = None
+    """The decisions to choose among. By default, all."""
     past: Tensor | None = None
     """`[K, p]`: scenarios that stand in for the draws where there is no model."""
+    cvar: float | None = None
+    stretch: float = 1.0
+    """The draws are first moved this many times as far from their mean; 0 plans for the mean."""
 
-    def __repr__(self) -> str:
-        return f"ModelRule(by={self.aim!r})"
+    def with_draws(self, cases: Cases) -> Cases:
+        """The cases as this rule draws for them."""
+        cases = replace(self.config.schema.thinned(cases), groups=None, codes=None)
+        if self.past is None:
+            return cases
+        return replace(cases, samples=self.past[:, None].expand(-1, len(cases), -1), sample_rounding=EPS)
 
-    def decide(self, cases: Cases) -> Tensor:
-        cases = replace(cases, groups=None, codes=None)
-        if self.past is not None:
-            cases = replace(cases, samples=self.past[:, None].expand(-1, len(cases), -1), sample_rounding=EPS)
-        unused = Plans(Decisions(self.fallback[None], EPS))
-        with silenced():
-            return over_cases(lambda _, some: self._block(some), self.setting, unused, cases).columns["decisions"]
+    def _decide(self, cases: Cases) -> Decisions:
+        config = self.config.for_choosing()
+        program = config.program
+        cases, place = _distinct(self.with_draws(cases), by_samples=self.past is None)
+        slow = program.needs_solver and self.candidates is None
+        blocks = config.sampler.blocks(cases, _SOLVED_TOGETHER if slow else None)
+        plans = (
+            cautious_plans(config, config.sampler.scenarios(cases[block]), self.candidates, self.cvar, self.stretch)
+            for block in track(blocks, "Planning")
+        )
+        points = torch.cat([torch.where(found[:, None], point, self.fallback) for point, found in plans])
+        return config.problem.checked_each(points[place], EPS)
 
-    def _block(self, cases: Cases) -> Result:
-        problem = self.setting.problem
-        if self.candidates is None and self.aim == "regret" and _mean_suffices(problem):
-            points = self._optima(_mean(self.setting.source.first_draws(cases)), cases)[0]
-        elif (candidates := self.candidates or self._common_candidates()) is not None:
-            columns = self.scoring.columns(candidates, cases, ["score", "objective"]).columns
-            points = candidates.points[self._best(columns)]
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeastRiskyRule(Rule):
+    """In each case, the decision that fails in the fewest of its draws. A tie goes to the lower mean cost."""
+
+    average: StochasticRule
+    """The rule with the least mean cost, over the same draws."""
+    simulator: Simulator
+    candidates: Decisions | None
+    """None to choose among the decision of `average` and the optima of `own_optima` of the case's draws."""
+    own_optima: int = 0
+
+    def _decide(self, cases: Cases) -> Decisions:
+        config = self.config.for_choosing()
+        simulate = replace(self.simulator, config=config)
+
+        def among_candidates(candidates: Decisions, some: Cases) -> Columns:
+            return {"best": first_best(simulate(candidates, some, ["failure", "objective"]), "score", "objective")}
+
+        drawn = self.average.with_draws(cases)
+        if self.candidates is not None:
+            best = config.over_cases(among_candidates, self.candidates, drawn)["best"]
+            return replace(self.candidates, assignment=best[:, 0])
+        average = self.average.decide(cases)
+        if not drawn.differ:
+            points = self._among_own_optima(average[:1], Cases())["points"].expand(len(cases), -1)
         else:
-            points = self._among_own_optima(cases)
-        return Result({"decisions": points})
+            points = config.over_cases(self._among_own_optima, average, drawn)["points"]
+        return config.problem.checked_each(points, EPS)
 
-    def _common_candidates(self) -> Plans | None:
-        if isinstance(self.scoring, PoolScoring):
-            return Plans(self.scoring.pool)
-        problem = self.setting.problem
-        try:
-            return None if problem.needs_solver else self.setting.read_shared(problem.vertices)
-        except NotListableError:
-            return None
-
-    def _among_own_optima(self, cases: Cases) -> Tensor:
-        problem = self.setting.problem
-        draws = self.setting.source.first_draws(cases)
-        typical = _typical(draws, problem)
-        some = few_draws(draws, OWN_SOLVES if len(typical) == 1 else _DRAWS_BESIDE_STRESSES)
-        points = self._optima(Draws(torch.cat([typical, some.values.double()]), draws.rounding), cases)
-        # With recourse, every cost is a solve.
-        judged = few_draws(draws, _JUDGED_WITH_RECOURSE) if problem.has_recourse else draws
-        own = torch.arange(len(cases), device=points.device)
-        queries = [self.setting.ask_of_draws(Plans(Decisions(one, EPS), own), judged, cases) for one in points]
-        costs = torch.cat([problem.costs(query) for query in queries], 1)
-        failed = ~stands(regrets_against(costs, costs.amin(1), queries[0]), queries[0])
-        shape = (len(judged.values), len(cases), len(points))
-        columns = {"score": failed.view(shape).double().mean(0), "objective": costs.view(shape).mean(0)}
-        return points[self._best(columns), own]
-
-    def _best(self, columns: Columns) -> Tensor:
-        return ranking(columns, "score" if self.aim == "risk" else "objective")[:, 0]
-
-    def _optima(self, draws: Draws, cases: Cases) -> Tensor:
-        """`[k, b, d]`."""
-        known = None if cases.known is None else cases.known.repeat(len(draws.values), 1)
-        rows = Rows(draws.values.flatten(0, 1), draws.rounding, Cases(known=known))
-        return _or_else(optima_of(self.setting.problem, rows), self.fallback).unflatten(0, draws.values.shape[:2])
+    def _among_own_optima(self, average: Decisions, cases: Cases) -> Columns:
+        config = self.config.for_choosing()
+        program = config.program
+        points = points_of(average)[None]
+        if not self.own_optima:
+            return {"points": points[0]}
+        scenarios = config.sampler.scenarios(cases)
+        judged = scenarios if config.evaluates_fast else fewer(scenarios, _JUDGED_DRAWS)
+        own = torch.arange(len(cases), device=config.device)
+        with silenced():
+            optima = program.solve(fewer(scenarios, self.own_optima))
+            assert optima.point is not None
+            points = torch.cat([points, torch.where(optima.found[..., None], optima.point, points)])
+            costs = torch.cat([program.evaluate(Decisions(one, assignment=own), judged).value for one in points], 2)
+            best = program.solve(judged, points=False).value if program.is_fast else costs.amin(2)
+        failed = losses_against(costs, best, config.tolerance, judged.rounding).failed
+        columns = {"score": failed.double().mean(0), "objective": costs.mean(0)}
+        return {"points": points[first_best(columns, "score", "objective")[:, 0], own]}
 
 
-def best_fixed_decision(setting: Setting, training: Rows, candidates: Plans | None, aim: Aim) -> Tensor:
-    """`[d]`: the candidate that failed least often in the training rows, or lost least."""
-    problem = setting.problem
-    rows = training.thinned(_most_rows(setting))
-    plans = candidates or _fixed_candidates(setting, rows)
-    failed = rows.y.new_zeros(1, plans.width, dtype=torch.float64)
-    lost = torch.zeros_like(failed)
-    with silenced():
-        for _, query in setting.ask_of_rows(plans, rows).chunks(max(plans.width, rows.y.shape[1]) // 4 + 1):
-            regrets = problem.regrets(query)
-            failed += (~stands(regrets, query)).sum(0)
-            # A row with no optimum is lost by every candidate alike.
-            lost += regrets.values[regrets.optimum.isfinite()].sum(0)
-    best = ranking({"score": failed, "objective": lost}, "score" if aim == "risk" else "objective")
-    return plans.points[best[0, 0]]
+def cautious_plans(
+    config: Config, scenarios: Scenarios, candidates: Decisions | None, cvar: float | None, stretch: float = 1.0
+) -> tuple[Tensor, Tensor]:
+    """Each case's plan `[b, d]` for its stretched scenarios, and whether it has one `[b]`.
 
-
-def past_scenarios(training: Rows, count: int) -> Tensor:
-    return training.thinned(min(count, BLOCK_VALUES // training.y.shape[1])).y.double()
-
-
-def _most_rows(setting: Setting) -> int:
-    if setting.problem.has_recourse:
-        return _MOST_RECOURSE_ROWS
-    return MOST_SOLVED_ROWS if setting.problem.needs_solver else _MOST_LISTED_ROWS
-
-
-def _fixed_candidates(setting: Setting, rows: Rows) -> Plans:
-    """The vertices; or the rows' own optima, after those of scenarios that are typical of them."""
-    problem = setting.problem
-    points = default_candidates(problem, rows, MOST_CANDIDATES if problem.has_recourse else MOST_SOLVED_ROWS)
-    if not problem.needs_solver:
-        return setting.read_shared(points)
-    y = _typical(Draws(rows.y[:, None], rows.rounding), problem)[:, 0]
-    known = None if rows.cases.known is None else rows.cases.known.double().median(0).values.expand(len(y), -1)
-    typical = optima_of(problem, Rows(y, rows.rounding, Cases(known=known)))
-    return Plans(Decisions(torch.cat([typical.points[typical.found], points.to(setting.device)]), EPS))
-
-
-def _mean(draws: Draws) -> Draws:
-    return Draws(draws.values.double().mean(0, keepdim=True), draws.rounding)
-
-
-def _typical(draws: Draws, problem: Problem) -> Tensor:
-    """`[k, b, p]`: the mean and, unless its optimum is the best on average, scenarios with every entry high or low.
-
-    The optimum of a single draw keeps nothing in reserve. That of a high demand, or of a low yield, does.
+    Where no plan is feasible in all of them, they are drawn toward their mean until one is, with a warning.
     """
-    mean = _mean(draws).values
-    if _mean_suffices(problem):
-        return mean
-    values = draws.values.double()
-    shifts = values.new_tensor(_STRESSES)[:, None, None] * values.std(0, correction=0)
-    return torch.cat([mean, (mean + shifts).clamp(values.amin(0), values.amax(0))])
+
+    def solve(some: Scenarios, factor: float) -> Solution:
+        some = stretched(some, factor)
+        if candidates is not None:
+            return best_of(config.program, candidates, some, cvar)
+        solution = config.program.solve_stochastic(some, cvar if factor else None)
+        for warning in (*solution.warnings, *failed_solves(solution)):
+            issue(warning)
+        return solution
+
+    solution = solve(scenarios, stretch)
+    assert solution.point is not None
+    points = solution.point.clone()
+    status = solution.status.clone()
+    for factor in (factor for factor in _LESS_CAUTIOUS if factor < stretch and not config.program.is_affine):
+        infeasible = (status == INFEASIBLE).nonzero()[:, 0]
+        if not len(infeasible):
+            break
+        warn(
+            "In some cases no plan is feasible in all the scenarios that were planned for, so the advice falls back "
+            "on a less cautious plan, for scenarios nearer to their mean.",
+            remedy="Let the model pay for a shortfall, or ask for a service level.",
+        )
+        retried = solve(scenarios[infeasible], factor)
+        assert retried.point is not None
+        points[infeasible] = retried.point
+        status[infeasible] = retried.status
+    found = replace(solution, status=status).found
+    if not found.all():
+        warn(
+            "Some cases have no optimal plan even for their mean scenario, so they get the best fixed decision.",
+            remedy="Check their known inputs and the model's bounds.",
+        )
+    return points, found
 
 
-def _mean_suffices(problem: Problem) -> bool:
-    return problem.is_affine and not problem.constraints_vary
+def decide(config: Config, policy: Policy, cases: Cases) -> Decisions:
+    """The policy's decisions in these cases, checked."""
+    if isinstance(policy, Rule):
+        decisions = policy.decide(cases, config.schema)
+        if policy.config.problem is config.problem:
+            return decisions
+        return config.read_paired(points_of(decisions), len(cases), "The policy")
+    if cases.x is None and cases.known is None:
+        raise ValueError("A policy needs contexts. Pass x to calibrate and here, or pass the decision itself.")
+    x = None if cases.x is None else config.schema.as_given(cases.x.clone())
+    with torch.no_grad():
+        points = policy(x) if cases.known is None else policy(x, cases.known.clone())
+    return config.read_paired(points, len(cases), "The policy")
 
 
-def _or_else(optima: Optima, fallback: Tensor) -> Tensor:
-    return torch.where(optima.found[:, None], optima.points, fallback)
+def validate(config: Config, calibration: Calibration, z: Decisions | Policy) -> Validation:
+    """Shared decisions or a policy in the calibration rows, with a warning if the policy makes use of those rows."""
+    if isinstance(z, Decisions):
+        return Validation(config, calibration, z, calibration.passed_over(z.points))
+    choice = z.choice if isinstance(z, Rule) else None
+    if choice is not None and choice.digest != calibration.digest:
+        choice = None
+    if choice is not None and choice.built_on_rows:
+        _warn_of_reuse()
+    token = _validating.set(calibration)
+    try:
+        # What a rule says of the cases that it decides is for new cases. In the rows, its losses speak for it.
+        with silenced() if isinstance(z, Rule) and not isinstance(z, UserRule) else nullcontext():
+            decisions = decide(config, z, calibration.rows.cases)
+    finally:
+        _validating.reset(token)
+    return Validation(config, calibration, decisions, 0 if choice is None else choice.among - 1)
+
+
+def is_validating(calibration: Calibration) -> bool:
+    """Whether the running code is a policy that these rows are to vouch for."""
+    return _validating.get() is calibration
+
+
+def check_not_validating(calibration: Calibration) -> None:
+    if is_validating(calibration):
+        _warn_of_reuse()
+
+
+def _warn_of_reuse() -> None:
+    warn(
+        "The policy uses the calibration rows that are to vouch for it, so its risk may be too low.",
+        ReusedRowsWarning,
+        remedy="Quote the certificate from recommend or certify_selection, which keep the two apart.",
+    )
+
+
+def _distinct(cases: Cases, *, by_samples: bool) -> tuple[Cases, Tensor | slice | list[int]]:
+    """One of each set of cases that a rule cannot tell apart, and each case's place among those."""
+    if cases.samples is not None and by_samples:
+        return cases, slice(None)
+    parts = [part.double() for part in (cases.x if by_samples else None, cases.known) if part is not None]
+    if not parts:
+        return cases[:1], [0] * len(cases)
+    _, place = distinct_rows(torch.cat(parts, 1))
+    rows = torch.arange(len(cases), device=place.device)
+    return cases[place.new_zeros(int(place.max()) + 1).scatter_(0, place, rows)], place

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 import torch.distributed as dist
@@ -13,8 +13,10 @@ from ..core.progress import track
 from ..data.cases import Cases
 from ..data.conversion import to_numpy
 from ..problems.identity import describe_problem, problem_difference
-from .plans import Plans
-from .setting import Setting
+from ..programs.base import Decisions
+
+if TYPE_CHECKING:
+    from .config import Config
 
 _PROBED_CASES = 8
 _DIFFERENT = (
@@ -33,13 +35,17 @@ class _Inputs(NamedTuple):
 
 
 def share_out(
-    work: Callable[[slice], Any], blocks: list[slice], setting: Setting, plans: Plans, cases: Cases
-) -> list[Any]:
+    work: Callable[[slice], dict[str, Tensor]],
+    blocks: list[slice],
+    config: "Config",
+    decisions: Decisions,
+    cases: Cases,
+) -> list[dict[str, Tensor]]:
     """The result for every block. Each process works on every n-th, whose draws do not depend on who makes them."""
-    _check_agreement(setting, plans, cases)
+    _check_agreement(config, decisions, cases)
     processes = dist.get_world_size()
     with warn_once() as held:
-        mine = [_on_host(work(block)) for block in track(blocks[dist.get_rank() :: processes], "Contexts")]
+        mine = [_on_host(work(block)) for block in track(blocks[dist.get_rank() :: processes], "Cases")]
         shares = _gather((mine, dict(held)))
         for _, warnings in shares:
             for topic, warning in warnings.items():
@@ -53,32 +59,32 @@ def check_same(*values: Any) -> None:
         raise ValueError(_DIFFERENT.format(detail=""))
 
 
-def _check_agreement(setting: Setting, plans: Plans, cases: Cases) -> None:
+def _check_agreement(config: "Config", decisions: Decisions, cases: Cases) -> None:
     _check_group()
-    source = setting.source
-    settings = source.seed, source.count, setting.tolerance, setting.bound, setting.score, cases.groups
+    sampler = config.sampler
+    settings = sampler.seed, sampler.count, config.tolerance, config.bound, config.score, cases.groups
     probed = cases[:: -(-len(cases) // _PROBED_CASES)]
     draws = None
     repeatable = False
-    if source.serves(cases):
-        draws = source.one_each(probed).cpu().double()
-        repeatable = torch.equal(draws, source.one_each(probed).cpu().double())
+    if sampler.serves(cases):
+        draws = sampler.one_each(probed).cpu().double()
+        repeatable = torch.equal(draws, sampler.one_each(probed).cpu().double())
     with silenced():
         mine = _Inputs(
-            digest=_digest(plans.digest, cases.x, cases.known, cases.samples, settings),
-            problem=describe_problem(setting.problem, draws, probed.known),
+            digest=_digest(decisions.digest, cases.x, cases.known, cases.samples, settings),
+            problem=describe_problem(config.problem, draws, probed.known),
             draws=draws if repeatable else None,
         )
         first = _gather(mine)[0]
-        details = [detail for detail in _gather(_difference(setting, mine, first)) if detail is not None]
+        details = [detail for detail in _gather(_difference(config, mine, first)) if detail is not None]
     if details:
         raise ValueError(_DIFFERENT.format(detail=details[0]))
 
 
-def _difference(setting: Setting, mine: _Inputs, first: _Inputs) -> str | None:
+def _difference(config: "Config", mine: _Inputs, first: _Inputs) -> str | None:
     if mine.digest != first.digest:
         return ""
-    if problem_difference(setting.problem, first.problem):
+    if problem_difference(config.problem, first.problem):
         return ": their problems differ"
     if not _same_draws(mine.draws, first.draws):
         return ": their models differ"
@@ -101,8 +107,8 @@ def _digest(*values: Any) -> bytes:
     return digest.digest()
 
 
-def _on_host(result: Any) -> Any:
-    return result._replace(columns={name: values.cpu().clone() for name, values in result.columns.items()})
+def _on_host(columns: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name: values.cpu().clone() for name, values in columns.items()}
 
 
 def _check_group() -> None:

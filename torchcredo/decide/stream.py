@@ -9,22 +9,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..conformal.evidence import Evidence
+from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
-from ..conformal.regret_bound import excess_of, regret_bound
+from ..core.diagnostics import issue
 from ..data.cases import Cases, Rows
 from ..programs.base import Decisions
-from .blocks import over_cases
 from .calibration import Calibration
-from .certificates import certify, entry_of
-from .outcomes import failures
-from .plans import Plans
-from .policy import Policy, decide
-from .question import ruled_out
-from .record import Record
-from .rules import FixedRule
-from .scoring import Scoring
-from .setting import Setting
+from .config import Columns, Config, points_of
+from .rules import FixedRule, Policy, decide, validate
+from .scenarios import observed
+from .simulation import Simulator
+from .validation import Validation, outcomes, without_draws
 
 _LEVEL_RATE_SHARE = 0.5
 """The level moves more slowly than the surcharge, since a level of 1 gives an infinite bound."""
@@ -62,13 +57,13 @@ class Settled(NamedTuple):
 class Stream:
     """One way of deciding, followed through time. A call that raises changes nothing."""
 
-    setting: Setting
+    config: Config
     calibration: Calibration
     policy: Policy
-    scoring: Scoring | None
+    simulator: Simulator | None
     """None if no draws tell the cases apart."""
-    evidence: dict[Hashable, Evidence]
-    """For each group; under None if there are no groups."""
+    calibrators: dict[Hashable, tuple[VennAbers, ConformalQuantile]]
+    """Of the risk and of the regret, on the CPU, for each group; under None if there are no groups."""
     surcharge: Surcharge
     level: MovingLevel
     alarm: Alarm
@@ -77,20 +72,23 @@ class Stream:
     cases_seen: int = 0
 
     @classmethod
-    def start(cls, record: Record, policy: Policy, certificate: float, level: float, rate: float) -> "Stream":
-        """From the `record` of the policy in the calibration rows."""
-        calibration = record.calibration
-        columns = record.scores()[:, 0], record.failed()[:, 0], record.excesses(level)[:, 0]
+    def start(cls, validation: Validation, policy: Policy, certificate: float, level: float, rate: float) -> "Stream":
+        """From the `validation` of the policy in the calibration rows."""
+        calibration = validation.calibration
+        validation.summaries(["failure", "regret"], level)
         groups: dict[int | None, Hashable] = dict(enumerate(calibration.labels))
+        calibrators = {}
+        for code, group in (groups or {None: None}).items():
+            risk = validation.venn_abers(code)
+            regret = validation.conformal_quantile("regret", level, code)
+            on_host = VennAbers(risk.levels.cpu(), risk.rows.cpu(), risk.failures.cpu())
+            calibrators[group] = on_host, ConformalQuantile(regret.excesses.cpu())
         return cls(
-            setting=record.setting,
+            config=validation.config,
             calibration=calibration,
             policy=policy,
-            scoring=calibration.scoring(record.setting) if record.informed else None,
-            evidence={
-                group: Evidence.of(*(column[calibration.members(code)] for column in columns))
-                for code, group in (groups or {None: None}).items()
-            },
+            simulator=validation.simulator if validation.informed else None,
+            calibrators=calibrators,
             surcharge=Surcharge(rate),
             level=MovingLevel(level, _LEVEL_RATE_SHARE * rate),
             alarm=Alarm(certificate),
@@ -99,13 +97,16 @@ class Stream:
     def predict(self, cases: Cases, labels: Sequence[Hashable]) -> list[Waiting]:
         """Give these cases their readings, and let them wait."""
         self.calibration.check_groups(cases)
-        plans = decide(self.setting, self.policy, cases)
-        scores, quantiles, scales, hopeless = self._outlook(plans, cases)
+        decisions = decide(self.config, self.policy, cases)
+        summaries = {name: values[:, 0].cpu() for name, values in self._summaries(decisions, cases).items()}
+        scores, quantiles, scales = summaries["score"], summaries["regret quantile"], summaries["regret scale"]
+        hopeless = summaries.get("infeasible", scores < 0)
         groups = cases.groups or [None] * len(cases)
-        evidence = [self.evidence.get(group) or Evidence() for group in groups]
-        excesses = quantiles.new_tensor([own.excess_quantile(self.level.value) for own in evidence])
-        bounds = excesses if self.scoring is None else regret_bound(quantiles, scales, excesses)
-        calibrated = [own.calibrated_risk(score) for own, score in zip(evidence, scores.tolist(), strict=True)]
+        calibrators = [self.calibrators.get(group) or _no_rows() for group in groups]
+        bounds = torch.cat([regret.correction(self.level.value) for _, regret in calibrators])
+        if self.simulator is not None:
+            bounds = ConformalQuantile.bound(quantiles, scales, bounds, least=0.0)
+        calibrated = [risk.at(score) for (risk, _), score in zip(calibrators, scores.tolist(), strict=True)]
         risks = [
             self.surcharge.reading(1.0 if lost else risk)
             for risk, lost in zip(calibrated, hopeless.tolist(), strict=True)
@@ -114,8 +115,8 @@ class Stream:
             range(self.cases_seen, self.cases_seen + len(cases)),
             labels,
             groups,
-            plans.points.tolist(),
-            [plans.decisions.rounding] * len(cases),
+            points_of(decisions).tolist(),
+            [decisions.rounding] * len(cases),
             [[]] * len(cases) if cases.known is None else cases.known.tolist(),
             scores.tolist(),
             quantiles.tolist(),
@@ -132,19 +133,28 @@ class Stream:
         """Settle the oldest waiting cases with their scenarios, `[m, p]`."""
         oldest = [self.waiting[place] for place in range(len(y))]
         y = y.double()
-        decisions = Decisions(y.new_tensor([case.decision for case in oldest]), max(case.rounding for case in oldest))
-        plans = Plans(decisions, torch.arange(len(y), device=y.device))
-        known = y.new_tensor([case.known for case in oldest]) if self.setting.problem.known_dim else None
-        query = self.setting.ask_of_rows(plans, Rows(y, rounding, Cases(len(y), known=known)))
-        regrets = self.setting.problem.regrets(query)
-        failed = failures(self.setting.problem, query, regrets)[:, 0]
+        points = y.new_tensor([case.decision for case in oldest])
+        own = torch.arange(len(y), device=y.device)
+        decisions = Decisions(points, max(case.rounding for case in oldest), assignment=own)
+        known = y.new_tensor([case.known for case in oldest]) if self.config.problem.known_dim else None
+        rows = Rows(y, rounding, Cases(len(y), known=known))
+        losses, warnings = outcomes(
+            self.config, decisions, rows, self.config.program.solve(observed(rows), points=False)
+        )
+        for warning in warnings:
+            issue(warning)
+        regrets = losses["regret"][:, 0]
         quantiles, scales = y.new_tensor([(case.quantile, case.scale) for case in oldest]).T
-        excesses = excess_of(regrets.values[:, 0], quantiles, scales)
-        for outcome in zip(regrets.values[:, 0].tolist(), failed.tolist(), excesses.tolist(), strict=True):
+        excesses = ConformalQuantile.excess(regrets, quantiles, scales)
+        for outcome in zip(regrets.tolist(), losses["failure"][:, 0].tolist(), excesses.tolist(), strict=True):
             self._settle(self.waiting.popleft(), *outcome)
 
     def _settle(self, case: Waiting, regret: float, failed: bool, excess: float) -> None:
-        self.evidence.setdefault(case.group, Evidence()).append(case.score, failed, excess)
+        if case.group not in self.calibrators:
+            self.calibrators[case.group] = _no_rows()
+        risk, bound = self.calibrators[case.group]
+        risk.append(case.score, failed)
+        bound.append(excess)
         self.surcharge.update(case.risk, failed)
         self.level.update(regret > case.regret_bound)
         self.alarm.update(failed)
@@ -152,31 +162,27 @@ class Stream:
             Settled(case.case, case.label, case.group, case.risk, case.regret_bound, regret, failed, self.alarm.sounded)
         )
 
-    def _outlook(self, plans: Plans, cases: Cases) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each case's score, quantile and scale, and whether its decision is sure to be infeasible."""
-        scoring = self.scoring
-        ones = plans.decisions.points.new_ones(len(cases), 1)
-        if scoring is None:
-            columns = {"score": ones, "quantile": 0 * ones, "scale": ones}
-            hopeless = ruled_out(self.setting, plans, cases, self.calibration.rows)
-        else:
-            level = self.level.target
-            wanted = ("score", "quantile")
-            columns, _ = over_cases(
-                lambda own, some: scoring.columns(own, some, wanted, level), self.setting, plans, cases
-            )
-            hopeless = columns.get("hopeless")
-        hopeless = ones < 0 if hopeless is None else hopeless
-        return columns["score"][:, 0], columns["quantile"][:, 0], columns["scale"][:, 0], hopeless[:, 0]
+    def _summaries(self, decisions: Decisions, cases: Cases) -> Columns:
+        def summarise(own: Decisions, some: Cases) -> Columns:
+            if self.simulator is None:
+                return without_draws(self.config, self.calibration.rows, own, some)
+            return self.simulator(own, some, ["failure", "regret"], self.level.target)
+
+        return self.config.over_cases(summarise, decisions, cases)
 
 
-def follow(setting: Setting, calibration: Calibration, z: Any, level: float, rate: float) -> Stream:
+def follow(config: Config, calibration: Calibration, z: Any, level: float, rate: float) -> Stream:
     """Start a stream for one decision, or a policy."""
     if z is None:
         raise ValueError("z must be a decision, a policy or an Advice.")
-    entry = entry_of(setting, calibration, z)
-    plans = entry.record.plans
-    if plans.width > 1:
-        raise ValueError(f"z holds {plans.width} decisions, but a monitor follows one. Pass one, or a policy.")
-    policy = z if callable(z) else FixedRule(setting, plans.points[0], plans.decisions.rounding)
-    return Stream.start(entry.record, policy, float(certify(entry, _CONFIDENCE)), level, rate)
+    validation = validate(config, calibration, z if callable(z) else config.read_shared(z)[0])
+    decisions = validation.decisions
+    if decisions.width > 1:
+        raise ValueError(f"z holds {decisions.width} decisions, but a monitor follows one. Pass one, or a policy.")
+    policy = z if callable(z) else FixedRule(config, decisions.points[0], decisions.rounding)
+    return Stream.start(validation, policy, float(validation.certify(_CONFIDENCE)), level, rate)
+
+
+def _no_rows() -> tuple[VennAbers, ConformalQuantile]:
+    none = torch.empty(0, 1, dtype=torch.float64, device="cpu")
+    return VennAbers.fit(none, none), ConformalQuantile.fit(none)

@@ -7,8 +7,8 @@ from ..core.labels import label_from_state, label_state
 from ..data.cases import Cases, Rows
 from ..data.conversion import as_rows, as_tensor, rounding_of
 from ..decide.calibration import Calibration, Pick
-from ..decide.plans import Plans
 from ..problems import Problem
+from ..programs.base import Decisions
 
 State = dict[str, Any]
 
@@ -39,7 +39,7 @@ def calibration_state(calibration: Calibration) -> State:
         "scores": calibration.distances,
         "groups": calibration.rows.cases.codes,
         "labels": [label_state(label) for label in calibration.labels],
-        "logged": logged and plans_state(logged),
+        "logged": logged and decisions_state(logged),
         "warnings": calibration.cautions,
         "picks": [pick._asdict() for pick in calibration.picks],
     }
@@ -57,19 +57,19 @@ def calibration_from_state(state: State, problem: Problem, training: Rows | None
         rows=rows,
         labels=labels,
         distances=state["scores"],
-        logged=logged and plans_from_state(logged, problem),
+        logged=logged and decisions_from_state(logged, problem),
         training=training,
         cautions=list(state["warnings"]),
         picks=[Pick(pick["point"], pick["others"]) for pick in state.get("picks", [])],
     )
 
 
-def plans_state(plans: Plans) -> State:
-    return {"points": plans.decisions.points, "unit": plans.decisions.rounding, "owner": plans.assignment}
+def decisions_state(decisions: Decisions) -> State:
+    return {"points": decisions.points, "unit": decisions.rounding, "owner": decisions.assignment}
 
 
-def plans_from_state(state: State, problem: Problem) -> Plans:
-    return Plans(problem.checked(state["points"], state["unit"]), state["owner"])
+def decisions_from_state(state: State, problem: Problem) -> Decisions:
+    return replace(problem.checked(state["points"], state["unit"]), assignment=state["owner"])
 
 
 def _check_lengths(y: Any, *columns: Any) -> None:

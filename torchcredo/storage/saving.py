@@ -15,10 +15,10 @@ from ..core.labels import label_from_state, label_state
 from ..core.tolerance import Tolerance
 from ..data.cases import Cases, Rows
 from ..data.encoding import Encoder
-from ..data.schema import Layout
+from ..data.schema import Schema
 from ..decide.calibration import Calibration, errors_of
-from ..decide.setting import BOUNDS, SCORES, Setting
-from ..decide.source import Source
+from ..decide.config import BOUNDS, SCORES, Config
+from ..decide.sampler import Sampler
 from ..models import as_model
 from ..models.use import model_device, model_name, move_model, own_device
 from ..problems import FiniteProblem, LinearProgram, Problem
@@ -40,39 +40,39 @@ _ROUGH_CHECK = (
 
 @dataclass(frozen=True)
 class Snapshot:
-    setting: Setting
+    config: Config
     training: Rows | None
     calibration: Calibration | None
 
 
 def snapshot_state(snapshot: Snapshot) -> State:
     """Its "calibration" is None if the user's own model no longer makes the draws that the rows were scored with."""
-    setting = snapshot.setting
+    config = snapshot.config
     calibration = snapshot.calibration
     rows = snapshot.training if calibration is None else calibration.rows
     cases = Cases() if rows is None else rows.cases
     model = describe_model(
-        setting.source.model,
+        config.sampler.model,
         cases.x,
-        setting.problem.scenario_dim,
-        _drawing_device(setting),
+        config.problem.scenario_dim,
+        _drawing_device(config),
         calibrated=calibration is not None and calibration.rows.cases.samples is None,
     )
-    if calibration is not None and _own_model_changed(setting, calibration, model):
+    if calibration is not None and _own_model_changed(config, calibration, model):
         calibration = None
     return {
         "settings": {
-            "epsilon": setting.tolerance.epsilon,
-            "relative_epsilon": setting.tolerance.relative,
-            "num_samples": setting.source.count,
-            "seed": setting.source.seed,
-            "bound": setting.bound,
-            "score": setting.score,
-            "members": setting.layout.members,
+            "epsilon": config.tolerance.epsilon,
+            "relative_epsilon": config.tolerance.relative,
+            "num_samples": config.sampler.count,
+            "seed": config.sampler.seed,
+            "bound": config.bound,
+            "score": config.score,
+            "members": config.schema.members,
         },
-        "columns": {name: labels and list(map(label_state, labels)) for name, labels in setting.layout.columns.items()},
-        "encoder": setting.layout.encoder and setting.layout.encoder.get_state(),
-        "problem": describe_problem(setting.problem, None if rows is None else rows.y, cases.known),
+        "columns": {name: labels and list(map(label_state, labels)) for name, labels in config.schema.columns.items()},
+        "encoder": config.schema.encoder and config.schema.encoder.get_state(),
+        "problem": describe_problem(config.problem, None if rows is None else rows.y, cases.known),
         "model": model,
         "training": snapshot.training and rows_state(snapshot.training),
         "calibration": calibration and calibration_state(calibration),
@@ -104,12 +104,12 @@ def snapshot_from_state(
 
 def moved(snapshot: Snapshot, device: torch.device) -> Snapshot:
     """The same on another device. The model moves in place."""
-    setting = snapshot.setting
+    config = snapshot.config
     device = torch.empty(0, device=device).device
-    move_model(setting.source.model, device)
-    source = replace(setting.source, device=device)
+    move_model(config.sampler.model, device)
+    sampler = replace(config.sampler, device=device)
     return Snapshot(
-        replace(setting, source=source, layout=replace(setting.layout, device=device)),
+        replace(config, sampler=sampler, schema=replace(config.schema, device=device)),
         snapshot.training and snapshot.training.to(device),
         snapshot.calibration and snapshot.calibration.to(device),
     )
@@ -129,23 +129,23 @@ def _restored(state: State, problem: Problem, model: Any, device: torch.device) 
     training = state["training"] and rows_from_state(state["training"], problem)
     calibration = state["calibration"] and calibration_from_state(state["calibration"], problem, training)
     columns = {name: labels and list(map(label_from_state, labels)) for name, labels in state["columns"].items()}
-    layout = Layout(columns, encoder=Encoder.from_state(state["encoder"]) if state.get("encoder") else None)
+    schema = Schema(columns, encoder=Encoder.from_state(state["encoder"]) if state.get("encoder") else None)
     if calibration is not None:
-        layout = layout.after("calibrate", calibration.rows)
-        layout = replace(layout, members=check_count(settings.get("members", 0), "members", least=0))
+        schema = schema.after("calibrate", calibration.rows)
+        schema = replace(schema, members=check_count(settings.get("members", 0), "members", least=0))
     elif training is not None:
-        layout = layout.after("fit" if hasattr(model, "fit") else None, training)
+        schema = schema.after("fit" if hasattr(model, "fit") else None, training)
     seed = check_count(settings["seed"], "seed", least=0)
     count = check_count(settings["num_samples"], "num_samples")
-    setting = Setting(
+    config = Config(
         problem=problem,
-        source=Source(model, seed, count, problem.scenario_dim, problem.scenario_names or layout.names("y"), device),
+        sampler=Sampler(model, seed, count, problem.scenario_dim, problem.scenario_names or schema.names("y"), device),
         tolerance=Tolerance.of(settings["epsilon"], settings.get("relative_epsilon", 0.0)),
-        layout=layout,
+        schema=schema,
         bound=check_choice(settings["bound"], "bound", BOUNDS),
         score=check_choice(settings.get("score", "auto"), "score", SCORES),
     )
-    return Snapshot(setting, training, calibration)
+    return Snapshot(config, training, calibration)
 
 
 def _is_own_code(saved: State | None) -> bool:
@@ -182,20 +182,20 @@ def _model(path: FilePath, saved: State | None, given: Any) -> Any:
 
 def _checked(path: FilePath, snapshot: Snapshot, saved: State) -> Calibration | None:
     """The calibration, if the user's model is the one that was saved."""
-    setting = snapshot.setting
+    config = snapshot.config
     calibration = snapshot.calibration
     probe = saved["probe"]
-    device = _drawing_device(setting)
+    device = _drawing_device(config)
     exact = probe is not None and probe["draws"] is not None and probe["device"] == device.type
     remedy = f"Pass the {saved['kind']} as it was fitted then, or calibrate a new Credo with this one."
     try:
         if exact:
-            same = repeats_probe(setting.source.model, probe, setting.problem.scenario_dim, device)
-            same = same and (not saved["own_code"] or calibration is None or _repeats_scores(setting, calibration))
+            same = repeats_probe(config.sampler.model, probe, config.problem.scenario_dim, device)
+            same = same and (not saved["own_code"] or calibration is None or _repeats_scores(config, calibration))
         elif calibration is not None:
-            same = _scores_are_alike(setting, calibration)
+            same = _scores_are_alike(config, calibration)
         else:
-            same = model_name(setting.source.model) == saved["kind"]
+            same = model_name(config.sampler.model) == saved["kind"]
     except Exception as error:
         raise ValueError(f"model cannot repeat the draws saved in {path} ({error}). {remedy}") from error
     if not same:
@@ -203,40 +203,40 @@ def _checked(path: FilePath, snapshot: Snapshot, saved: State) -> Calibration | 
     if exact or calibration is None or calibration.rows.cases.samples is not None:
         return calibration
     cautions = list(dict.fromkeys([*calibration.cautions, _ROUGH_CHECK]))
-    return replace(calibration, distances=_distances(setting, calibration), cautions=cautions)
+    return replace(calibration, distances=_distances(config, calibration), cautions=cautions)
 
 
-def _own_model_changed(setting: Setting, calibration: Calibration, model: State | None) -> bool:
+def _own_model_changed(config: Config, calibration: Calibration, model: State | None) -> bool:
     """A fingerprint cannot see all that the user's own code holds, but the scores show whether it has changed."""
     if model is None or not model["own_code"] or model["probe"] is None:
         return False
     if model["probe"]["draws"] is None:
-        return not _scores_are_alike(setting, calibration)
-    return not _repeats_scores(setting, calibration) and not (
-        setting.device.type != "cpu" and _scores_are_alike(setting, calibration)
+        return not _scores_are_alike(config, calibration)
+    return not _repeats_scores(config, calibration) and not (
+        config.device.type != "cpu" and _scores_are_alike(config, calibration)
     )
 
 
-def _repeats_scores(setting: Setting, calibration: Calibration) -> bool:
-    distances = _distances(setting, calibration)
+def _repeats_scores(config: Config, calibration: Calibration) -> bool:
+    distances = _distances(config, calibration)
     saved = calibration.distances
     return distances is not None and saved is not None and same_scores(distances, saved, calibration.rows.y)
 
 
-def _scores_are_alike(setting: Setting, calibration: Calibration) -> bool:
+def _scores_are_alike(config: Config, calibration: Calibration) -> bool:
     from scipy.stats import ks_2samp
 
-    distances = _distances(setting, calibration)
+    distances = _distances(config, calibration)
     if distances is None or calibration.distances is None:
         return False
     samples = (values.cpu().double().numpy() for values in (distances, calibration.distances))
     return len(distances) < 8 or bool(ks_2samp(*samples, method="asymp").pvalue >= _BY_CHANCE)
 
 
-def _distances(setting: Setting, calibration: Calibration) -> Tensor | None:
-    errors = errors_of(calibration.rows, setting.source)
+def _distances(config: Config, calibration: Calibration) -> Tensor | None:
+    errors = errors_of(calibration.rows, config.sampler)
     return None if errors is None else errors.norm(dim=1).to(calibration.rows.y.dtype)
 
 
-def _drawing_device(setting: Setting) -> torch.device:
-    return own_device(setting.source.model) or setting.device
+def _drawing_device(config: Config) -> torch.device:
+    return own_device(config.sampler.model) or config.device

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..conformal.evidence import Evidence
+from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
 from ..core.files import FilePath
 from ..core.labels import label_from_state, label_state
-from ..decide.policy import Policy
+from ..decide.rules import Policy
 from ..decide.stream import Settled, Stream, Waiting
 from .archive import on_device
-from .rules import is_same_policy, policy_state, rule_from_state, scoring_from_state, scoring_state
+from .rules import is_same_policy, policy_state, rule_from_state, simulator_from_state, simulator_state
 from .saving import Snapshot, reading
 
 State = dict[str, Any]
@@ -23,9 +23,11 @@ State = dict[str, Any]
 
 def stream_state(stream: Stream) -> State:
     return {
-        "policy": policy_state(stream.policy, stream.setting, stream.calibration.rows.cases),
-        "scoring": stream.scoring and scoring_state(stream.scoring),
-        "evidence": [{"group": label_state(group), **own.get_state()} for group, own in stream.evidence.items()],
+        "policy": policy_state(stream.policy, stream.config, stream.calibration.rows.cases),
+        "scoring": stream.simulator and simulator_state(stream.simulator),
+        "evidence": [
+            {"group": label_state(group), **_calibrators_state(*own)} for group, own in stream.calibrators.items()
+        ],
         "surcharge": asdict(stream.surcharge),
         "level": asdict(stream.level),
         "alarm": asdict(stream.alarm),
@@ -37,26 +39,26 @@ def stream_state(stream: Stream) -> State:
 
 def stream_from_state(path: FilePath, state: State, snapshot: Snapshot, policy: Policy | None) -> Stream:
     """`policy` is the user's own, if the stream followed one."""
-    setting = snapshot.setting
+    config = snapshot.config
     calibration = snapshot.calibration
     with reading(path):
         if calibration is None:
             raise KeyError("calibration")
-        placed = on_device({name: state[name] for name in ("policy", "scoring")}, setting.device)
+        placed = on_device({name: state[name] for name in ("policy", "scoring")}, config.device)
         own_code = placed["policy"]["kind"] == "own code"
     if own_code and policy is None:
         raise ValueError(f"{path} does not hold your own code. Pass policy= (the function that it follows) to load.")
     if policy is not None and not own_code:
         raise ValueError(f"{path} holds its own rule. Leave policy out.")
-    if policy is not None and not is_same_policy(policy, placed["policy"], setting, calibration.rows.cases):
+    if policy is not None and not is_same_policy(policy, placed["policy"], config, calibration.rows.cases):
         raise ValueError(f"policy is not the one saved in {path}: it takes other decisions. Pass the same policy.")
     with reading(path):
         return Stream(
-            setting=setting,
+            config=config,
             calibration=calibration,
-            policy=policy or rule_from_state(placed["policy"], setting),
-            scoring=placed["scoring"] and scoring_from_state(placed["scoring"], setting),
-            evidence={label_from_state(own.pop("group")): Evidence.from_state(own) for own in state["evidence"]},
+            policy=policy or rule_from_state(placed["policy"], config),
+            simulator=placed["scoring"] and simulator_from_state(placed["scoring"], config),
+            calibrators={label_from_state(own["group"]): _calibrators(own) for own in state["evidence"]},
             surcharge=Surcharge(**state["surcharge"]),
             level=MovingLevel(**state["level"]),
             alarm=Alarm(**state["alarm"]),
@@ -64,6 +66,16 @@ def stream_from_state(path: FilePath, state: State, snapshot: Snapshot, policy: 
             settled=[Settled(*row) for row in _rows(Settled._fields, state["settled"])],
             cases_seen=state["cases_seen"],
         )
+
+
+def _calibrators_state(risk: VennAbers, regret: ConformalQuantile) -> State:
+    counts = {"rows": risk.rows[0].long(), "failures": risk.failures[0].long()}
+    return {"levels": risk.levels[0], **counts, "excesses": regret.excesses[0]}
+
+
+def _calibrators(state: State) -> tuple[VennAbers, ConformalQuantile]:
+    *counts, excesses = (state[name].double()[None].clone() for name in ("levels", "rows", "failures", "excesses"))
+    return VennAbers(*counts), ConformalQuantile(excesses)
 
 
 def _columns(names: Sequence[str], rows: Sequence[tuple[Any, ...]]) -> State:

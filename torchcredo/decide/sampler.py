@@ -3,13 +3,13 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..data.cases import Cases
+from ..data.cases import Cases, Scenarios
 from ..data.conversion import distinct_rows, rounding_of, to_numpy
 from ..models.use import Fingerprint, frozen, keyed_draw, own_device, shares_noise
 
@@ -19,21 +19,8 @@ _DEVICE_BLOCK_VALUES = 2**24
 _ASSUMED_DIM = 16
 
 
-class Draws(NamedTuple):
-    values: Tensor
-    """`[k, b, p]`, in the precision in which they were drawn."""
-    rounding: float
-
-    def split(self, most: int) -> Iterator[tuple[slice, "Draws"]]:
-        """Parts of no more than `most` scenarios, unless one case has more, each with its cases."""
-        size = max(1, most // len(self.values))
-        for start in range(0, self.values.shape[1], size):
-            cases = slice(start, start + size)
-            yield cases, Draws(self.values[:, cases], self.rounding)
-
-
 @dataclass(frozen=True, eq=False)
-class Source:
+class Sampler:
     """`count` draws for each case, which depend on neither the global random state nor earlier calls.
 
     A built-in model gives every case the same base noise, so a case's draws do not depend on its place in a batch.
@@ -49,8 +36,6 @@ class Source:
     device: torch.device
     purpose: str = "query"
     """Draws for different purposes are independent."""
-    each_alone: bool = False
-    """Whether a model without common noise draws for one context at a time."""
     guard: Fingerprint | None = None
     """The state that a model must still be in, where a copy of it was wanted and could not be made."""
 
@@ -66,28 +51,28 @@ class Source:
         own_noise = cases.samples is not None or (cases.x is not None and not shares_noise(self.model))
         return self.size(cases) * (len(cases) if own_noise else 1)
 
-    def frozen(self) -> "Source":
-        """This source, out of the reach of any later fit."""
+    def frozen(self) -> "Sampler":
+        """This sampler, out of the reach of any later fit."""
         if self.model is None or self.guard is not None:
             return self
         twin = frozen(self.model)
         return replace(self, guard=Fingerprint.of(self.model)) if twin is None else replace(self, model=twin)
 
-    def for_choosing(self) -> "Source":
+    def for_choosing(self) -> "Sampler":
         """Draws for a policy. Each case's are its own, and are not those that later assess the choice."""
-        return replace(self, purpose="choice", each_alone=True)
+        return replace(self, purpose="choice")
 
-    def blocks(self, cases: Cases) -> list[slice]:
-        """The cases that are drawn together."""
+    def blocks(self, cases: Cases, most: int | None = None) -> list[slice]:
+        """The cases that are drawn together: as many as fit in memory, or `most`."""
         values = self.size(cases) * (self.dim or _ASSUMED_DIM)
         on_host = self.device.type == "cpu"
         size = min(BLOCK_CASES, BLOCK_VALUES // values) if on_host else _DEVICE_BLOCK_VALUES // values
-        return _slices(len(cases), size)
+        return _slices(len(cases), min(size, most or size))
 
-    def draws(self, cases: Cases) -> Iterator[Draws]:
-        """The draws of one block of cases, in as few pieces as fit in memory."""
+    def draws(self, cases: Cases) -> Iterator[Tensor]:
+        """The draws `[k, b, p]` of one block of cases, in their own dtype, in as few pieces as fit in memory."""
         if cases.samples is not None:
-            yield Draws(cases.samples.to(self.device), cases.sample_rounding)
+            yield cases.samples.to(self.device)
             return
         if self.guard is not None and not self.guard.matches(self.model):
             raise ValueError(
@@ -95,12 +80,11 @@ class Source:
             )
         for piece in self._pieces(self.count):
             count = len(range(self.count)[piece])
-            values = self._for_cases(count, cases, f"{self.seed} {self.purpose} {piece.start}")
-            yield Draws(values.to(self.device), rounding_of(values))
+            yield self._for_cases(count, cases, f"{self.seed} {self.purpose} {piece.start}").to(self.device)
 
-    def first_draws(self, cases: Cases) -> Draws:
+    def scenarios(self, cases: Cases) -> Scenarios:
         """All the draws of a block, or as many as fit in memory at once."""
-        return next(self.draws(cases))
+        return as_scenarios(next(self.draws(cases)), cases)
 
     def one_each(self, cases: Cases) -> Tensor:
         """`[B, p]`: one draw for each case, independent of each other and of all other draws.
@@ -124,10 +108,10 @@ class Source:
 
     def _for_cases(self, count: int, cases: Cases, key: str) -> Tensor:
         if cases.x is None:
-            return self._draw(count, None, key)[:, None].expand(-1, len(cases), -1)
+            return self._draw(count, None, key, common=shares_noise(self.model))[:, None].expand(-1, len(cases), -1)
         if shares_noise(self.model):
             return self._draw(count, cases.x, key, common=True)
-        if not self.each_alone:
+        if self.purpose != "choice":
             return self._draw(count, cases.x, f"{key} {_digest(cases.x)}")
         contexts, place = distinct_rows(cases.x)
         alone = [self._draw(count, context, f"{key} {_digest(context)}") for context in contexts.split(1)]
@@ -136,6 +120,12 @@ class Source:
     def _draw(self, count: int, x: Tensor | None, key: str, *, common: bool = False) -> Tensor:
         device = own_device(self.model) or self.device
         return keyed_draw(self.model, count, x, key, device, common=common, dim=self.dim, names=self.names)
+
+
+def as_scenarios(draws: Tensor, cases: Cases) -> Scenarios:
+    """Draws `[k, b, p]` of these cases, beside their known inputs."""
+    rounding = rounding_of(draws) if cases.samples is None else cases.sample_rounding
+    return Scenarios.of(draws, cases.known, rounding=rounding)
 
 
 def _slices(count: int, size: int) -> list[slice]:

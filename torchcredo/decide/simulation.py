@@ -1,0 +1,198 @@
+"""What a case's draws say of a decision: the summaries that the calibrators then correct.
+
+Any fixed function of the case gives valid bounds, if it is made without the calibration rows. So a summary need not be
+exact, and the draws need not be solved.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.chunks import slices
+from ..core.diagnostics import silenced
+from ..data.cases import Cases, Rows, Scenarios
+from ..programs.base import Decisions
+from ..programs.losses import Losses, losses
+from .calibration import Calibration
+from .config import Columns, Config
+from .estimates import Estimator
+from .scenarios import (
+    MOST_SOLVED_ROWS,
+    feasible_mean,
+    fewer,
+    losses_against,
+    mean_costs,
+    most_frequent,
+    observed,
+    optima,
+)
+
+_POOL_SOLVES = 1500
+_MOST_POOL_DRAWS = 3
+"""For each training row."""
+_SOFT_LEVELS = 128
+_SPREAD_SHARE = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """Tries decisions in a case's draws. With neither `pool` nor `solves`, every draw is solved."""
+
+    config: Config
+    pool: Decisions | None = None
+    """Rivals, the best of which stands in for a draw's optimum. That takes one product and no solve."""
+    solves: int | None = None
+    """Solve only this many of each case's draws."""
+
+    @classmethod
+    def like(cls, config: Config, calibration: Calibration) -> "Simulator":
+        """For cases like the calibration rows. If those are all alike, they share one set of draws."""
+        cheap = not calibration.rows.cases.differ or (config.score == "auto" and config.program.is_fast)
+        if cheap or config.score == "exact":
+            return cls(config)
+        key = "pool", config.program, config.sampler.seed
+        pool = calibration.derived.get(key, lambda: _rival_pool(config, calibration.training))
+        return cls(config, solves=config.own_solves) if pool is None else cls(config, pool)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the score is the estimate `mc`."""
+        return self.pool is None and self.solves is None
+
+    def __call__(self, decisions: Decisions, cases: Cases, wanted: Collection[str], level: float = 0.9) -> Columns:
+        """Columns `[b, W]` for one block of cases. For each of the names in `wanted`:
+
+        - "failure": the "score", from 0 to 1, which is higher where the decision is more likely to fail;
+        - "regret": its `level` quantile, "regret quantile", and the size of that quantile's error, "regret scale";
+        - "cost": "cost quantile" and "cost scale", and "cost mean" over the draws in which the decision is feasible;
+        - "objective": the mean cost, which is infinite if the decision is infeasible in any draw.
+
+        Where constraints vary, the first two add "infeasible": whether the decision is so in every draw.
+        """
+        config = self.config
+        cases = config.schema.thinned(cases)
+        with silenced():
+            # Only the kernel judges many decisions without a pass over every pair of a draw and a decision.
+            by_kernel = self.exact and not decisions.paired and not config.problem.constraints_vary
+            if not by_kernel or "failure" not in wanted:
+                return self._from_losses(decisions, cases, wanted, level)
+            columns = Estimator(config, None, cases, ["mc", *wanted])(decisions, replace(cases, codes=None))
+            columns["score"] = columns.pop("mc")
+            if rest := {*wanted} - {"failure", "objective"}:
+                columns |= self._from_losses(decisions, cases, rest, level)
+            return columns
+
+    def _from_losses(self, decisions: Decisions, cases: Cases, wanted: Collection[str], level: float) -> Columns:
+        config = self.config
+        scenarios = config.sampler.scenarios(cases)
+        solved = scenarios if self.solves is None else fewer(scenarios, self.solves)
+        blocks = slices(len(cases), len(scenarios.y) * decisions.width, config.device)
+        parts = []
+        for block in blocks:
+            columns = {}
+            costs = None
+            if "failure" in wanted or "regret" in wanted:
+                found = self._losses(decisions[block], solved[block])
+                costs = found.cost if self.solves is None else None
+                if "failure" in wanted:
+                    columns["score"] = self._score(found)
+                if "regret" in wanted:
+                    columns |= _regret_summary(found, level)
+                if config.problem.constraints_vary:
+                    columns["infeasible"] = found.regret.isinf().all(0)
+            if "cost" in wanted:
+                if costs is None:
+                    costs = config.program.evaluate(decisions[block], scenarios[block]).value
+                columns |= _cost_summary(costs, level)
+            if "objective" in wanted and costs is not None:
+                columns["objective"] = costs.mean(0)
+            elif "objective" in wanted:
+                tried = scenarios if config.evaluates_fast else solved
+                columns["objective"] = mean_costs(config.program, decisions[block], tried[block])
+            parts.append((block, columns))
+        return parts[0][1] if len(parts) == 1 else config.joined(parts, cases)
+
+    def _losses(self, decisions: Decisions, scenarios: Scenarios) -> Losses:
+        program = self.config.program
+        if self.pool is None:
+            return losses(program, decisions, scenarios, self.config.tolerance, relaxed=True)
+        count, cases = scenarios.shape
+        blocks = slices(cases, count * len(self.pool), self.config.device)
+        best = torch.cat([program.evaluate(self.pool, scenarios[block]).value.amin(2) for block in blocks], 1)
+        costs = program.evaluate(decisions, scenarios).value
+        return losses_against(costs, best, self.config.tolerance, scenarios.rounding)
+
+    def _score(self, found: Losses) -> Tensor:
+        """The share of draws that fail. So that few draws still rank cases, larger regrets then count for more."""
+        if self.solves is None:
+            return found.failed.sum(0).double() / len(found.failed)
+        size = (found.regret / (found.regret + _spread(found.optimum[..., None]))).nan_to_num(1.0)
+        score = torch.where(found.failed, (1 + size) / 2, 0.0).mean(0)
+        return (score * _SOFT_LEVELS).round() / _SOFT_LEVELS
+
+
+def _regret_summary(found: Losses, level: float) -> Columns:
+    quantile = _quantile(found.regret, level)
+    scale = quantile.nan_to_num(0.0, 0.0) + _SPREAD_SHARE * _spread(found.optimum[..., None])
+    return {"regret quantile": quantile, "regret scale": scale.masked_fill(scale == 0, 1.0)}
+
+
+def _cost_summary(costs: Tensor, level: float) -> Columns:
+    """A cost can be negative, so its scale is the spread of the draws and not their size."""
+    quantile = _quantile(costs, level)
+    mean = feasible_mean(costs)
+    scale = _spread(costs)
+    flat = scale <= 1e-9 * mean.abs().nan_to_num(0.0, 0.0)
+    return {"cost quantile": quantile, "cost scale": scale.masked_fill(flat, 1.0), "cost mean": mean}
+
+
+def _quantile(values: Tensor, level: float) -> Tensor:
+    """Over the draws, as an order statistic."""
+    return _order_statistic(values, max(1, math.ceil(level * len(values) - 1e-9)))
+
+
+def _order_statistic(values: Tensor, rank: int) -> Tensor:
+    if values.device.type != "cpu":
+        return values.kthvalue(rank, 0).values
+    # NumPy sorts short runs with vector instructions, several times as fast as torch selects from them.
+    runs = np.moveaxis(values.numpy(), 0, -1).copy()
+    runs.sort()
+    return torch.from_numpy(runs[..., rank - 1].copy())
+
+
+def _spread(values: Tensor) -> Tensor:
+    """How far the finite values typically lie from their median, over the draws."""
+    if values.sum().isfinite():
+        return (values - _order_statistic(values, (len(values) + 1) // 2)).abs_().mean(0)
+    finite = values.masked_fill(values.isinf(), math.nan)
+    return (finite - finite.nanmedian(0).values).abs().nanmean(0).nan_to_num(0.0)
+
+
+def _rival_pool(config: Config, training: Rows | None) -> Decisions | None:
+    """The optima of the training rows, and of draws at their contexts for as long as those bring new ones."""
+    if training is None or not config.shares_rivals:
+        return None
+    rows = training.thinned(MOST_SOLVED_ROWS)
+    found = optima(config.program, observed(rows))
+    pool = most_frequent(found)
+    if _can_draw_for(config, rows.cases):
+        for number in range(min(_MOST_POOL_DRAWS, _POOL_SOLVES // len(rows) - 1)):
+            draws = replace(config.sampler, seed=config.sampler.seed + 2**32 + number).one_each(rows.cases)
+            found = torch.cat([found, optima(config.program, observed(replace(rows, y=draws.to(config.device))))])
+            size = len(pool)
+            pool = most_frequent(found)
+            if len(pool) == size:
+                break
+    return Decisions(pool) if len(pool) else None
+
+
+def _can_draw_for(config: Config, training: Cases) -> bool:
+    """Training rows may lack the samples or the contexts that the calibration rows have."""
+    if training.samples is not None:
+        return True
+    has_contexts = training.x is not None or config.schema.context_dim is None
+    return config.sampler.model is not None and not config.schema.members and has_contexts
