@@ -113,6 +113,7 @@ def test_a_plan_is_spelt_out_unless_it_has_a_name():
     assert lone().finding.startswith("Set chairs to 235 and tables to 86: the expected cost is 900 EUR")
     named = lone(labels=lambda points: ["Spring plan"] * len(points))
     assert named.finding.startswith("Take “Spring plan”") and "Spring plan 235 86" in printed(named)
+    assert lone(rule="today").finding.startswith("Set chairs to 235 and tables to 86, as in “today”:")
 
 
 def test_shown_to_be_better_stands_on_the_winners_row_alone():
@@ -153,6 +154,12 @@ def test_a_loss_is_not_called_a_saving_and_luck_is_called_luck():
 def test_the_finding_holds_what_must_not_be_missed(changes, words):
     result = advice(**changes)
     assert words in result.finding and words in printed(result) and words in json.loads(result.to_json())["finding"]
+
+
+def test_an_expected_cost_that_leaves_out_infeasible_cases_says_so():
+    rules = advice().rules.assign(observed_infeasible=[0, 7, 0])
+    assert "leaves out being infeasible, as in 7 of 100 past cases" in printed(advice(rules=rules))
+    assert "nfeasible" not in printed(advice())
 
 
 def test_a_service_level_is_rounded_down_and_a_missed_one_is_said():

@@ -86,9 +86,9 @@ class Advice(Reportable):
     """`[B]`: each decision's calibrated risk."""
     regret_bound: Tensor
     """`[B]`: in a share `level` of cases, the regret is at most this."""
-    objective: Tensor | None = None
+    objective: Tensor
     """`[B]`: the cost or gain to expect, in the model's opinion."""
-    objective_bound: Tensor | None = None
+    objective_bound: Tensor
     """`[B]`: in a share `level` of cases, the cost is at most this, or the gain at least this."""
     level: float
     """The share of cases in which the two bounds hold."""
@@ -125,7 +125,7 @@ class Advice(Reportable):
     """Whether the rule is shown to beat the best fixed decision, and each of your own."""
     contests: dict[Hashable, Any]
     """What `contest` gives, for each rule."""
-    past_objectives: "pd.DataFrame | None" = None
+    past_objectives: "pd.DataFrame"
     """Each rule's objective in each calibration row."""
     fixed_decision: Tensor
     """`[d]`: the best fixed decision of the training rows."""
@@ -163,8 +163,6 @@ class Advice(Reportable):
     warnings: list[str] = field(default_factory=list)
     unit: str | None = None
     """The objective's unit, such as "EUR" or "minutes", which is shown beside amounts."""
-    recommendation: Any = None
-    """What a monitor needs in order to follow the rule."""
 
     def __len__(self) -> int:
         return self.risk.numel()
@@ -217,8 +215,7 @@ class Advice(Reportable):
         table: dict[str, Any] = {} if self.groups is None else {"group": self.groups}
         table["decision"] = self.labels(self.points)
         for name in ("risk", "regret_bound", "objective", "objective_bound"):
-            if getattr(self, name) is not None:
-                table[name] = to_numpy(getattr(self, name)).reshape(-1)
+            table[name] = to_numpy(getattr(self, name)).reshape(-1)
         if self.automatic is not None:
             table["automatic"] = self.automatic.reshape(-1).tolist()
         if entries:
@@ -242,11 +239,15 @@ class Advice(Reportable):
         glossary = self.terms.glossary | advice_glossary(self) | {"Every promise assumes": ASSUMPTION}
         fine_print = Section("What each number promises", glossary=glossary, folded=True)
         sections = [*advice_sections(self, names), fine_print]
-        headline = names.action(self.points, self.index)
-        return Report("Decision advice", headline, sections, self.warnings, _settings(self))
+        return Report("Decision advice", advice_headline(self, names), sections, self.warnings, _settings(self))
 
     def _content(self) -> dict[str, Any]:
         return advice_content(self, self.short_names())
+
+
+def advice_headline(advice: Advice, names: ShortNames) -> str:
+    action = names.action(advice.points, advice.index)
+    return f"{action}, as in {quoted(advice.rule)}" if advice.rule in advice.own_rules else action
 
 
 def advice_sections(advice: Advice, names: ShortNames) -> list[Section]:
@@ -293,8 +294,8 @@ def advice_glossary(advice: Advice) -> dict[str, str]:
     terms = advice.terms
     beating = "falls short less often" if advice.by == "risk" else "loses less in more cases than it loses more"
     return {
-        f"Expected {terms.objective}": "The mean over the forecast's scenarios. It is the model's opinion, and "
-        "promises nothing.",
+        f"Expected {terms.objective}": "The mean over the forecast's scenarios, or with no model over the past cases, "
+        "among those in which the decision is feasible. It promises nothing.",
         "Bounds": f"{capitalised(times(advice.level))}, on average over cases, the {terms.objective} stays within its "
         "bound, even if the model is wrong. So does the regret. The other times they may be much worse.",
         capitalised(terms.saving): "The mean difference from another rule in the past cases. Its interval is "
@@ -385,7 +386,7 @@ def _cases_table(advice: Advice, names: ShortNames) -> TextTable:
 def _figures(advice: Advice) -> list[KeyFigure]:
     terms = advice.terms
     figures = [
-        *_objective_figures(advice),
+        _objective_figure(advice),
         *_saving_figures(advice),
         _risk_figure(advice),
         *cause_figures(advice.causes, terms),
@@ -399,17 +400,28 @@ def _figures(advice: Advice) -> list[KeyFigure]:
     return figures
 
 
-def _objective_figures(advice: Advice) -> list[KeyFigure]:
-    if advice.objective is None or advice.objective_bound is None:
-        return []
+def _objective_figure(advice: Advice) -> KeyFigure:
     terms = advice.terms
-    title = f"Expected {terms.objective}"
-    expected = terms.amount(float(advice.objective.double().mean()), NEAREST)
     if len(advice) > 1:
-        return [KeyFigure(title, expected, f"The mean of these {len(advice):,} cases. The table bounds each.")]
-    bound = float(advice.objective_bound)
-    meaning = f"{capitalised(times(advice.level))} it is {terms.at_worst} {terms.with_unit(terms.bound(bound))}."
-    return [KeyFigure(title, expected, meaning if math.isfinite(bound) else "No limit can be put on it.")]
+        meaning = f"The mean of these {len(advice):,} cases. The table bounds each."
+    elif math.isfinite(bound := float(advice.objective_bound)):
+        meaning = f"{capitalised(times(advice.level))} it is {terms.at_worst} {terms.with_unit(terms.bound(bound))}."
+    else:
+        meaning = "No limit can be put on it."
+    if infeasible := _record(advice).get("observed_infeasible"):
+        meaning += (
+            f" It leaves out being infeasible, as in {out_of(infeasible, len(advice.past_objectives))} past cases."
+        )
+    return KeyFigure(f"Expected {terms.objective}", _expected(advice), meaning)
+
+
+def _expected(advice: Advice) -> str:
+    return advice.terms.amount(float(advice.objective.double().mean()), NEAREST)
+
+
+def _record(advice: Advice) -> "pd.Series":
+    """The advised rule's row."""
+    return advice.rules.loc[[advice.rule]].iloc[0]
 
 
 def _todays_plan(advice: Advice) -> Hashable | None:
@@ -475,9 +487,6 @@ def _review_figures(advice: Advice) -> list[KeyFigure]:
 
 def _plots(advice: Advice) -> list[Plot]:
     terms = advice.terms
-    causes = cause_plots(advice.causes, terms)
-    if advice.past_objectives is None:
-        return causes
     objectives = {"The advice": advice.past_objectives[advice.rule].to_numpy(float)}
     if (today := _todays_plan(advice)) is not None:
         objectives[quoted(today)] = advice.past_objectives[today].to_numpy(float)
@@ -486,7 +495,7 @@ def _plots(advice: Advice) -> list[Plot]:
         f"How often each {terms.objective} came about in {counted(len(advice.past_objectives), 'past case')}. Further "
         f"{'right' if advice.maximize else 'left'} is better, and a line marks the mean."
     )
-    return [Plot(f"The spread of the {terms.objective}", caption, draw, 2.9), *causes]
+    return [Plot(f"The spread of the {terms.objective}", caption, draw, 2.9), *cause_plots(advice.causes, terms)]
 
 
 def _savings_table(advice: Advice) -> TextTable | None:
@@ -516,7 +525,7 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
     rows = [rules[name] for name in order]
     verdicts = {name: f"{'' if beaten else 'not '}shown to be worse" for name, beaten in advice.beats.items()}
     verdicts[advice.rule] = "advised; shown to be better" if any(advice.beats.values()) else "advised"
-    objectives = [amount(row.get("mean_objective", math.nan), NEAREST) for row in rows]
+    objectives = [amount(row["mean_objective"], NEAREST) for row in rows]
     columns = [
         TextColumn("Rule", "name", [plain(name, 48) for name in order]),
         TextColumn(terms.heading(f"Mean {terms.objective}"), "key", objectives),
@@ -536,10 +545,7 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
 
 def _finding(advice: Advice, names: ShortNames) -> str:
     terms = advice.terms
-    claims = []
-    if advice.objective is not None:
-        expected = terms.amount(float(advice.objective.double().mean()), NEAREST)
-        claims.append(f"the expected {terms.objective} is {expected}{' a case' if len(advice) > 1 else ''}")
+    claims = [f"the expected {terms.objective} is {_expected(advice)}{' a case' if len(advice) > 1 else ''}"]
     if len(advice) > 1:
         risk = f"the long-run risk of not being {terms.goal} is at most {percent(float(advice.certificate))}"
         claims.append(f"with {level(advice.confidence)} confidence, if this advice is always followed {risk}")
@@ -547,7 +553,7 @@ def _finding(advice: Advice, names: ShortNames) -> str:
         claims.append(f"its calibrated risk of not being {terms.goal} is {percent(float(advice.risk))}")
         if math.isfinite(bound := float(advice.regret_bound)):
             claims.append(f"{times(advice.level)} its regret is at most {terms.amount(bound)}")
-    sentences = [f"{names.action(advice.points, advice.index)}: {'; '.join(claims)}."]
+    sentences = [f"{advice_headline(advice, names)}: {'; '.join(claims)}."]
     if advice.group_certificates:
         group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
         sentences.append(f"The worst group is {plain(group, 80)}, where the certificate is {percent(certificate)}.")
@@ -555,17 +561,18 @@ def _finding(advice: Advice, names: ShortNames) -> str:
         sentences.append(terms.too_tight("rule", advice.suggested_epsilon))
     if advice.cheapest is not None:
         own, other = advice.rules.loc[[advice.rule, advice.cheapest], "mean_regret"]
-        price = f"{'gains' if advice.maximize else 'costs'} {terms.amount(own - other, NEAREST)}"
+        price = terms.amount(own - other, NEAREST) if math.isfinite(own) else "infinitely"
+        worse = f"gains {price} less" if advice.maximize else f"costs {price} more"
         sentences.append(
-            f"The lower risk has a price: on average the advice {price} {'less' if advice.maximize else 'more'} than "
-            f"{quoted(advice.cheapest)}, which falls short more often."
+            f"The lower risk has a price: on average the advice {worse} than {quoted(advice.cheapest)}, which falls "
+            "short more often."
         )
     return " ".join(sentences + advice.notes)
 
 
 def _reasons(advice: Advice, names: ShortNames) -> str:
     """The rule, its record, how it compares with the others, and what its numbers leave out."""
-    row = advice.rules.loc[[advice.rule]].iloc[0]
+    row = _record(advice)
     description = _RULES.get(str(advice.rule), "always takes the same decision")
     if advice.rule in advice.own_rules:
         description = "is your own"
@@ -619,7 +626,7 @@ def _against_fixed(advice: Advice, names: ShortNames) -> list[str]:
     inputs = f"the {listed(advice.inputs_used)}"
     if advice.rule in _RULES or advice.rule in advice.own_rules:
         return [*sentences, f"So {inputs} are not shown to help."]
-    if _RULES.keys().isdisjoint(advice.rules.index):
+    if (_RULES.keys() - {_MEAN_FORECAST}).isdisjoint(advice.rules.index):
         return [*sentences, f"There is no scenario model, so {inputs} were not used."]
     return [*sentences, f"{capitalised(inputs)} did not help: no rule that uses them was shown to do better."]
 

@@ -21,6 +21,7 @@ from .advice import (
     Advice,
     advice_content,
     advice_glossary,
+    advice_headline,
     advice_sections,
     cause_figures,
     cause_plots,
@@ -310,7 +311,7 @@ class Audit(Reportable):
             opening = Section(headline, _action_table(self, names, groups), _figures(self, groups[0]), paragraphs)
             sections = [opening, Section(title, ranking)]
         else:
-            headline = names.action(advice.points, advice.index)
+            headline = advice_headline(advice, names)
             sections = [*advice_sections(advice, names), Section(title, ranking, paragraphs=paragraphs, folded=True)]
             glossary |= advice_glossary(advice)
         estimates = "Case by case" if self.by_case else "Estimates from the scenario model"
