@@ -18,8 +18,9 @@ from .core.memo import Memo
 from .core.progress import working
 from .core.tolerance import Tolerance
 from .data.cases import Cases, Rows
-from .data.conversion import ArrayLike, column_names
-from .data.schema import Arguments, Schema
+from .data.conversion import ArrayLike
+from .data.labels import row_names
+from .data.schema import Arguments, Schema, fresh_rows
 from .decide.advice import advise
 from .decide.audit import audit
 from .decide.calibration import NO_CALIBRATION, Calibration, check_fresh
@@ -223,17 +224,17 @@ class Credo:
         Raises:
             ValueError: If the rows are misshapen, hold NaN, or differ in form from those of `fit`. Nothing is changed.
         """
-        given = Arguments(x, known, samples, groups)
-        given.check_same_rows(y=y, decisions=decisions)
+        given = Arguments(x, known, samples, groups, decisions=decisions)
         schema = self._schema_before_calibration().labelled(self.problem, y, given)
         width = self._training.y.shape[1] if self._training is not None and schema.step else None
         with self._working() as warnings:
             rows = schema.read_rows(self.problem, y, given, width)
             schema = schema.after("calibrate", rows)
             config = self._config(schema=schema)
-            logged = None if decisions is None else config.read_paired(decisions, len(rows), "decisions")
+            fresh = fresh_rows(rows)
+            logged = None if decisions is None else config.read_paired(decisions, len(rows), "decisions")[fresh]
             training = self._training and self._training.to(config.device)
-            calibration = Calibration.of(rows, config.sampler, logged, training)
+            calibration = Calibration.of(rows[fresh], config.sampler, logged, training)
             self._calibration = replace(calibration, cautions=list(map(str, warnings.values())))
             self._schema = schema
             self._fingerprint = Fingerprint.of(self.model)
@@ -492,7 +493,7 @@ class Credo:
                 calibration,
                 config.schema.read_cases(self.problem, Arguments(x, known, samples, groups)),
                 None if candidates is None else config.read_shared(candidates, "candidates")[0],
-                _names_of(candidates),
+                row_names(candidates),
                 by=by,
                 confidence=confidence,
                 level=level,
@@ -629,7 +630,7 @@ class Credo:
                 cases,
                 decisions,
                 _validation(config, calibration, asked, decisions),
-                None if paired else _names_of(z),
+                None if paired else row_names(z),
                 confidence=confidence,
                 target_risk=target_risk,
                 estimates=estimates,
@@ -694,13 +695,12 @@ class Credo:
             stream = self._stream(z, level, rate)
             width = stream.calibration.rows.y.shape[1]
             given = Arguments(x, known, samples, groups)
-            rows = stream.config.schema.read_rows(self.problem, y, given, width).to(stream.config.device)
+            rows = stream.config.schema.read_rows(self.problem, y, given, width)
+            rows = rows[fresh_rows(rows)].to(stream.config.device)
             for use, used in (("fitting", stream.calibration.training), ("calibration", stream.calibration.rows)):
                 if used is not None:
                     check_fresh(rows, used, "rows of the backtest", use)
-            return Monitor.after(
-                stream, rows, given.index(len(rows), y), delay, n_jobs=self.n_jobs, progress=self.progress
-            )
+            return Monitor.after(stream, rows, rows.cases.labels, delay, n_jobs=self.n_jobs, progress=self.progress)
 
     def to(self, device: torch.device | str) -> Self:
         """Move the rows and the model, in place. Draws differ between kinds of device, and so do sampled numbers.
@@ -829,7 +829,7 @@ class Credo:
         config = self._config(given.x, given.samples, z)
         count = None
         if paired and not callable(z):
-            given.check_same_rows(z=z)
+            given = replace(given, decisions=z)
             if given.x is None and given.known is None and given.samples is None:
                 count = len(config.read_points(z, name)[0])
         cases = config.schema.read_cases(self.problem, given, count)
@@ -888,8 +888,3 @@ def _require(validation: Validation | None) -> Validation:
             "a policy, a function from contexts to decisions."
         )
     return validation
-
-
-def _names_of(decisions: ArrayLike) -> list[str] | None:
-    """The text labels of a table's rows."""
-    return column_names(decisions.T) if hasattr(decisions, "columns") else None

@@ -97,3 +97,19 @@ def test_a_pipeline_gets_the_dtypes_and_other_models_get_numbers(routes, rng, th
         copy = tc.PointModel.from_state(model.get_state(), None if predictor is None else model.fitted_predictor)
         np.testing.assert_allclose(copy.sample(1, x=x[["sky", "store"]])[0], y, atol=1e-9)
         assert tc.Credo(routes, copy).risk([0, 1], x=x, method="mc").tolist() == (y.ferry > y.road).tolist()
+
+
+def test_a_policy_and_the_advice_have_the_covariates_as_given(routes, windy):
+    x, y = windy
+    x = x.assign(sea=np.where(x.wind > 0, "rough", "calm"))
+
+    def by_sea(cases):
+        return np.c_[cases.sea == "rough", cases.sea == "calm"]
+
+    credo = tc.Credo(routes, tc.ResidualModel()).fit(y[:100], x=x[:100]).calibrate(y[100:], x=x[100:])
+    assert credo.certify(by_sea) < 0.15
+    advice = credo.recommend(x=x[:3])
+    pd.testing.assert_frame_equal(advice.given, x[:3])
+    # Another Credo encodes these with the columns and the levels in another order.
+    turned = x[["sea", "wind"]].astype({"sea": pd.CategoricalDtype(["rough", "calm"])})
+    assert tc.Credo(routes).calibrate(y[:100], x=turned[:100]).certify(advice.policy) < 0.2

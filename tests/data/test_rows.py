@@ -7,14 +7,14 @@ import torch
 
 import torchcredo as tc
 from torchcredo.data.labels import case_columns, check_oldest_first, check_same_rows, first_copies
-from torchcredo.data.schema import Given, Layout
+from torchcredo.data.schema import Arguments, Schema
 
 DAYS = pd.date_range("2024-01-01", periods=6)
 
 
 def read(problem, y, **arguments):
-    given = Given(**arguments)
-    return Layout().labelled(problem, y, given).read_rows(problem, y, given)
+    given = Arguments(**arguments)
+    return Schema().labelled(problem, y, given).read_rows(problem, y, given)
 
 
 @pytest.mark.parametrize(
@@ -71,10 +71,10 @@ def test_row_numbers_say_nothing_of_other_labels(routes):
 def test_cases_keep_their_zone_and_their_covariates_when_sliced(routes, windy):
     x, y = (table.tz_localize("Europe/Berlin").reset_index() for table in windy)
     x["sky"] = np.where(x.wind > 0, "rain", "sun")
-    given = Given(x[["wind", "sky"]])
-    layout = Layout().labelled(routes, y, given)
-    rows = layout.read_rows(routes, pytest.importorskip("pyarrow").table(y), given)
-    shown = layout.shown(rows[torch.tensor([3, 1, 5])][:2].cases)
+    given = Arguments(x[["wind", "sky"]])
+    schema = Schema().labelled(routes, y, given)
+    rows = schema.read_rows(routes, pytest.importorskip("pyarrow").table(y), given)
+    shown = schema.shown(rows[torch.tensor([3, 1, 5])][:2].cases)
     assert list(map(str, shown.index)) == ["2023-01-04 00:00:00+01:00", "2023-01-02 00:00:00+01:00"]
     assert shown.to_numpy().tolist() == x.loc[[3, 1], ["wind", "sky"]].to_numpy().tolist()
 
@@ -165,3 +165,18 @@ def test_paired_decisions_are_held_to_their_cases(routes, windy):
     for z in (plans, plans.reset_index()):
         with pytest.raises(ValueError, match="another order"):
             credo.risk(z, x=x, paired=True, method="mc")
+
+
+def test_overlapping_downloads_are_not_more_evidence(routes, windy):
+    _, y = windy
+    plans = 0 * y + np.eye(2)[np.arange(200) % 2]
+    twice = np.r_[:200, 50:200]
+    with pytest.warns(tc.CredoWarning, match="they are left out"):
+        limit = tc.Credo(routes).calibrate(y.iloc[twice], decisions=plans.iloc[twice]).certify()
+    assert limit == tc.Credo(routes).calibrate(y, decisions=plans).certify()
+    with pytest.warns(tc.CredoWarning, match="they are left out"):
+        assert (
+            len(tc.Credo(routes).calibrate(y[:190]).backtest([1, 0], y.iloc[np.r_[190:200, 195:200]]).to_frame()) == 10
+        )
+    with pytest.warns(tc.CredoWarning, match="certificates may be too low"):
+        assert "350 rows" in repr(tc.Credo(routes).calibrate(y.reset_index(drop=True).iloc[twice]))

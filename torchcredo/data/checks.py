@@ -65,7 +65,7 @@ def check_unused(table: ArrayLike, used: Names | None, argument: str) -> None:
             warn(
                 f"The column {label!r} of {argument} seems to hold probabilities or weights, but every row counts "
                 "alike. If some stand for more than others, the risk may be too low.",
-                remedy="Draw the rows at random by those weights. Otherwise, drop the column.",
+                remedy="Draw rows at random by those weights and number them afresh, or else drop the column.",
             )
     if further:
         warn(

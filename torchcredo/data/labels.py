@@ -123,6 +123,11 @@ def values_by_case(table: ArrayLike, names: Names | None = None, columns: Names 
     return indexed.drop(columns=[label for label in indexed.index.names if label not in values])
 
 
+def row_names(table: ArrayLike) -> list[str] | None:
+    """The labels of the rows of a table of numbers, if they are text."""
+    return as_text(table.index) if is_frame(table := values_by_case(table)) else None
+
+
 def value_labels(table: ArrayLike) -> list[Hashable] | None:
     """The labels of the columns of a table of numbers, less those that say which case a row is."""
     labels = entry_labels(values_by_case(table))
@@ -251,13 +256,16 @@ def first_copies(frame: Any) -> np.ndarray:
     by_chance = (repeats & ~copies).any() and frame[~copies].duplicated().mean() > 0.1
     if by_chance or not copies.any():
         return np.ones(len(frame), dtype=bool)
+    # Rows that were drawn with replacement keep their row numbers, and are meant to count each time.
+    numbered = frame.index.dtype.kind in "iu" and frame.index.name is None
+    effect = "certificates may be too low" if numbered else "they are left out"
     warn(
         f"{copies.sum():,} of the {len(frame):,} rows repeat an earlier row with its label, such as "
-        f"{frame.index[copies.argmax()]}. Copies are not new evidence, so they are left out.",
+        f"{frame.index[copies.argmax()]}. Copies are not new evidence, so {effect}.",
         ReusedRowsWarning,
-        remedy="If they are different cases, give each a label of its own.",
+        remedy="Keep one of each. If they are different cases, give each a label of its own.",
     )
-    return ~copies
+    return ~copies | numbered
 
 
 def check_oldest_first(labels: Any, name: str = "y") -> None:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from ..core.diagnostics import warn, warn_once
 from ..core.labels import label_from_state, label_state
-from .cases import Cases, Rows, evenly_spread
+from .cases import Cases, Index, Rows, evenly_spread
 from .checks import check_caps, check_signs, check_unused
-from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
+from .columns import ArrayLike, Names, as_pandas, as_text, is_frame, is_numbering, is_pandas
 from .conversion import LabelledTensor, as_labelled, as_rows, as_tensor, rounding_of, to_numpy
 from .encoding import Encoder
-from .labels import as_table, case_labels, check_same_rows, shared_labels, values_by_case, with_cases
+from .labels import as_table, case_labels, check_same_rows, first_copies, shared_labels, values_by_case, with_cases
 
 if TYPE_CHECKING:
     from ..problems import Problem
@@ -32,17 +32,8 @@ class Arguments:
     samples: ArrayLike = None
     groups: Any = None
     censored: ArrayLike = None
-
-    def check_same_rows(self, **others: ArrayLike) -> None:
-        """Hold the last of `others` to the rows of the other arguments."""
-        last, decisions = others.popitem()
-        for name, table in (others | {"x": self.x, "known": self.known, "groups": self.groups}).items():
-            check_same_rows(table, decisions, last, name)
-
-    def index(self, count: int | None, y: ArrayLike = None) -> Any:
-        """The labels of `count` cases, from the first pandas argument that has them."""
-        tables = (part for part in (values_by_case(y), self.x, self.known, self.groups) if is_pandas(part))
-        return next((table.index for table in tables if len(table) == count), None)
+    decisions: ArrayLike = None
+    """One for each case. Only the labels of their rows are read here."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +54,6 @@ class Schema:
     device: torch.device | None = None
     encoder: Encoder | None = None
     """How a frame of covariates becomes contexts. None if they first came as plain numbers."""
-
-    @property
-    def context_dim(self) -> int | None:
-        return self.q or None
 
     def get_state(self) -> dict[str, Any]:
         """What a model keeps of it, as JSON values."""
@@ -194,6 +181,8 @@ class Schema:
         if count is None and groups is not None and not _is_one_label(group_labels):
             count = len(groups)
         tables |= {"groups": (group_labels, group_labels), "samples": (members, members)}
+        if is_frame(as_pandas(given.decisions)):
+            tables["decisions"] = given.decisions, values_by_case(given.decisions, problem.names)
         return Cases(
             count=count,
             x=x,
@@ -270,18 +259,18 @@ class Schema:
         if other is self:
             return cases
         _check_needed("samples", cases.samples, self.members > 0)
-        _check_needed("x", cases.x, self.context_dim is not None)
+        _check_needed("x", cases.x, self.q > 0)
         if self.names("y") and other.names("y") not in (None, self.names("y")):
             raise ValueError("The policy was made for other columns of y, or another order of them. Use the same.")
-        x = None if self.context_dim is None else cases.x
+        x = cases.x if self.q else None
         encoded = any(encoder is not None and not encoder.is_plain for encoder in (self.encoder, other.encoder))
         if x is not None and encoded and self.encoder != other.encoder:
             frame = other.table(x) if cases.covariates is None else cases.covariates
             x = self.read_contexts(frame, x.device).to(x.dtype)  # type: ignore[union-attr]
         else:
             x = self._reordered(x, "x", other)
-        if x is not None and x.shape[1] != self.context_dim:
-            raise ValueError(f"The policy takes {self.context_dim} columns of x, but these cases have {x.shape[1]}.")
+        if x is not None and x.shape[1] != self.q:
+            raise ValueError(f"The policy takes {self.q} columns of x, but these cases have {x.shape[1]}.")
         samples = cases.samples if self.members else None
         return replace(cases, x=x, known=self._reordered(cases.known, "known", other), samples=samples)
 
@@ -294,22 +283,11 @@ class Schema:
             raise ValueError(f"The policy needs the columns {missing[:8]} of {table}, which these cases lack.")
         return values[:, [theirs.index(label) for label in own]]
 
-    def aligned(self, value: ArrayLike, table: str) -> ArrayLike:
-        """A labelled object that has the table's labels in another order, put in the table's order."""
-        labels = self.columns.get(table)
-        value = as_pandas(value, labels)
-        if labels is None or not is_pandas(value):
-            return value
-        own = list(entry_labels(value))
-        if own == labels or len(own) != len(labels) or len(set(own)) < len(own) or set(own) != set(labels):
-            return value
-        return value.loc[:, labels] if value.ndim == 2 else value.loc[labels]
-
     def _check_given(self, given: Arguments) -> None:
         if self.step == "calibrate":
             _check_at_every_step("samples", given.samples is not None, self.members > 0, self.step)
         if self.step == "calibrate" or (self.step == "fit" and given.samples is None):
-            _check_at_every_step("x", given.x is not None, self.context_dim is not None, self.step)
+            _check_at_every_step("x", given.x is not None, self.q > 0, self.step)
 
     def _values(self, table: ArrayLike, names: Names | None, width: int | None) -> ArrayLike:
         if table is None or type(table) in (Tensor, np.ndarray):
@@ -326,7 +304,7 @@ class Schema:
         if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
             frame = encoder.select(x)
             x = encoder.encode_selected(frame)
-        width = self.context_dim if self.step else None
+        width = self.q if self.step and self.q else None
         return as_rows(x, "x", width=width, columns=self.columns.get("x"), device=device), frame
 
     def _covariates(self, x: ArrayLike) -> ArrayLike:
@@ -334,8 +312,7 @@ class Schema:
         x = as_pandas(x, names)
         if not is_pandas(x):
             return x
-        count = len(self.encoder.covariates) if self.encoder else self.step and self.context_dim
-        x = as_table(x, count or None)  # type: ignore[arg-type]
+        x = as_table(x, len(self.encoder.covariates) if self.encoder else self.q or None)
         return with_cases(x, self.columns.get("cases"), covariates=names if as_text(names) else list(x.columns))
 
     def _members(self, problem: "Problem", samples: ArrayLike) -> ArrayLike:
@@ -384,10 +361,6 @@ class Schema:
         return flags.to(scenarios.device, torch.bool).expand(count, width).clone()
 
 
-Given = Arguments
-Layout = Schema
-
-
 class TrainingRows(NamedTuple):
     """What a model is fitted on: scenarios `[n, p]`, and their contexts `[n, q]` if there are any."""
 
@@ -409,6 +382,18 @@ class TrainingRows(NamedTuple):
             raise ValueError(f"y has {count} rows but x has {len(contexts)}; give one context for each scenario.")
         schema.check_same_rows(y, x)
         return cls(replace(form, q=contexts.shape[1]), rows.y, contexts.detach())
+
+
+def fresh_rows(rows: Rows) -> Index:
+    """Those that are no copies of earlier rows with the same label."""
+    cases = rows.cases
+    if cases.labels is None or cases.labels.is_unique:
+        return slice(None)
+    import pandas as pd
+
+    values = np.hstack([to_numpy(part) for part in (rows.y, cases.x, cases.known) if part is not None])
+    frame = pd.DataFrame(values, cases.labels).assign(group=list(map(str, cases.groups or [""] * len(rows))))
+    return torch.from_numpy(np.flatnonzero(first_copies(frame))).to(rows.y.device)
 
 
 def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:

@@ -89,9 +89,7 @@ class Config:
 
     def read_points(self, z: ArrayLike, name: str) -> tuple[Tensor, bool]:
         """`z` as `[D, d]`, and whether it was a single decision."""
-        if self.problem.names is None:
-            z = self.schema.aligned(z, "y")
-        points, single = self.problem.read_decisions(z, self.device, name, self.schema.names("y"))
+        points, single = self.problem.read_decisions(z, self.device, name, self.schema.columns.get("y"))
         return points.detach(), single
 
     def read_shared(self, z: ArrayLike, name: str = "z") -> tuple[Decisions, bool]:

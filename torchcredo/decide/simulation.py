@@ -194,5 +194,5 @@ def _can_draw_for(config: Config, training: Cases) -> bool:
     """Training rows may lack the samples or the contexts that the calibration rows have."""
     if training.samples is not None:
         return True
-    has_contexts = training.x is not None or config.schema.context_dim is None
+    has_contexts = training.x is not None or not config.schema.q
     return config.sampler.model is not None and not config.schema.members and has_contexts

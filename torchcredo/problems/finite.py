@@ -12,9 +12,8 @@ from torch.overrides import TorchFunctionMode
 from ..core.arguments import check_count
 from ..core.diagnostics import InfeasibleDecisionError
 from ..data.cases import EPS
-from ..data.columns import as_pandas
 from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
-from ..data.labels import Axis, column_labels, row_labels
+from ..data.labels import Axis, column_labels, row_labels, row_names, values_by_case
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
@@ -70,7 +69,7 @@ class FiniteProblem(Problem):
         lipschitz: float | None = None,
         certain: Mapping[str, float] | None = None,
     ) -> None:
-        decisions = as_pandas(decisions)
+        decisions = values_by_case(decisions)
         if names is not None and sorted(column_names(decisions) or ()) == sorted(map(str, names)):
             decisions = in_order(decisions, "decisions", [str(name) for name in names])
         labels = _following(labels, "labels", row_labels(decisions))
@@ -82,7 +81,7 @@ class FiniteProblem(Problem):
             names = None
         if hasattr(decisions, "columns"):
             names = column_names(decisions) if names is None else names
-            labels = column_names(decisions.T) if labels is None else labels
+            labels = row_names(decisions) if labels is None else labels
         if labels is not None and len(labels) != count:
             raise ValueError(f"labels must name each of the {count} decisions, but has {len(labels)} entries.")
         if objective is not None and not callable(objective):

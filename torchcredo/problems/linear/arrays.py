@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from ...data.cases import EPS
+from ...data.columns import as_pandas, is_frame
 from ...data.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
 from ...data.labels import Axis, as_text, column_labels, row_labels
 from ...programs.costs import LinearCosts, is_exact
@@ -71,7 +72,7 @@ def array_model(arrays: Arrays) -> LinearModel:
     uncertain = _uncertain_parts(arrays)
     known = _parts(arrays.known, "known")
     loadings = {part: [given[part] for given in (uncertain, known) if part in given] for part in _PARTS}
-    bounds = _bounds_as_table(arrays.bounds)
+    bounds = _bounds_as_table(as_pandas(arrays.bounds))
     variables = _variables(arrays, bounds, loadings["cost"])
     blocks = {
         kind: _block(kind, A, b, variables, loadings[f"b_{kind}"])
@@ -359,5 +360,5 @@ def _rounding(value: ArrayLike) -> float:
     """Whole numbers lose nothing in a short dtype."""
     if value is None or rounding_of(value) == EPS:
         return EPS
-    numbers = value.select_dtypes("number") if hasattr(value, "columns") else value
+    numbers = value.select_dtypes("number") if is_frame(value := as_pandas(value)) else value
     return EPS if is_exact(torch.from_numpy(_dense(numbers, "cost"))).all() else rounding_of(value)
