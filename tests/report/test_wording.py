@@ -158,7 +158,7 @@ def test_the_finding_holds_what_must_not_be_missed(changes, words):
 
 def test_an_expected_cost_that_leaves_out_infeasible_cases_says_so():
     rules = advice().rules.assign(observed_infeasible=[0, 7, 0])
-    assert "leaves out being infeasible, as in 7 of 100 past cases" in printed(advice(rules=rules))
+    assert "leaves out being infeasible, as in 7 past cases" in printed(advice(rules=rules))
     assert "nfeasible" not in printed(advice())
 
 

@@ -409,9 +409,7 @@ def _objective_figure(advice: Advice) -> KeyFigure:
     else:
         meaning = "No limit can be put on it."
     if infeasible := _record(advice).get("observed_infeasible"):
-        meaning += (
-            f" It leaves out being infeasible, as in {out_of(infeasible, len(advice.past_objectives))} past cases."
-        )
+        meaning += f" It leaves out being infeasible, as in {counted(infeasible, 'past case')}."
     return KeyFigure(f"Expected {terms.objective}", _expected(advice), meaning)
 
 
