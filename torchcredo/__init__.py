@@ -37,6 +37,7 @@ __all__ = [
     "examples",
     "models",
     "plots",
+    "read_table",
     "samples_from_quantiles",
 ]
 
@@ -44,6 +45,7 @@ __all__ = [
 _EXPORTS = {
     "conformal": ("conformal_risk",),
     "credo": ("Credo", "Selection"),
+    "data.tables": ("read_table",),
     "layer": ("RiskLayer",),
     "models": (
         *("GaussianMixture", "PointModel", "ResidualModel", "ScenarioModel"),
@@ -60,6 +62,7 @@ if TYPE_CHECKING:
     from . import examples, models, plots
     from .conformal import conformal_risk
     from .credo import Credo, Selection
+    from .data.tables import read_table
     from .layer import RiskLayer
     from .models import (
         VAE,

@@ -1,11 +1,14 @@
-"""Time and peak memory of reading a history of simulated costs, as its file grows tenfold to a million rows."""
+"""Reading a million simulated past cases, beside pandas; and how soon the command reports a slip."""
 
 import io
 import multiprocessing
+import subprocess
+import sys
 import tempfile
 import time
 import zipfile
 from argparse import Namespace
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
@@ -14,9 +17,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcredo.cli.history import Inputs, read_history
-from torchcredo.data.tables import Reader
-from torchcredo.data.tables.messages import Messages
+from torchcredo import read_table
 
 from ..common import print_table
 from .harness import main
@@ -68,36 +69,60 @@ def write_workbook(path: Path, frame: pd.DataFrame) -> None:
             book.writestr(part, source.read(part).replace(b"</sheetData>", f"{rows}</sheetData>".encode()))
 
 
-def measure(path: Path) -> tuple[Cost, np.ndarray]:
+def with_torchcredo(path: Path) -> pd.DataFrame:
+    return read_table(path, ROUTES)
+
+
+def with_pandas(path: Path) -> pd.DataFrame:
+    return pd.read_csv(path, index_col="date", parse_dates=["date"])
+
+
+def measure(read: Callable[[Path], pd.DataFrame], path: Path) -> tuple[Cost, np.ndarray]:
     cpu = torch.device("cpu")
     before = peak_megabytes(cpu)
     start = time.process_time()
-    messages = Messages(quiet=True)
-    history = read_history(Reader(messages).table(str(path), ROUTES), Inputs(ROUTES), None, None, messages)
-    return Cost(time.process_time() - start, peak_megabytes(cpu) - before), history.y
+    frame = read(path)
+    return Cost(time.process_time() - start, peak_megabytes(cpu) - before), frame.to_numpy()
 
 
-def read_in_a_new_process(form: str, rows: int, seed: int) -> Cost:
+def in_a_new_process(read: Callable[[Path], pd.DataFrame], path: Path, costs: np.ndarray) -> Cost:
     """A process's peak memory never falls, so each measurement needs its own."""
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        path = Path(folder, "history")
-        costs = write(path, form, rows, seed)
-        cost, found = pool.submit(measure, path).result()
-    np.testing.assert_array_equal(found, costs)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        cost, found = pool.submit(measure, read, path).result()
+    np.testing.assert_allclose(found, costs, rtol=1e-15)
     return cost
 
 
+def refusal(*words: str) -> list[str]:
+    """The time from starting the command to its exit, and whether it imported torch."""
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "torchcredo", *words], capture_output=True, text=True
+    )
+    seconds = time.perf_counter() - start
+    if "error:" not in done.stderr:
+        raise SystemExit(f"torchcredo {' '.join(words)} was not refused.")
+    return [f"{seconds:.2f} s", "yes" if "| torch\n" in done.stderr else "no"]
+
+
 def run(options: Namespace) -> None:
-    most = 20_000 if options.quick else 1_000_000
+    rows = 20_000 if options.quick else 1_000_000
     table = []
-    for form in ("long CSV",) if options.quick else FORMS:
-        small, large = (read_in_a_new_process(form, rows, options.seed) for rows in (most // 10, most))
-        times = [f"{small.seconds:.2f} s", f"{large.seconds:.1f} s", f"{large.seconds / small.seconds:.1f}"]
-        growth = large.megabytes / max(small.megabytes, 1)
-        table.append([form, *times, f"{small.megabytes:.0f} MB", f"{large.megabytes:.0f} MB", f"{growth:.1f}"])
-    sizes = [f"{rows:,} rows" for rows in (most // 10, most)]
-    header = ["file", f"time, {sizes[0]}", sizes[1], "ratio", f"memory, {sizes[0]}", sizes[1], "ratio"]
-    print_table("Reading a history", header, table)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "history")
+        for form in FORMS[:1] if options.quick else FORMS:
+            costs = write(path, form, rows, options.seed)
+            readers = {"read_table": with_torchcredo} | ({"pandas.read_csv": with_pandas} if form == "CSV" else {})
+            for name, read in readers.items():
+                cost = in_a_new_process(read, path, costs)
+                table.append([form, name, f"{cost.seconds:.2f} s", f"{cost.megabytes:.0f} MB"])
+    print_table(f"Reading {rows:,} rows, with their dates", ["file", "reader", "CPU time", "peak memory"], table)
+    slips = {
+        "a missing file": ("audit", "absent.lp", "absent.csv"),
+        "a wrong flag": ("audit", "a.lp", "b.csv", "--epsilom"),
+    }
+    table = [[slip, *refusal(*words)] for slip, words in slips.items()]
+    print_table("Reporting a slip", ["slip", "time", "imports torch"], table)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 import io
 import shlex
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +8,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import torchcredo as tc
 from torchcredo.cli import main
+from torchcredo.data.tables import Reader
 
 MODEL = """Minimize
  cost: 10 North_Road + 10 South_Road + 10 Ferry
@@ -28,6 +31,38 @@ class Result(NamedTuple):
     def frame(self):
         assert self.code == 0, self.err
         return pd.read_csv(io.StringIO(self.out))
+
+
+class Read(NamedTuple):
+    frame: pd.DataFrame
+    notes: list
+    warnings: list
+
+    @property
+    def values(self):
+        return self.frame.to_numpy().tolist()
+
+    @property
+    def said(self):
+        return "\n".join(self.notes + self.warnings)
+
+
+def write(name, content):
+    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+
+
+def read(content, names=(), *, name="t.csv", as_costs=False, **options):
+    """`read_table` of this content; or `as_costs`, the history of a model whose variables have these names."""
+    if content is not None:
+        write(name, content)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        if as_costs:
+            notes = []
+            frame = Reader(notes.append, **options).history(name, dict.fromkeys(names, 0.0))["y"]
+        else:
+            frame = tc.read_table(name, names, **options)
+            notes = frame.attrs["notes"]
+    return Read(frame, notes, [str(warning.message) for warning in caught])
 
 
 @pytest.fixture(autouse=True)

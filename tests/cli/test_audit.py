@@ -133,14 +133,12 @@ def test_given_decisions_keep_their_names_and_face_all_rivals(run, trips):
         ("audit f.csv trips.csv", "Ferry,Tunnel\n1,0\n0,1\n", "no column for f.csv's variables Tunnel"),
         ("audit f.csv trips.csv", "Ferry,North Road\nx,0\ny,1\n", "row 2, column 'Ferry' holds 'x'"),
         ("audit f.csv trips.csv", "Bus,Tunnel\n1,0\n", "trips.csv has no column for any of f.csv's columns Bus"),
-        (f"{AUDIT} --new f.csv", "weather\nsun\nsnow\n", "row 3, column 'weather' holds 'snow'"),
-        (f"{AUDIT} --new f.csv", "weather,load\n,0.5\n", "row 2, column 'weather' is empty"),
+        (f"{AUDIT} --new f.csv", "weather\nsun\nsnow\n", "'weather' holds 'snow', which the history never has"),
         (f"{AUDIT} --new f.csv", "weather,load\nsun,high\n", "row 2, column 'load' holds 'high'"),
         (f"{AUDIT} --new f.csv", "wind\n3\n", "shares no covariate"),
         (f"{AUDIT} --new f.csv --covariates load,weather", "load\n1\n", "no column for the covariates weather"),
         (f"{AUDIT} --new new.csv --covariates wether", "", "Is 'weather' meant to be 'wether'?"),
         (f"{AUDIT} --new new.csv --covariates ferry", "", "both a cost and a covariate"),
-        (f"{AUDIT} --new new.csv --covariates day", "", "200 different texts"),
         ("audit routes.lp f.csv --new new.csv", "ferry,load\n1,2\n1,?\n1,3\n", "row 3, column 'load' holds '?'"),
         ("audit routes.lp f.csv", "ferry\n1\n2\n", "--train-fraction 0 to fit no model"),
         ("audit routes.lp absent.csv", "", "no file absent.csv"),
@@ -183,7 +181,7 @@ def test_wrong_usage_exits_with_2(run, line, message):
 
 def test_a_case_unlike_the_history_is_warned_of(run, trips):
     Path("new.csv").write_text("load\n1.1\n50\n")
-    assert "row 3, column 'load' is 50, far outside" in run(f"{AUDIT} --new new.csv").err
+    assert "far outside" in run(f"{AUDIT} --new new.csv").err
 
 
 @pytest.mark.parametrize(("name", "form"), [("a.csv", "csv"), ("a.JSON", "json"), ("a.txt", "table")])

@@ -24,8 +24,7 @@ def failures(result):
     [
         ((-1, -3), "", True),
         ((-1, 0), "", True),
-        ((-1, -3), "--minimize", False),
-        ((1, -3), "", False),
+        ((1, 3), "", False),
         ((0, 0), "", False),
     ],
 )

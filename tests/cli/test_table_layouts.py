@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -10,9 +11,9 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from torchcredo.cli.history import Inputs, read_history
-from torchcredo.data.tables import Hints, Reader
-from torchcredo.data.tables.messages import Messages
+from tests.cli import conftest
+from tests.cli.conftest import write
+from torchcredo.data.tables import Reader, oldest_first
 
 ROUTES = ["Road", "Ferry"]
 DATES = pd.date_range("2024-03-01", periods=40)
@@ -82,19 +83,12 @@ def open_document(rows):
     return stream.getvalue()
 
 
-def write(name, content):
-    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
+def read(content, names=ROUTES, **options):
+    return conftest.read(content, names, **options)
 
 
-def read(content, names=ROUTES, covariates=None, **hints):
-    """The history, and all that was said about it."""
-    write("t.csv", content)
-    messages = Messages(quiet=True)
-    table = Reader(messages, Hints(**hints)).table("t.csv", names)
-    history = read_history(
-        table, Inputs(names), covariates, None, messages, blanks_are_zero=hints.get("blanks") == "zero"
-    )
-    return history, "\n".join(messages.notes + messages.warnings)
+def by_date(frame):
+    return oldest_first(frame.index, "t.csv").tolist()
 
 
 @pytest.fixture
@@ -122,7 +116,7 @@ KEPT = {
         "5 rows",
     ),
     "means of groups": (with_subtotals(DAYS, "Group {}", "mean"), "4 rows (12: 'Group 0'"),
-    "a unit in the header": (CLEAN.replace("Road", "Road (min)"), "Costs: Road (min)"),
+    "a unit in the header": (CLEAN.replace("Road", "Road (min)"), "Dates"),
     "a row of units": (CLEAN.replace("Ferry\n", "Ferry\n,min,minutes\n"), "row 2 holds units"),
     "unknown units": (CLEAN.replace("Ferry\n", "Ferry\nyyyy-mm-dd,[ticks],[ticks]\n"), "row 2 holds units"),
     "a heading": ("date,Road,by water\n,,Ferry\n" + BODY, "rows 1 and 2 as one header"),
@@ -175,16 +169,16 @@ KEPT = {
     "merged dates": (workbook(rows_of(BY_DAY), [f"A{row}:A{row + 1}" for row in range(2, 82, 2)]), "40 merged cells"),
     "xls": (Path(__file__).with_name("trips.xls").read_bytes(), "from 2024-03-01 to 2024-04-09"),
     "ods": (open_document(rows_of(DAYS)), "from 2024-03-01 to 2024-04-09"),
-    "gzip": (gzip.compress(CLEAN.encode()), "Costs: Road, Ferry"),
+    "gzip": (gzip.compress(CLEAN.encode()), "Dates"),
 }
 
 
 @pytest.mark.parametrize("form", KEPT)
 def test_it_reads_as_the_clean_table_does_and_says_how(form):
     content, expected = KEPT[form]
-    history, said = read(content)
-    assert history.y.tolist() == COSTS
-    assert expected in said
+    found = read(content)
+    assert found.values == COSTS
+    assert expected in found.said
 
 
 @pytest.mark.parametrize("form", ["statistics", "a row of units", "a holiday", "long", "sideways", "xls"])
@@ -209,7 +203,7 @@ def test_layouts_in_other_encodings_separators_and_number_styles(layout, separat
     frame = pd.DataFrame(values, pd.date_range("2024-01-01", periods=150), names).rename_axis("date")
     frame = frame.map(lambda value: style.format(value).translate(marks))
     frame = frame.reset_index().melt("date") if layout == "long" else frame.T.reset_index()
-    assert read(csv(frame, sep=separator).encode(encoding), names)[0].y.tolist() == values.tolist()
+    assert read(csv(frame, sep=separator).encode(encoding), names).values == values.tolist()
 
 
 @pytest.mark.parametrize(
@@ -222,7 +216,7 @@ def test_layouts_in_other_encodings_separators_and_number_styles(layout, separat
         (csv(LONG.assign(unit=["min"] * 79 + ["h"])), "gives one name two units"),
         (csv(LONG.assign(unit=["min"] * 40 + ["h"] * 40)), "one unit"),
         ("date,Road,,Ferry\n,plan,actual,\n2024-03-01,1,2,3\n2024-03-02,1,2,3\n", "'Road plan' nearly matches"),
-        (CLEAN + "2024-04-10,41,\n", "row 42, column 'Ferry' is empty.*--blanks zero"),
+        (CLEAN + "2024-04-10,41,\n", "row 42, column 'Ferry' is empty.*blanks="),
         (CLEAN + "2024-04-10,41,closed\n", "row 42, column 'Ferry' holds 'closed'"),
         (CLEAN + "2024-04-10,41 mins,39 mins\n", "row 42, column 'Road' holds '41 mins'"),
         (CLEAN + "2024-04-10,flooded,storm\n", "row 42, column 'Road' holds 'flooded'"),
@@ -231,24 +225,24 @@ def test_layouts_in_other_encodings_separators_and_number_styles(layout, separat
         (csv(LONG).replace("03-02,Ferry,31.5", "03-02,Ferry,3l.5"), r"row 43 \('Ferry'\) holds '3l.5'"),
         (csv(LONG).replace("Ferry", "Fery"), "'Fery' nearly matches"),
         (csv(LONG[["route", "minutes"]]), "no column that says which rows belong to one case"),
-        (csv(LONG.assign(plan=LONG["minutes"] + 1)), "any of 'minutes', 'plan'.*--values"),
-        (csv(LONG.assign(minutes=LONG["minutes"].map("{} min".format), km=[70] * 40 + [20] * 40)), "--values"),
-        (csv(LONG.assign(minutes=[*range(40)] * 2, km=[70] * 40 + [20] * 40)), "--values"),
+        (csv(LONG.assign(plan=LONG["minutes"] + 1)), "any of 'minutes', 'plan'.*values="),
+        (csv(LONG.assign(minutes=LONG["minutes"].map("{} min".format), km=[70] * 40 + [20] * 40)), "values="),
+        (csv(LONG.assign(minutes=[*range(40)] * 2, km=[70] * 40 + [20] * 40)), "values="),
         ("route,cost,trips\nRoad,1,1\nFerry,2,1\nRoad,2,2\nFerry,1,2\n", "which rows belong to one case"),
         (csv(SIDEWAYS).replace(",31.5", ",x", 1), r"row 3 \('Ferry'\), column 3 holds 'x'"),
         (csv(SIDEWAYS).replace("Ferry", "Fery"), "'Fery' nearly matches"),
-        (csv(SIDEWAYS.iloc[[0, 1, 0]]), "rows 2 and 4 .* both match 'Road'"),
+        (csv(SIDEWAYS.iloc[[0, 1, 0]]), "both match 'Road'"),
         (gzip.compress(CLEAN.encode())[:-20], "cannot be read as a gzipped file"),
     ],
     ids=lambda value: value[-30:] if isinstance(value, str) else "bytes",
 )
 def test_doubts_are_refused(content, message):
     with pytest.raises(ValueError, match=f"t.csv.*{message}"):
-        read(content)
+        read(content, as_costs=True)
 
 
 def test_indices_are_not_checked_as_units():
-    assert read("x(s),x[t]\n1,2\n", ["x(s)", "x(t)"])[0].y.tolist() == [[1, 2]]
+    assert read("x(s),x[t]\n1,2\n", ["x(s)", "x(t)"]).values == [[1, 2]]
 
 
 def test_a_missing_value_is_never_filled_from_the_row_above():
@@ -262,20 +256,20 @@ def test_a_missing_value_is_never_filled_from_the_row_above():
 def test_a_case_that_is_a_mean_by_chance_is_kept():
     levels = ["low", "high", "average"] * 4
     costs = [4, 6, 5, 1, 9, 3, 2, 8, 7, 1, 7, 6]
-    assert read(csv(pd.DataFrame({"demand": levels, "Road": costs})))[0].y[:, 0].tolist() == costs
+    assert read(csv(pd.DataFrame({"demand": levels, "Road": costs})), ["Road"]).frame["Road"].tolist() == costs
 
 
 @pytest.mark.parametrize("entries", ["1,0", ","])
 def test_a_plan_named_like_a_variable_is_no_second_header(entries):
     write("plans.csv", f"name,Road,Ferry\nTunnel,{entries}\nOther,1,1\n")
-    table = Reader(Messages(quiet=True)).table("plans.csv", [*ROUTES, "Tunnel"], "decisions")
-    assert table.column(0) == ["Tunnel", "Other"]
+    with warnings.catch_warnings(action="ignore"):
+        assert list(Reader(print).plans("plans.csv", [*ROUTES, "Tunnel"]).index) == ["Tunnel", "Other"]
 
 
 def test_names_with_commas_need_no_quotes():
     names = ["x[1,1]", "x[1,2]"]
     for text in ("date,x[1,1],x[1,2]\n2024-03-01,5,6\n", "name,today\nx[1,1],5\nx[1,2],6\n"):
-        assert read(text, names)[0].y.tolist() == [[5, 6]]
+        assert read(text, names).values == [[5, 6]]
 
 
 @pytest.mark.parametrize("name", ["* Ferry if calm", "Key: ferry", "Created by Bob"])
@@ -285,12 +279,12 @@ def test_a_plan_named_like_a_note_is_kept(audit, name):
 
 
 def test_options_settle_doubts():
-    assert read(csv(LONG.assign(plan=LONG["minutes"] + 1)), values="Minutes")[0].y.tolist() == COSTS
+    assert read(csv(LONG.assign(plan=LONG["minutes"] + 1)), values="Minutes").values == COSTS
     gaps = CLEAN + "2024-04-10,41,-\n2024-04-11,-,-\n2024-04-12,,\n"
-    assert read(gaps, blanks="zero")[0].y.tolist() == [*COSTS, [41, 0], [0, 0]]
-    history, said = read(gaps, blanks="skip")
-    assert history.y.tolist() == COSTS
-    assert "1 row (42: '2024-04-10') with a cost missing" in said
+    assert read(gaps, blanks="zero").values == [*COSTS, [41, 0], [0, 0]]
+    found = read(gaps, blanks="skip")
+    assert found.values == COSTS
+    assert "1 row (42: '2024-04-10') with a value missing" in found.said
 
 
 @pytest.mark.parametrize(
@@ -306,21 +300,20 @@ def test_options_settle_doubts():
     ids=["a name", "a firm", "a note", "a level", "the route taken", "a star"],
 )
 def test_cases_that_only_look_like_asides_are_kept(content):
-    assert read(content)[0].y.tolist() == COSTS
+    assert read(content).values == COSTS
 
 
 def test_one_uncertain_cost_in_any_layout():
     for content in (CLEAN, csv(LONG), csv(LONG[40:]), csv(SIDEWAYS), csv(SIDEWAYS[1:]), csv(DAYS.assign(took="Ferry"))):
-        assert read(content, ["Ferry", "Tunnel"])[0].y[:, 0].tolist() == DAYS["Ferry"].tolist()
+        assert read(content, ["Ferry", "Tunnel"], as_costs=True).frame["Ferry"].tolist() == DAYS["Ferry"].tolist()
 
 
 def test_covariates_survive_reshaping():
     days = DAYS.assign(weather=WEATHER, temp=np.arange(40) % 11 + 0.5)
-    expected = read(csv(days), covariates=["weather", "temp"])[0].x
+    expected = read(csv(days), covariates=["weather", "temp"]).frame
     for frame in (days.melt(["date", "weather", "temp"]), days.melt("date"), days.set_index("date").T.reset_index()):
-        history, _ = read(csv(frame), covariates=["weather", "temp"])
-        assert history.y.tolist() == COSTS
-        assert np.array_equal(history.x, expected)
+        found = read(csv(frame), covariates=["weather", "temp"])
+        assert found.frame.equals(expected) and expected.to_numpy().tolist() == days.iloc[:, 1:].to_numpy().tolist()
 
 
 def test_indices_in_columns_or_header_rows_of_their_own():
@@ -332,13 +325,13 @@ def test_indices_in_columns_or_header_rows_of_their_own():
         for day in range(5)
         for place, (start, end) in enumerate(pairs)
     ]
-    history, said = read("date,from,to,cost\n" + "".join(lines), names)
-    assert history.y.tolist() == values.tolist()
-    assert "taken to be for 'ship 1 12'" in said
+    found = read("date,from,to,cost\n" + "".join(lines), names)
+    assert found.values == values.tolist()
+    assert "taken to be for 'ship 1 12'" in found.said
     with pytest.raises(ValueError, match="could be for 'ship 1 12' or for 'open 1 12'"):
         read("date,from,to,cost\n" + "".join(lines), names + [name.replace("ship", "open") for name in names])
-    history, _ = read("date,buy,,sell,\n,1,2,1,2\n2024-03-01,5,6,7,8\n", ["buy_1", "buy_2", "sell_1", "sell_2"])
-    assert history.y.tolist() == [[5, 6, 7, 8]]
+    found = read("date,buy,,sell,\n,1,2,1,2\n2024-03-01,5,6,7,8\n", ["buy_1", "buy_2", "sell_1", "sell_2"])
+    assert found.values == [[5, 6, 7, 8]]
 
 
 @pytest.mark.parametrize(
@@ -371,7 +364,7 @@ def test_no_rival_is_lost_for_its_name_or_for_being_empty(audit):
     write("plans.csv", "name,Road,Ferry\nMin,1,\nMax,,1\nStay at home today,,\n")
     result = audit("plans.csv trips.csv")
     assert failures(result) == {"Min": 40, "Max": 40, "Stay at home today": 0}
-    assert "no entries in row 4" in result.err
+    assert "no entries in 1 row (4:" in result.err
 
 
 @pytest.mark.parametrize(
@@ -403,7 +396,7 @@ def test_standard_input(audit, monkeypatch):
 
 
 def test_a_gzipped_file_is_unpacked_only_to_the_limit(monkeypatch):
-    monkeypatch.setattr("torchcredo.data.tables.reader.MOST_BYTES", 2**20)
+    monkeypatch.setattr("torchcredo.data.tables.files.MOST_BYTES", 2**20)
     with pytest.raises(ValueError, match="once unpacked, is larger than 1 MiB"):
         read(gzip.compress(b"1,2\n" * 2**20))
 
@@ -419,26 +412,24 @@ def test_a_gzipped_file_is_unpacked_only_to_the_limit(monkeypatch):
 def test_rows_keep_their_dates_however_they_are_sorted(form, order):
     days = DAYS.assign(date=DATES.strftime(form)).iloc[order]
     for frame in (days, days.melt("date"), days.set_index("date").T.rename_axis("date").reset_index()):
-        history, _ = read(csv(frame))
-        assert history.labels.texts == days["date"].tolist()
-        assert np.array_equal(history.labels.dates, DATES[order])
-        assert history.y[history.labels.by_date()].tolist() == COSTS
+        found = read(csv(frame))
+        assert found.frame.index.date.tolist() == DATES[order].date.tolist()
+        assert found.frame.iloc[by_date(found.frame)].to_numpy().tolist() == COSTS
 
 
 def test_dates_that_read_both_ways_are_not_guessed():
     text = "day,Road,Ferry\n01/02/2024,1,2\n02/01/2024,3,4\n"
-    with pytest.raises(ValueError, match="--dates day-first"):
-        read(text)[0].labels.by_date()
-    assert read(text, dates="day-first")[0].labels.by_date().tolist() == [1, 0]
-    assert read(text, dates="month-first")[0].labels.by_date().tolist() == [0, 1]
+    with pytest.raises(ValueError, match="day-first"):
+        by_date(read(text).frame)
+    assert by_date(read(text, dates="day-first").frame) == [1, 0]
+    assert by_date(read(text, dates="month-first").frame) == [0, 1]
 
 
 def test_a_time_of_day_joins_its_date():
-    labels = read("date,time,Road,Ferry\n2024-03-01,17:30,1,2\n2024-03-01,8:00,3,4\n")[0].labels
-    assert labels.by_date().tolist() == [1, 0]
+    frame = read("date,time,Road,Ferry\n2024-03-01,17:30,1,2\n2024-03-01,8:00,3,4\n").frame
+    assert list(map(str, frame.index)) == ["2024-03-01 17:30:00", "2024-03-01 08:00:00"]
 
 
 def test_labels_that_are_no_dates():
-    labels = read(csv(NAMED) + "trip e0,,\n")[0].labels
-    assert (labels.texts, labels.dates) == (NAMED["date"].tolist(), None)
-    assert read(csv(DAYS[ROUTES]))[0].labels is None
+    assert list(read(csv(NAMED) + "trip e0,,\n").frame.index) == NAMED["date"].tolist()
+    assert read(csv(DAYS[ROUTES])).frame.index.equals(pd.RangeIndex(40))

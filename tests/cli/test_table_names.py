@@ -1,12 +1,13 @@
 import itertools
+from types import SimpleNamespace
 
 import pytest
 
-from torchcredo.data.tables import Table, match_names, near_matches
+from torchcredo.data.tables.names import match_names, near_matches
 
 
 def matched(titles, names):
-    return match_names(Table("t.csv", titles, 1, [], []), names)
+    return match_names(SimpleNamespace(name="t.csv", header=titles), names)
 
 
 @pytest.mark.parametrize(
@@ -71,3 +72,8 @@ def test_a_slip_is_found_among_more_names_than_can_be_compared(monkeypatch):
     monkeypatch.setattr("torchcredo.data.tables.names._MOST_COMPARISONS", 0)
     titles = ["Fery", "Ferrry", "Frery", "Farry"]
     assert near_matches(titles, ["Road", "Ferry"]) == dict.fromkeys(titles, "Ferry")
+
+
+def test_near_matches():
+    titles = ["Substaton A", "substation-a", "Substation A (USD)", "A", "date", "weather", ""]
+    assert near_matches(titles, ["Substation_A"]) == dict.fromkeys(titles[:4], "Substation_A")

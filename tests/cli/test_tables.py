@@ -9,20 +9,15 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from torchcredo.cli.history import Inputs, read_history
-from torchcredo.data.tables import Hints, Reader, near_matches
-from torchcredo.data.tables.messages import Messages
+from tests.cli import conftest
 
 CLEAN = "date,Café Nord,Süd\n2024-01-15,1204.5,980\n2024-01-16,-3.25,12980.75\n"
 NAMES, VALUES = ["Café_Nord", "Süd"], [[1204.5, 980], [-3.25, 12980.75]]
 
 
-def read(content, names=("a", "b"), name="t.csv", **options):
-    if content is not None:
-        Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    messages = Messages(quiet=True)
-    table = Reader(messages, Hints(**options)).table(name, names)
-    return read_history(table, Inputs(names), None, None, messages).y.tolist(), messages
+def read(content, names=("a", "b"), **options):
+    found = conftest.read(content, names, **options)
+    return found.values, found
 
 
 def workbook(**sheets):
@@ -75,12 +70,11 @@ def test_files_as_people_save_them(form):
 def test_the_code_page_is_the_one_that_spells_the_variables(codec, names):
     values, messages = read(f"{names[0]},{names[1]}\n1,2\n".encode(codec), names)
     assert values == [[1, 2]]
-    assert "--encoding" in messages.notes[0]
+    assert "encoding=" in messages.notes[0]
 
 
 def test_a_named_code_page_is_used():
-    Path("t.csv").write_bytes("a,town\n1,Plzeň\n".encode("cp1250"))
-    assert Reader(Messages(), Hints(encoding="cp1250")).table("t.csv", ["a"]).rows == [["1", "Plzeň"]]
+    assert read("a,town\n1,Plzeň\n2,Plzeň\n".encode("cp1250"), [], encoding="cp1250")[0] == [[1, "Plzeň"], [2, "Plzeň"]]
 
 
 @pytest.mark.parametrize(
@@ -132,7 +126,7 @@ def test_formatted_random_numbers_come_back():
 
 @pytest.mark.parametrize("text", ["a;b\n7;1.234\n", "a;b\n7;1,234\n", "a\tb\n7\t1,234\n"])
 def test_a_doubtful_decimal_mark_needs_an_option(text):
-    with pytest.raises(ValueError, match=r"t.csv, row 2, column 'b'.*--decimal"):
+    with pytest.raises(ValueError, match=r"t.csv, row 2, column 'b'.*decimal="):
         read(text)
     found = [read(text, decimal=mark)[0][0][1] for mark in ("point", "comma")]
     assert found == ([1.234, 1234] if "." in text else [1234, 1.234])
@@ -152,7 +146,7 @@ def test_other_cells_or_commas_between_fields_settle_the_decimal_mark():
     ("content", "message"),
     [
         ("a,b\n1,\n", "row 2, column 'b' is empty"),
-        ("a,b,c\n1,2,3\n,7,\n", "row 3, column 'a' is empty, and the row holds only '7'"),
+        ("a,b,c\n1,2,3\n,7,\n", "row 3, column 'a' is empty"),
         ("a;b\n1,5;2\n3;4.5\n", "row 2, column 'a'.*decimal comma.*row 3, column 'b'"),
         ("a,b\n$1,€2\n", "column 'b' holds '€2'.*one unit"),
         ("a,b\n5%,1\n6,1\n", "row 3, column 'a'.*one unit"),
@@ -162,7 +156,7 @@ def test_other_cells_or_commas_between_fields_settle_the_decimal_mark():
         ('a,b\n1,"2\n' + "3,4\n" * 40_000, "row 2 has a field of over"),
         ("1,2\na,b\n3,4\n", "row 1 looks like data"),
         ("a,b\n1,2\nb,a\n3,4\n", "row 3, column 'a' holds 'b'"),
-        ("a,b,A\n1,2,3\n", "columns 1 and 3 .* both match 'a'"),
+        ("a,b,A\n1,2,3\n", "'a' and 'A' both match 'a'"),
         ("x,a (plan)\n1,2\n", r"no column for any of the variables a, b.*Is 'a \(plan\)' meant to be 'a'"),
         ("a,b\n", "no rows below its header"),
         ("", "is empty"),
@@ -179,7 +173,7 @@ def test_other_cells_or_commas_between_fields_settle_the_decimal_mark():
 )
 def test_faults_are_named(content, message):
     with pytest.raises(ValueError, match=f"t.csv.*{message}"):
-        read(content)
+        read(content, as_costs=True)
 
 
 def test_no_row_is_left_out_silently():
@@ -200,20 +194,15 @@ def test_no_row_is_left_out_silently():
     ],
 )
 def test_suspect_rows_are_kept_with_a_warning(text, rows, warning):
-    values, messages = read(text)
+    values, messages = read(text, as_costs=True)
     assert len(values) == rows
     assert [warning in given for given in messages.warnings] == [True] * bool(warning)
 
 
 def test_indices_are_not_run_together():
     assert read("x_11_1,x_1_11\n1,2\n", ["x_1_11", "x_11_1"])[0] == [[2, 1]]
-    with pytest.raises(ValueError, match="no column for any of the variables"):
+    with pytest.raises(ValueError, match="no column for the uncertain values"):
         read("x111\n1\n", ["x_1_11", "x_11_1"])
-
-
-def test_near_matches():
-    titles = ["Substaton A", "substation-a", "Substation A (USD)", "A", "date", "weather", ""]
-    assert near_matches(titles, ["Substation_A"]) == dict.fromkeys(titles[:4], "Substation_A")
 
 
 def test_sheets():

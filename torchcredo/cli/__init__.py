@@ -1,4 +1,4 @@
-"""The `torchcredo` command: files in, advice and audits out."""
+"""The `torchcredo` command: it turns arguments into calls of the library, and prints their results."""
 
 import argparse
 import os
@@ -7,9 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from ..core.diagnostics import SolverError
-from ..core.progress import logging_progress
-from ..data.tables.messages import Messages, in_own_words, say
-from .arguments import parse
+from .arguments import check_files, parse
+from .console import in_own_words, say
 
 __all__ = ["main"]
 
@@ -22,11 +21,8 @@ _PIPE_CLOSED = 141
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code. `--help` and wrong usage exit at once, as argparse does."""
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = parse(words)
-    messages = Messages(quiet=arguments.command == "demo")
     try:
-        with messages.catching_warnings(), logging_progress(messages.progress):
-            return _run(arguments, messages, shlex.join(["torchcredo", *words]))
+        return _run(parse(words), shlex.join(["torchcredo", *words]))
     except BrokenPipeError:
         # Python flushes standard output once more as it exits, and would complain again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -35,31 +31,25 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("torchcredo: interrupted")
         return _INTERRUPTED
     except (ValueError, SolverError, OSError, MemoryError) as error:
-        say(f"torchcredo: error: {_explain(error)}")
+        say(f"torchcredo: error: {in_own_words(error)}")
         return _FAILED
 
 
-def _run(arguments: argparse.Namespace, messages: Messages, command: str) -> int:
+def _run(arguments: argparse.Namespace, command: str) -> int:
     if arguments.command == "demo":
         from .demo import run_demo
 
-        run_demo(arguments.out, messages)
+        run_demo(arguments.out)
         return 0
+    check_files(arguments)
     from .audit import run_audit
     from .backtest import run_backtest
     from .monitor import run_monitor
     from .run import Run
 
-    run = Run.begin(arguments, messages, command)
-    if arguments.command == "monitor":
-        return _ALARM if run_monitor(run).alarm else 0
-    (run_audit if arguments.command == "audit" else run_backtest)(run)
+    run = Run(arguments, command)
+    with run.listening():
+        if arguments.command == "monitor":
+            return _ALARM if run_monitor(run).alarm else 0
+        (run_audit if arguments.command == "audit" else run_backtest)(run)
     return 0
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "Out of memory. Audit fewer cases or decisions at a time, or lower --samples."
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
-    return in_own_words(error)

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from ..core.files import write_atomically
-from ..data.tables.messages import Messages
 from .arguments import parse
 from .audit import run_audit
-from .run import Run, show
+from .console import show
+from .run import Run
 
 _STORY = """\
 A clinic sends each new patient with diabetes to self-care, to a nurse or to a specialist. Self-care costs least if
@@ -37,11 +37,11 @@ _TODAY = "name,self_care,nurse,specialist\nspecialist (today's rule),0,0,1\n"
 _PRICES = {"self_care": (0, 8.0), "nurse": (400, 4.5), "specialist": (1000, 1.5)}
 """A fee, and a cost for each point by which the illness progresses in a year."""
 _MEASUREMENTS = {"bmi": "bmi", "bp": "pressure", "s5": "log_lipids"}
-_OPTIONS = "--advice --by regret --epsilon 150 --train-fraction 0.3 --unit EUR"
+_OPTIONS = "--advice --by cost --epsilon 150 --train-fraction 0.3 --unit EUR"
 _NEW_PATIENTS = 6
 
 
-def run_demo(out: Path | None, messages: Messages) -> None:
+def run_demo(out: Path | None) -> None:
     command = shlex.join(["torchcredo", *_words(Path()), "--out", "advice.html"])
     files = {"triage.lp": _MODEL, **_tables(), "today.csv": _TODAY, "command.txt": command + "\n"}
     if out is not None:
@@ -49,7 +49,7 @@ def run_demo(out: Path | None, messages: Messages) -> None:
     show(_STORY)
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder), files)
-        run_audit(Run.begin(parse(_words(Path(folder))), messages, command))
+        run_audit(Run(parse(_words(Path(folder))), command, quiet=True))
     show(_CREDIT)
     if out is None:
         show("\nFor its files, as a template for your own job: torchcredo demo --out DIR\n")

@@ -1,41 +1,40 @@
 """`torchcredo monitor`: one step of a daily job. Running it twice on the same labelled files changes nothing."""
 
+from collections import Counter
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..data.tables import Labels, read_numbers, require_names
-from ..data.tables.messages import counted, listed
+from ..data.tables import counted, label_texts, listed, oldest_first
 from ..monitor import Monitor
-from .cases import CaseFormat, Cases, check_distinct, new_cases
+from .inputs import METADATA_KEY, Frames, index_of, new_cases, recall, relabelled, take, tells_cases_apart
 from .run import Run
-from .study import METADATA_KEY, existing
 
 
 def run_monitor(run: Run) -> Monitor:
     """The file changes only if every step succeeds."""
     arguments = run.arguments
-    path = existing(arguments.saved)
+    path = run.opened(arguments.saved)
     monitor = Monitor.load(path)
-    run.reader.fingerprint(path)
     if METADATA_KEY not in monitor.metadata:
         raise ValueError(f"{path} was not saved by torchcredo backtest, so its tables are unknown. Use it from Python.")
-    saved: dict[str, Any] = monitor.metadata[METADATA_KEY]
-    for warning in saved["warnings"]:
-        run.messages.warn(warning)
-    form = CaseFormat.from_saved(saved)
+    form: dict[str, Any] = monitor.metadata[METADATA_KEY]
+    recall(run, form)
     for label in arguments.drop:
         _drop(monitor, label)
-    closed = {*(saved["warmup"] or ()), *saved.setdefault("dropped", []), *arguments.drop}
-    saved["dropped"] += arguments.drop
+    closed = {*(form["warmup"] or ()), *form.setdefault("dropped", []), *arguments.drop}
+    form["dropped"] += arguments.drop
     if arguments.outcomes:
         _observe(run, monitor, form, closed)
     if (cases := new_cases(run, monitor.problem, form)) is not None:
-        _predict(run, monitor, cases, closed)
+        seen = closed | _settled(monitor) | set(_waiting(monitor))
+        cases, labels = _fresh(run, cases, seen, arguments.new or arguments.forecasts)
+        if len(index_of(cases)):
+            monitor.predict(**cases, labels=labels)
     if arguments.drop or arguments.outcomes or cases is not None:
         monitor.save(path)
-    arguments.unit = arguments.unit or saved["unit"]
+    arguments.unit = arguments.unit or form["unit"]
     run.deliver(monitor, partial(monitor.to_csv, waiting=True))
     return monitor
 
@@ -55,59 +54,47 @@ def _drop(monitor: Monitor, label: str) -> None:
     monitor.drop(int(monitor.waiting["case"].iloc[waiting.index(label)]))
 
 
-def _observe(run: Run, monitor: Monitor, form: CaseFormat, closed: set[str]) -> None:
+def _observe(run: Run, monitor: Monitor, form: dict[str, Any], closed: set[str]) -> None:
+    source = run.arguments.outcomes
     names = monitor.problem.scenario_names or []
-    table = run.reader.table(run.arguments.outcomes, names)
-    columns = list(require_names(table, names, "the uncertain values").values())
-    zeros = len(columns) if run.arguments.blanks == "zero" else 0
-    outcomes = Cases(y=read_numbers(table, columns, run.messages, zeros=zeros))
-    if table.labels is not None:
-        outcomes.keys = table.labels.keys()
-        outcomes = _fresh(run, outcomes[_oldest_first(table.labels)], closed | _settled(monitor), table.name)
-    if not form.tells_cases_apart(monitor.problem):
+    frame = run.reader.read(source, names)
+    order = oldest_first(frame.index, source)
+    past = {"y": frame[names] if order is None else frame[names].iloc[order]}
+    past, labels = _fresh(run, past, closed | _settled(monitor), source)
+    outcomes = past["y"].to_numpy()
+    if not tells_cases_apart(monitor.problem, form):
         # All cases are alike, so each is decided just before its outcome.
         for row in range(len(outcomes)):
-            outcome = outcomes[np.array([row])]
-            monitor.predict(labels=outcome.keys)
-            monitor.observe(outcome.y)
+            monitor.predict(labels=labels and labels[row : row + 1])
+            monitor.observe(outcomes[row : row + 1])
     elif len(outcomes):
-        monitor.observe(_as_they_wait(outcomes, _waiting(monitor), table.name).y)
-    run.messages.note(f"Outcomes: {counted(len(outcomes), 'case')} settled.")
+        monitor.observe(outcomes if labels is None else outcomes[_as_they_wait(labels, _waiting(monitor), source)])
+    run.note(f"Outcomes: {counted(len(outcomes), 'case')} settled.")
 
 
-def _oldest_first(labels: Labels) -> np.ndarray:
-    return labels.by_date() if labels.dates is not None or labels.doubt else np.arange(len(labels.texts))
+def _fresh(run: Run, cases: Frames, seen: set[str], source: str) -> tuple[Frames, list[str] | None]:
+    """Without those that the monitor has had already, and their labels."""
+    labels = label_texts(index_of(cases))
+    if not labels:
+        return cases, None
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ValueError(f"{source} has several rows labelled {listed(repeated, 3)}. Give each case its own label.")
+    if old := [label for label in labels if label in seen]:
+        run.note(f"{source}: left out, as the monitor has had them already: {listed(old, 5)}.")
+    is_fresh = np.array([label not in seen for label in labels])
+    return take(relabelled(cases, labels), is_fresh), [label for label in labels if label not in seen]
 
 
-def _fresh(run: Run, cases: Cases, seen: set[str], source: str) -> Cases:
-    """Without those that the monitor has had already."""
-    if cases.keys is None:
-        return cases
-    check_distinct(cases.keys, source)
-    if old := [key for key in cases.keys if key in seen]:
-        run.messages.note(f"{source}: left out, as the monitor has had them already: {listed(old, 5)}.")
-    return cases[np.array([row for row, key in enumerate(cases.keys) if key not in seen], dtype=int)]
-
-
-def _as_they_wait(outcomes: Cases, waiting: list[str], source: str) -> Cases:
-    if outcomes.keys is None:
-        return outcomes
-    rows = {key: row for row, key in enumerate(outcomes.keys)}
-    if unknown := [key for key in rows if key not in waiting]:
+def _as_they_wait(labels: list[str], waiting: list[str], source: str) -> list[int]:
+    rows = {label: row for row, label in enumerate(labels)}
+    if unknown := [label for label in rows if label not in waiting]:
         raise ValueError(
             f"{source} has outcomes for {listed(unknown, 5)}, but the cases that wait are: {listed(waiting, 5)}. Give "
             "each case in --new before its outcome, under the same label."
         )
-    if skipped := [key for key in waiting[: len(rows)] if key not in rows]:
+    if skipped := [label for label in waiting[: len(rows)] if label not in rows]:
         raise ValueError(
             f"{source} has no outcome for {skipped[0]}, which has waited longer. Add it, or give up on it with "
             f"--drop {skipped[0]}."
         )
-    return outcomes[np.array([rows[key] for key in waiting[: len(rows)]])]
-
-
-def _predict(run: Run, monitor: Monitor, cases: Cases, closed: set[str]) -> None:
-    seen = closed | _settled(monitor) | set(_waiting(monitor))
-    cases = _fresh(run, cases, seen, run.arguments.new or run.arguments.forecasts)
-    if len(cases):
-        monitor.predict(**cases.given, labels=cases.keys)
+    return [rows[label] for label in waiting[: len(rows)]]

@@ -1,89 +1,99 @@
-"""One run of a command: where its inputs come from, and where its results go."""
+"""One run of a command: where its inputs come from, what it has said, and where its results go."""
 
 import argparse
-import sys
-from collections.abc import Callable
-from dataclasses import dataclass
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+from ..core.diagnostics import CredoWarning
 from ..core.files import write_atomically
-from ..data.tables import Hints, Reader, split_source
-from ..data.tables.messages import Messages, counted
+from ..core.progress import logging_progress
+from ..data.tables import Reader, counted
 from ..monitor import Monitor
 from ..report import Advice, Audit
-from .arguments import is_page, sources
+from .arguments import is_page
+from .console import in_own_words, say, show
+
+_READING = ("per", "sheets", "blanks", "values", "censored", "labels", "dates", "zone", "decimal", "encoding")
 
 
-@dataclass
 class Run:
-    arguments: argparse.Namespace
-    messages: Messages
-    reader: Reader
-    command: str
+    """Notes and warnings go to standard error, once each, and are kept for the report.
 
-    @classmethod
-    def begin(cls, arguments: argparse.Namespace, messages: Messages, command: str) -> "Run":
-        _check_destinations(arguments)
-        hints = Hints(arguments.decimal, arguments.encoding, arguments.dates, arguments.values, arguments.blanks)
-        return cls(arguments, messages, Reader(messages, hints), command)
+    Args:
+        arguments: The parsed command line.
+        command: The same as it was typed.
+        quiet: Whether notes are only kept.
+
+    Attributes:
+        settled: Kinds of warning that have nothing more to add.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, command: str, quiet: bool = False) -> None:
+        self.arguments = arguments
+        self.command = command
+        self.quiet = quiet
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.settled: set[type] = set()
+        self.reader = Reader(self.note, **{option: getattr(arguments, option) for option in _READING})
+
+    def note(self, text: str) -> None:
+        if (text := in_own_words(text)) not in self.notes:
+            self.notes.append(text)
+            if not self.quiet:
+                say(text)
+
+    def warn(self, warning: Warning | str) -> None:
+        if type(warning) in self.settled:
+            return
+        if isinstance(warning, CredoWarning) and warning.once_per_call:
+            self.settled.add(type(warning))
+        if (text := in_own_words(warning)) not in self.warnings:
+            self.warnings.append(text)
+            say(f"Warning: {text}")
+
+    @contextmanager
+    def listening(self) -> Iterator[None]:
+        """Take over the library's warnings, whatever filters are set, and its reports of progress."""
+        with warnings.catch_warnings(), logging_progress(say):
+            warnings.simplefilter("always", CredoWarning)
+            warnings.showwarning = lambda message, *_, **__: self.warn(message)
+            yield
+
+    def opened(self, source: str) -> Path:
+        """The path of an input that is no table. The report lists its hash beside theirs."""
+        with Path(source).open("rb") as file:
+            self.reader.hashes[source] = hashlib.file_digest(file, "sha256").hexdigest()
+        return Path(source)
 
     def deliver(self, result: Audit | Advice | Monitor, as_csv: Callable[[], str]) -> None:
         """Write `result` to `--out`. Print it, unless it went there as text."""
         out = self.arguments.out
         form = self.arguments.format
+
+        def as_text() -> str:
+            if form == "table":
+                return str(result).replace("more rows in to_frame()", "more rows with --format csv") + "\n"
+            return as_csv() if form == "csv" else result.to_json()
+
         result.unit = self.arguments.unit
-        result.warnings = list(self.messages.warnings)
-        if out is not None:
-            if is_page(out):
-                result.to_html(out, inputs=self.reader.hashes, command=self.command, notes=list(self.messages.notes))
-            else:
-                text = _as_text(result, form, as_csv)
-                # Without a byte-order mark Excel misreads all but ASCII.
-                write_atomically(out, text.encode("utf-8-sig" if form == "csv" and not text.isascii() else "utf-8"))
-            self.messages.note(f"Wrote {out}.")
+        result.warnings = list(self.warnings)
         if out is not None and not is_page(out):
+            text = as_text()
+            # Without a byte-order mark Excel misreads all but ASCII.
+            write_atomically(out, text.encode("utf-8-sig" if form == "csv" and not text.isascii() else "utf-8"))
+            self.note(f"Wrote {out}.")
             return
-        if form != "table" or not result.warnings:
-            show(_as_text(result, form, as_csv))
-            return
-        reminder = f"Read the {counted(len(result.warnings), 'warning')} on standard error before relying on this."
-        result.warnings = []
-        show(f"{_as_text(result, form, as_csv)}\n{reminder}\n")
-
-
-def show(text: str) -> None:
-    """Write to standard output: in UTF-8, unless it is a terminal with an encoding of its own."""
-    if not hasattr(sys.stdout, "buffer"):
-        sys.stdout.write(text)
-        return
-    sys.stdout.flush()
-    sys.stdout.buffer.write(text.encode(sys.stdout.encoding if sys.stdout.isatty() else "utf-8", "backslashreplace"))
-    sys.stdout.buffer.flush()
-
-
-def _as_text(result: Audit | Advice | Monitor, form: str, as_csv: Callable[[], str]) -> str:
-    if form == "table":
-        return str(result).replace("more rows in to_frame()", "more rows with --format csv") + "\n"
-    return as_csv() if form == "csv" else result.to_json()
-
-
-def _check_destinations(arguments: argparse.Namespace) -> None:
-    """Before the work, so that a slip costs neither the wait nor an input file."""
-    taken = {split_source(source)[0]: "an input" for source in sources(arguments)}
-    if arguments.command == "monitor":
-        taken[Path(arguments.saved)] = "the monitor"
-    for option, path in (("--out", arguments.out), ("--save", getattr(arguments, "save", None))):
-        if path is None:
-            continue
-        if path.is_dir():
-            raise ValueError(f"{option} {path} is a folder. Name a file in it.")
-        if not path.parent.is_dir():
-            raise ValueError(f"{option} {path}: there is no folder {path.parent}. Make it first.")
-        for other, role in taken.items():
-            if _same_file(path, other):
-                raise ValueError(f"{option} {path} would overwrite {role}. Choose another name.")
-        taken[path] = f"the results of {option}"
-
-
-def _same_file(one: Path, other: Path) -> bool:
-    return one.samefile(other) if one.exists() and other.exists() else one.resolve() == other.resolve()
+        if out is not None:
+            result.to_html(out, inputs=self.reader.hashes, command=self.command, notes=list(self.notes))
+            self.note(f"Wrote {out}.")
+        reminder = ""
+        if form == "table" and result.warnings:
+            result.warnings = []
+            reminder = (
+                f"\nRead the {counted(len(self.warnings), 'warning')} on standard error before relying on this.\n"
+            )
+        show(as_text() + reminder)

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves the old one whole."""
+"""Naming a file, and writing one so that a failure leaves the old one whole."""
 
 import errno
 import os
@@ -8,6 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
+
+
+def split_source(source: str) -> tuple[Path, str | None]:
+    """The file, and the sheet that "book.xlsx#Costs" names."""
+    for place, letter in enumerate(source):
+        if letter == "#" and not Path(source).exists() and Path(source[:place]).is_file():
+            return Path(source[:place]), source[place + 1 :]
+    return Path(source), None
 
 
 def write_atomically(path: FilePath, data: bytes) -> None:

@@ -1,17 +1,18 @@
 """Dates as people write them. One order of day and month serves a whole column, and its cells must show which."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
-from functools import lru_cache
-from typing import Literal
+from datetime import datetime, timedelta, timezone
+from zoneinfo import available_timezones
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from .table import Cell, as_label, spread
-
-DateOrder = Literal["day-first", "month-first"]
+from .names import words_of
+from .table import Table, as_label, distinct
 
 _MONTH_NAMES = (
     "january januar janvier janv enero ene",
@@ -35,9 +36,21 @@ _MONTHS = {
     if spelling != "jui"
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_TIME = re.compile(r"(?:,? |t)(\d\d?):(\d\d)(?::(\d\d(?:\.\d+)?))? ?(?:([ap])\.?m\.?)?(?: ?(?:z|utc|gmt))?$")
+# A day, a clock and an offset from UTC. Of an interval, or after a remark in brackets, only the start is kept.
+_PARTS = (
+    r"^(?P<day>.*?)(?:(?:,? +|T)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?)"
+    r"(?: ?(?P<offset>Z|UTC|GMT|CES?T|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?))?)?(?:(?: - | to | ?"
+    "\u2013"
+    r" ?|/\d{4}-).*)?(?: \(.*\))?$"
+)
+_CLOCK = re.compile(r"(\d+):(\d+)(?::([\d.]+))? ?([ap])?")
+_NAMED_OFFSETS = {"CET": "+01", "CEST": "+02"}
+# Of the zones that fit some offsets, these are tried first.
+_USUAL_ZONES = (
+    *("Europe/Berlin", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"),
+    *("America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles"),
+)
 _EITHER_ORDER = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
-_DAY_AND_MONTH = re.compile(rf"\D*{_EITHER_ORDER.pattern}")
 _YEAR = r"(?P<year>\d{4}|\d\d)"
 _FORMS = tuple(
     map(
@@ -49,112 +62,143 @@ _FORMS = tuple(
             rf"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[-/ ]?(?P<month>[^\W\d]+)\.?,?[-/ ]?{_YEAR}",
             rf"(?P<month>[^\W\d]+)\.?[-/ ](?P<day>\d\d?)(?:st|nd|rd|th)?,?[-/ ]{_YEAR}",
             r"(?P<month>[^\W\d]+)\.?(?:[-/ ](?=\d{4})|-| ')" + _YEAR,
+            r"(?P<year>\d{4})-?w(?P<week>\d\d)",
             r"(?P<year>\d{4})[- ]?q(?P<quarter>[1-4])",
             r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})",
         ),
     )
 )
 _DATE_TITLE = re.compile(r"(?i)(?<![a-z])(?:date|datum|fecha|day|month|year|period|time(?:stamp)?)(?![a-z])")
-_ANY_DIGIT = str.maketrans("123456789", "000000000")
-_EPOCH = datetime(1970, 1, 1)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-_MICROSECOND = timedelta(microseconds=1)
-_NO_DATE = np.iinfo(np.int64).min
+_ORDERS = ("day-first", "month-first")
 
 
-def is_date(cell: Cell, title: str = "") -> bool:
+def is_date(cell: str, title: str = "") -> bool:
     """Whether a cell is a date. A plain number is one only under a `title` such as "date"."""
-    text = as_label(cell)
-    numbers = bool(_DATE_TITLE.search(title))
-    return any(_parse(text, order, numbers) for order in ("day-first", "month-first"))
+    parts = re.match(_PARTS, as_label(cell)) if len(cell) < 80 else None
+    return parts is not None and any(_day(parts["day"], order, bool(_DATE_TITLE.search(title))) for order in _ORDERS)
 
 
-def holds_dates(cells: Sequence[Cell], title: str = "") -> bool:
-    filled = [cell for cell in spread(cells) if cell != ""]
+def holds_dates(cells: Sequence[str], title: str = "") -> bool:
+    filled = list(filter(None, cells))
     sample = filled[:: len(filled) // 100 + 1]
     return 2 * sum(is_date(cell, title) for cell in sample) > len(sample)
 
 
-def not_dates(cells: Sequence[Cell], title: str) -> set[Cell]:
-    """The cells that are no dates. One that differs from a date only in its digits passes for one."""
-    shapes: set[str] = set()
-    others: set[Cell] = set()
-    for cell in dict.fromkeys(cells):
-        shape = str(cell).translate(_ANY_DIGIT)
-        if shape in shapes or is_date(cell, title):
-            shapes.add(shape)
-        else:
-            others.add(cell)
-    return others
+def date_columns(table: Table, taken: Collection[int] = ()) -> list[int]:
+    """The columns of dates. Plain numbers count only under the word "date", or as a first column that varies."""
+    some = table.spread()
+    filled = table.filled_columns()
+    columns = []
+    for column in (column for column in filled if column not in taken):
+        cells = some.sample(column)
+        words = words_of(table.header[column])
+        leads = column == filled[0] and len(words) == 1 and words != ["time"] and 2 * len(set(cells)) > len(cells)
+        if holds_dates(cells, table.header[column] if leads or "date" in words else ""):
+            columns.append(column)
+    return columns
 
 
-def read_dates(texts: Sequence[str], title: str, order: DateOrder | None) -> np.ndarray | None:
-    """`datetime64[us]`, in UTC where a zone is given, with NaT for other text.
+def read_dates(
+    texts: pa.Array, title: str, order: str | None = None, zone: str | None = None
+) -> tuple[pd.DatetimeIndex, str | None]:
+    """The dates, with NaT for other text, and the order of day and month that they show.
+
+    Args:
+        texts: The cells.
+        title: Their column's title.
+        order: Whether the day or the month comes first, if the cells do not show it.
+        zone: The zone to give the dates in. Without it, they keep the offsets that they were written with.
 
     Returns:
-        None if the dates read as well with the day first as with the month first, and `order` does not say which.
+        The order is "unclear" if both read as well and `order` is None; the day is then taken to come first.
     """
+    with suppress(pa.ArrowInvalid):
+        return _in_zone(
+            pd.DatetimeIndex(texts.cast(pa.timestamp("us")).to_numpy(zero_copy_only=False)), None, zone
+        ), None
+    parts = pc.extract_regex(texts, _PARTS)
+    codes, days = distinct(parts.field("day"))
+    dates, shown = _days(days.to_pylist(), title, order)
+    places, clocks = distinct(parts.field("clock"))
+    times = pd.DatetimeIndex(dates[codes] + np.array(list(map(_clock, clocks.to_pylist())), "m8[us]")[places])
+    places, offsets = distinct(parts.field("offset"))
+    written = [offset for offset in offsets.to_pylist() if offset]
+    # So many different offsets are the ends of intervals, as in 08:00-09:00.
+    if not written or sum(offset.startswith("-") for offset in written) > 3:
+        return _in_zone(times, None, zone), shown
+    shifts = np.array([_offset(offset or written[0]) for offset in offsets.to_pylist()], "m8[us]")
+    return _in_zone(times, shifts[places], zone), shown
+
+
+def _days(texts: list[str], title: str, order: str | None) -> tuple[np.ndarray, str | None]:
     numbers = bool(_DATE_TITLE.search(title))
-    distinct = list(dict.fromkeys(texts))
-
-    def read(order: DateOrder) -> np.ndarray:
-        dates = (_parse(text, order, numbers) for text in distinct)
-        return np.array([(date - _EPOCH) // _MICROSECOND if date else _NO_DATE for date in dates], dtype=np.int64)
-
-    ticks = read("day-first")
-    separators = {found[2] for found in map(_DAY_AND_MONTH.match, distinct) if found}
-    if separators and (order == "month-first" or separators != {"."} or (ticks == _NO_DATE).any()):
-        other = read("month-first")
-        lead = int((other != _NO_DATE).sum() - (ticks != _NO_DATE).sum())
-        # No country writes the month first with dots.
-        if lead == 0 and order is None and separators != {"."} and (ticks != other).any():
-            return None
-        if lead > 0 or (lead == 0 and order == "month-first"):
-            ticks = other
-    places = {text: place for place, text in enumerate(distinct)}
-    return ticks[[places[text] for text in texts]].view("datetime64[us]")
+    day_first = np.array([_day(text, "day-first", numbers) for text in texts], "M8[us]")
+    separators = {found[2] for found in map(_EITHER_ORDER.search, texts) if found and not found.string[:4].isdecimal()}
+    if not separators:
+        return day_first, None
+    month_first = np.array([_day(text, "month-first", numbers) for text in texts], "M8[us]")
+    lead = np.isnat(month_first).sum() - np.isnat(day_first).sum()
+    if lead:
+        return (day_first, "day-first") if lead > 0 else (month_first, "month-first")
+    if order == "month-first":
+        return month_first, None
+    # No country writes the month first with dots.
+    is_clear = order or separators == {"."} or np.array_equal(day_first, month_first, equal_nan=True)
+    return day_first, None if is_clear else "unclear"
 
 
-def _parse(text: str, order: DateOrder, numbers: bool) -> datetime | None:
+def _in_zone(times: pd.DatetimeIndex, offsets: np.ndarray | None, zone: str | None) -> pd.DatetimeIndex:
+    """`times` are as the clock showed them. With no `zone`, the result shows the same, so that each keeps its day."""
+    if offsets is None:
+        if zone is None:
+            return times
+        # When the clocks go back an hour comes twice, first in summer time.
+        return times.tz_localize(zone, ambiguous=~times.duplicated(), nonexistent="shift_forward")
+    instants = (times - offsets).tz_localize("UTC")
+    if zone is not None:
+        return instants.tz_convert(zone)
+    dated = times.notna()
+    if len(np.unique(offsets[dated])) < 2:
+        return instants.tz_convert(timezone(offsets[dated.argmax()].item()))
+    some = np.flatnonzero(dated)[:: len(times) // 50 + 1]
+    for name in (*_USUAL_ZONES, *sorted(available_timezones())):
+        if all((instants[rows].tz_convert(name).tz_localize(None) == times[rows]).all() for rows in (some, dated)):
+            return instants.tz_convert(name)
+    return instants
+
+
+def _clock(text: str) -> timedelta:
+    found = _CLOCK.match(text.casefold())
+    if found is None:
+        return timedelta()
+    hour = int(found[1]) % 12 + 12 * (found[4] == "p") if found[4] else int(found[1])
+    return timedelta(hours=hour, minutes=int(found[2]), seconds=float(found[3] or 0))
+
+
+def _offset(text: str) -> timedelta:
+    digits = re.sub(r"\D", "", _NAMED_OFFSETS.get(text, text))
+    size = timedelta(hours=int(digits[:2] or 0), minutes=int(digits[2:] or 0))
+    return -size if "-" in text else size
+
+
+def _day(text: str, order: str, numbers: bool) -> datetime | None:
     if text.replace(".", "", 1).isdecimal():
         return _from_number(float(text)) if numbers else None
-    if len(text) > 48:
-        return None
-    try:
-        date = datetime.fromisoformat(text)
-        return date if date.tzinfo is None else date.astimezone(UTC).replace(tzinfo=None)
-    except (ValueError, OverflowError):
-        return _from_text(text, order)
-
-
-def _from_text(text: str, order: DateOrder) -> datetime | None:
-    text = _WEEKDAY.sub("", text.casefold())
-    time = timedelta()
-    if clock := _TIME.search(text):
-        hour = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
-        time = timedelta(hours=hour, minutes=int(clock[2]), seconds=float(clock[3] or 0))
-        text = text[: clock.start()]
-    day = _day(text, order)
-    return None if day is None or day.year == datetime.max.year else day + time
-
-
-@lru_cache(maxsize=1024)
-def _day(text: str, order: DateOrder) -> datetime | None:
+    text = _WEEKDAY.sub("", as_label(text).casefold())
     with suppress(ValueError):
-        return _from_parts(text, order)
+        if found := _EITHER_ORDER.fullmatch(text):
+            day, month = found.group(1, 3) if order == "day-first" else found.group(3, 1)
+            return datetime(_year(found[4]), int(month), int(day))
+        for form in _FORMS:
+            if found := form.fullmatch(text):
+                parts = found.groupdict()
+                if "week" in parts:
+                    return datetime.fromisocalendar(int(parts["year"]), int(parts["week"]), 1)
+                month = parts.get("month") or str(3 * int(parts["quarter"]) - 2)
+                return datetime(_year(parts["year"]), _MONTHS.get(month) or int(month), int(parts.get("day", 1)))
+        return datetime.fromisoformat(text.upper()).replace(tzinfo=None)
     return None
-
-
-def _from_parts(text: str, order: DateOrder) -> datetime:
-    if found := _EITHER_ORDER.fullmatch(text):
-        day, month = found.group(1, 3) if order == "day-first" else found.group(3, 1)
-        return datetime(_year(found[4]), int(month), int(day))
-    for form in _FORMS:
-        if found := form.fullmatch(text):
-            parts = found.groupdict()
-            month = parts.get("month") or str(3 * int(parts["quarter"]) - 2)
-            return datetime(_year(parts["year"]), _MONTHS.get(month) or int(month), int(parts.get("day", 1)))
-    raise ValueError(f"{text!r} is no date")
 
 
 def _year(digits: str) -> int:

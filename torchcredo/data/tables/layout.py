@@ -1,157 +1,312 @@
-"""Whether a file has its names across a row, down a column once each (sideways), or down it over and over (long)."""
+"""From a sheet to a table with one case a row. The layout is found from where the names are.
+
+They run across a header (wide), down a column once each (sideways), or down a column over and over (long).
+"""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import permutations
+from dataclasses import replace
+from itertools import pairwise, permutations
 
-from .dates import holds_dates
-from .header import SEARCHED_ROWS, find_header
-from .names import Wanted, name_key, without_serial, words_of
-from .numbers import holds_numbers, is_number
-from .table import Cell, Grid, as_label, spread
+import numpy as np
+
+from .dates import holds_dates, is_date
+from .long import widen
+from .names import Wanted, measure_of, name_key, with_unit, without_serial, words_of
+from .numbers import holds_numbers, is_blank, is_number
+from .rows import check_fields, without_notes
+from .table import SEARCHED_ROWS, Holds, Table, as_label, counted, distinct, listed
 
 _SEARCHED_COLUMNS = 30
 _MOST_INDICES = 3
 _MOST_INDEX_COLUMNS = 8
 _MOST_OTHER_NAMES = 20_000
 
-
-@dataclass
-class NamesDown:
-    """Where the names run down a file."""
-
-    columns: tuple[int, ...]
-    """One column of names, or several of indices."""
-    first_row: int
-    is_long: bool
-    stem: str = ""
-    """What the names start with, if the columns hold only their indices."""
-
-    def name(self, row: list[Cell]) -> str:
-        parts = [as_label(row[column]) if column < len(row) else "" for column in self.columns]
-        return " ".join([self.stem, *parts]).strip() if all(parts) else ""
+Rows = list[list[str]]
 
 
-def find_names_down(grid: Grid, top: int, wanted: Wanted) -> NamesDown | None:
-    """None for a file with the usual layout, whose header has the index `top`."""
-    across = wanted.count(grid.rows[top])
-    matched = [column for column, cell in enumerate(grid.rows[top]) if wanted.find(cell)]
-    below = spread(grid.rows[top + 1 :])
-    numeric = [column for column in matched if holds_numbers(_column(below, column))]
-    if across > _MOST_INDICES and numeric:
-        return None
-    width = min(max(map(len, grid.rows[:SEARCHED_ROWS])), _SEARCHED_COLUMNS)
-    columns = {column: cells for column in range(width) if (cells := _few_values(grid, column, wanted))}
-    found = [_by_names(grid, column, cells, wanted) for column, cells in columns.items() if column not in numeric]
-    # Plans may be named after the variables, and their column usually comes first.
-    count, down = max(reversed(found), key=lambda option: option[0], default=(0, None))
-    if down is not None and down.columns[0] in matched and count >= across and not numeric:
-        return down
+def arrange(sheet: Table, wanted: Wanted, holds: Holds) -> Table:
+    """The table on a sheet. It has no rows if it holds none of the `wanted` names."""
+    if not sheet.cells.filled.any():
+        raise ValueError(f"{sheet.name} is empty. Export it again.")
+    top = sheet.rows()
+    at = _find_header(top, wanted)
+    if found := _find_names_down(sheet, top, at, wanted):
+        return _reshape(sheet, *found, wanted, holds)
+    at, header = _whole_header(sheet, top, at, wanted)
+    used = [column for column, title in enumerate(header) if wanted.find(title)]
+    if not used:
+        # The caller knows what the columns should have been called, and says so.
+        return replace(sheet[:0], header=list(map(as_label, header)))
+    if above := [row for row in range(at) if all(is_number(top[row][column]) for column in used)]:
+        raise ValueError(
+            f"{sheet.name}, row {sheet.numbers(above)[0]} looks like data, but the header is below it, in row "
+            f"{sheet.numbers([at])[0]}. Move the header up, or remove that row."
+        )
+    return _with_units(_cut(sheet, at, header, holds), wanted)
+
+
+def guess_names(sheet: Table) -> list[str]:
+    """The names in a table of which nothing is known: the titles over its numbers, unless the dates say otherwise."""
+    top = sheet.rows()
+    at = _find_header(top, Wanted([]))
+    body = sheet[at + 1 :]
+    if holds_dates(top[at][1:]) and sum(map(bool, top[at])) > 2:
+        return body.column(0).to_pylist()
+    samples = [body.sample(column) for column in range(body.width)]
+    dated = [cells for title, cells in zip(top[at], samples, strict=True) if holds_dates(cells)]
+    numeric = [title for title, cells in zip(top[at], samples, strict=True) if holds_numbers(cells)]
+    texts = [column for column, cells in enumerate(samples) if any(cells) and not holds_numbers(cells)]
+    if len(dated) == 1 and len(texts) > 1 and (len(numeric) == 1 or sheet.options.values in numeric):
+        days = next(column for column in texts if holds_dates(samples[column]))
+        repeats = len(body) / len(distinct(body.column(days))[1])
+        for names in (distinct(body.column(column))[1] for column in texts if column != days):
+            if 1.5 < repeats < len(names) + 0.5:
+                return names.to_pylist()
+    return numeric or top[at]
+
+
+def _find_header(top: Rows, wanted: Wanted) -> int:
+    """The index of the row that holds most of the `wanted` names, or else of a full one with most words."""
+    filled = [len(row) - row.count("") for row in top]
+    counts = [wanted.count(row) for row in top]
+    if any(counts):
+        return max(range(len(top)), key=lambda row: (counts[row], filled[row]))
+    full = [row for row in range(len(top)) if 2 * filled[row] >= max(filled)]
+    return max(full, key=lambda row: sum(not is_number(cell) and not is_date(cell) for cell in top[row][:50] if cell))
+
+
+def _cut(sheet: Table, at: int, header: Sequence[str], holds: Holds) -> Table:
+    """The rows under the header, which has the index `at`, or -1 if there is none."""
+    is_filled = sheet.filled.any(1)
+    body = at + 1 + np.flatnonzero(is_filled[at + 1 :])
+    if not len(body):
+        raise ValueError(f"{sheet.name} has no rows below its header in row {sheet.numbers([at])[0]}.")
+    if above := is_filled[: max(at, 0)].sum():
+        sheet.note(f"{sheet.name}: passed over {counted(above, 'row')} above the header, row {sheet.numbers([at])[0]}.")
+    if len(blank := at + 1 + np.flatnonzero(~is_filled[at + 1 : body[-1]])):
+        numbers = listed(list(sheet.numbers(blank)), 5)
+        sheet.note(f"{sheet.name}: passed over {counted(len(blank), 'blank row')} ({numbers}).")
+    table = without_notes(replace(sheet[body], header=list(map(as_label, header))), holds)
+    check_fields(table, at)
+    return table
+
+
+# Headers of several rows
+
+
+def _whole_header(sheet: Table, top: Rows, at: int, wanted: Wanted) -> tuple[int, list[str]]:
+    """The index of the header's last row, and its titles. Merged cells leave a header in two rows."""
+    for upper in range(max(at - 1, 0), min(at + 1, len(top) - 2)):
+        joined = _stacked(top[upper], top[upper + 1], wanted)
+        below = top[upper + 2 :]
+        gains = _names_over_numbers(joined, below, wanted) > _names_over_numbers(top[at], below, wanted)
+        gains = gains and not _is_data(top[upper + 1], joined, wanted)
+        if gains or (upper == at and _splits_a_name(*top[at : at + 3], wanted=wanted)):
+            first, second = sheet.numbers([upper, upper + 1])
+            sheet.note(f"{sheet.name}: read rows {first} and {second} as one header.")
+            top[upper] = [""] * sheet.width
+            return upper + 1, joined
+    if at and _fills_gaps(top[at - 1], top[at]):
+        sheet.note(f"{sheet.name}: columns with no name in row {sheet.numbers([at])[0]} take it from the row above.")
+        return at, [lower or upper for upper, lower in zip(top[at - 1], top[at], strict=True)]
+    return at, top[at]
+
+
+def _stacked(upper: Sequence[str], lower: Sequence[str], wanted: Wanted) -> list[str]:
+    """For each column, the heading above it, the text below, or both, whichever is a name."""
+    titles: list[str] = []
+    heading = ""
+    pairs = list(zip(map(as_label, upper), map(as_label, lower), strict=True))
+    for (above, below), (next_above, next_below) in pairwise([*pairs, ("", "")]):
+        heading = above or heading
+        is_shared = not above or (not next_above and bool(next_below)) or above == next_above
+        if below in ("", above):
+            titles.append(above)
+        elif wanted.find(both := f"{heading} {below}".strip()):
+            titles.append(both)
+        elif wanted.find(below):
+            titles.append(below)
+        elif measure_of(below):
+            titles.append(with_unit(above, below))
+        else:
+            titles.append(above if wanted.find(above) and not is_shared else both)
+    return titles
+
+
+def _names_over_numbers(header: Sequence[str], rows: Rows, wanted: Wanted) -> int:
+    """A plan that is named after a variable has more names below it, and is no part of the header."""
+    return wanted.count(title for column, title in enumerate(header) if any(is_number(row[column]) for row in rows))
+
+
+def _is_data(row: Sequence[str], joined: Sequence[str], wanted: Wanted) -> bool:
+    """A lower header row may hold numbers only as indices, as in x above 1, 2, 3, and no date."""
+    is_index = [
+        bool(wanted.find(title)) and title.endswith(f" {as_label(cell)}")
+        for cell, title in zip(row, joined, strict=False)
+        if is_number(cell)
+    ]
+    if len(is_index) == 1 or not all(is_index):
+        return True
+    return any(map(is_date, row))
+
+
+def _splits_a_name(upper: list[str], lower: list[str], data: list[str], wanted: Wanted) -> bool:
+    """Whether a name heads several columns, such as "forecast" and "actual". The first must not pass for it."""
+    if any(is_number(cell) or is_date(cell) for cell in lower):
+        return False
+    words = [_is_name(cell) and not measure_of(cell) for cell in lower]
+    return any(
+        wanted.find(upper[column]) and not upper[column + 1] and all(words[column : column + 2]) and is_number(cell)
+        for column, cell in enumerate(data[:-1])
+    )
+
+
+def _fills_gaps(upper: Sequence[str], lower: Sequence[str]) -> bool:
+    """Whether a row of headings, unlike a title, has text both over nameless columns and over named ones."""
+    over_names = [bool(below) for above, below in zip(upper, lower, strict=True) if above]
+    return any(over_names) and not all(over_names) and all(map(_is_name, filter(None, upper)))
+
+
+def _is_name(cell: str) -> bool:
+    return cell[:1].isalpha() and not cell.endswith(":")
+
+
+def _with_units(table: Table, wanted: Wanted) -> Table:
+    """Move a row of units from under the header into it."""
+    cells = table.row(0)
+    if len(table) < 2 or any(is_number(cell) or is_date(cell) for cell in cells):
+        return table
+    rest = table[1:]
+    numeric = [column for column, cell in enumerate(cells) if not is_blank(cell) and holds_numbers(rest.sample(column))]
+    used = [column for column in numeric if wanted.find(table.header[column])] or numeric
+    if not used or not all(measure_of(cells[column]) or cells[column][0] in "([" for column in used):
+        return table
+    units = {column: cells[column] for column in numeric if measure_of(cells[column])}
+    table.note(f"{table.name}: {table.line} {table.numbers([0])[0]} holds units, not data.")
+    return replace(rest, header=[with_unit(title, units.get(column, "")) for column, title in enumerate(table.header)])
+
+
+# Names that run down the file
+
+
+def _find_names_down(sheet: Table, top: Rows, at: int, wanted: Wanted) -> tuple[tuple[int, ...], int, str] | None:
+    """The column of names or the columns of indices, their first row, and what names start with before indices."""
+    across = wanted.count(top[at])
+    matched = [column for column, title in enumerate(top[at]) if wanted.find(title)]
+    below = sheet[at + 1 :].spread()
+    numeric = [column for column in matched if holds_numbers(below.sample(column))]
     # Where names can be numbers, a row of data may pass for the header.
-    is_data = all(is_number(grid.rows[top][column]) for column in numeric)
-    if down is not None and count > across and is_data:
-        return down
-    return None if numeric or across > 1 else _by_indices(grid, columns, wanted)
-
-
-def header_above(grid: Grid, down: NamesDown) -> int | None:
-    """The index of the header: the first row above the names that has a title for most of their columns."""
-    data = grid.rows[down.first_row]
-    columns = [column for column, cell in enumerate(data) if cell != ""][1:]
-
-    def score(index: int) -> int:
-        row = grid.rows[index]
-        return sum(column < len(row) and row[column] != "" for column in columns)
-
-    best = max(range(min(down.first_row, SEARCHED_ROWS)), key=score, default=None)
-    return best if best is not None and score(best) else None
-
-
-def _column(rows: Sequence[list[Cell]], column: int) -> list[Cell]:
-    return [row[column] if column < len(row) else "" for row in rows]
-
-
-def _few_values(grid: Grid, column: int, wanted: Wanted) -> Counter[Cell] | None:
-    """How often each value of a column occurs, unless there are far too many to be names."""
-    sample = [cell for cell in _column(spread(grid.rows), column) if cell != ""]
-    most = 2 * len(wanted.names) + _MOST_OTHER_NAMES
-    if len(grid.rows) > most and len(set(sample)) > 0.99 * len(sample) and len(wanted.names) < len(sample):
+    if not all(is_number(top[at][column]) for column in numeric):
         return None
-    counts = Counter(_column(grid.rows, column))
-    del counts[""]
-    return counts if len(counts) <= most else None
+    columns = [
+        column for column in range(min(sheet.width, _SEARCHED_COLUMNS)) if _may_hold_names(sheet, column, wanted)
+    ]
+    found = [(*_names_in(sheet, column, wanted), column) for column in columns if column not in numeric]
+    # Plans may be named after the variables, and their column usually comes first.
+    count, first, column = max(reversed(found), key=lambda option: option[0], default=(0, 0, 0))
+    if count > across or (count == across and column in matched and not numeric):
+        return (column,), first, ""
+    return None if numeric or across > 1 else _find_indices(sheet, columns, wanted)
 
 
-def _by_names(grid: Grid, column: int, counts: Counter[Cell], wanted: Wanted) -> tuple[int, NamesDown | None]:
-    """How many different names a column holds, and the layout if they run down it."""
-    names = {cell: key for cell in counts if (key := wanted.find(cell)) and not is_number(cell)}
-    cells = _column(grid.rows, column)
-    rows = [row for row, cell in enumerate(cells) if cell in names]
-    if not rows:
-        return 0, None
+def _may_hold_names(sheet: Table, column: int, wanted: Wanted) -> bool:
+    return len(distinct(sheet.column(column))[1]) <= 2 * len(wanted.names) + _MOST_OTHER_NAMES
+
+
+def _name_keys(sheet: Table, column: int, wanted: Wanted) -> np.ndarray:
+    return sheet.each(column, lambda cell: "" if is_number(cell) else wanted.find(cell) or "")
+
+
+def _names_in(sheet: Table, column: int, wanted: Wanted) -> tuple[int, int]:
+    """How many different names a column holds, and the row of the first."""
+    keys = _name_keys(sheet, column, wanted)
+    rows = np.flatnonzero(keys != "")
     if len(rows) == 1:
         # One name is a header, unless numbers follow it across its row.
-        rest = [cell for cell in grid.rows[rows[0]][column + 1 :] if cell != ""]
+        rest = list(filter(None, sheet.row(rows[0])[column + 1 :]))
         if not rows[0] or len(rest) < 2 or not holds_numbers(rest):
-            return 0, None
-    distinct = len(set(names.values()))
-    is_long = len(rows) > distinct and not _has_dates_across(grid, rows[0])
-    if len(rows) == distinct and cells[rows[0] : rows[0] + 2][-1] == "":
-        # Names that head blocks of dated rows, as a pivot table leaves them.
-        block = grid.rows[rows[0] : rows[0] + SEARCHED_ROWS]
-        is_long = any(holds_dates(_column(block, other)) for other in range(len(block[0])))
-    return distinct, NamesDown((column,), rows[0], is_long)
+            return 0, 0
+    return len(set(keys[rows])), rows[0] if len(rows) else 0
 
 
-def _has_dates_across(grid: Grid, first_row: int) -> bool:
-    """A sideways table that repeats a name must not pass for a long one. It has dates across its top."""
-    above = grid.rows[: min(first_row, SEARCHED_ROWS)]
-    return any(len(row) - row.count("") > 3 and holds_dates(row[1:]) for row in above)
-
-
-def _by_indices(grid: Grid, columns: dict[int, Counter[Cell]], wanted: Wanted) -> NamesDown | None:
+def _find_indices(sheet: Table, columns: list[int], wanted: Wanted) -> tuple[tuple[int, ...], int, str] | None:
     """A long table whose columns hold parts of the names, as `from` and `to` do for ship[A,B], or `hour` for x[7]."""
     spelt = [words_of(without_serial(name)) for name in wanted.names]
     parts = {word for words in spelt for word in words}
-    top = find_header(grid.rows, Wanted([]))
-    body = [row for row in spread(grid.rows[top + 1 :]) if row.count("") < len(row) - 1]
-    if not body:
-        return None
+    at = _find_header(sheet.rows(), Wanted([]))
+    body = [row for row in sheet[at + 1 :].spread().rows(len(sheet)) if sum(map(bool, row)) > 1]
 
     def is_index(column: int) -> bool:
-        cells = Counter(_column(body, column))
-        known = sum(count for cell, count in cells.items() if _is_made_of(cell, parts))
-        return len(cells) < len(body) and known > 0.9 * len(body)
+        cells = Counter(tuple(words_of(row[column])) for row in body)
+        known = [count for words, count in cells.items() if words and (parts >= {*words} or "".join(words) in parts)]
+        return len(cells) < len(body) and sum(known) > 0.9 * len(body)
 
     indices = list(filter(is_index, columns))[:_MOST_INDEX_COLUMNS]
     stems = [""] + [stem for stem, _ in Counter(words[0] for words in spelt if len(words) > 1).most_common(20)]
-    fits: dict[tuple[str, tuple[int, ...]], int] = {}
-    for size in range(1, _MOST_INDICES + 1):
-        for chosen in permutations(indices, size):
-            found = Counter(NamesDown(chosen, 0, True).name(row) for row in body)
-            for stem in stems:
-                known = [count for name, count in found.items() if name and name_key(f"{stem} {name}") in wanted.keys]
-                if sum(known) > 0.9 * len(body) and len(known) > 1:
-                    fits[stem, chosen] = len(known)
-    if not fits:
-        return None
-    best = [option for option, count in fits.items() if count == max(fits.values())]
-    # With ship[A,B] and ship[B,A] both in the model, the indices are in the order of the columns.
-    best = [(stem, chosen) for stem, chosen in best if list(chosen) == sorted(chosen)] or best
-    titles = {word for cell in grid.rows[top] for word in words_of(as_label(cell))}
-    best = [(stem, chosen) for stem, chosen in best if stem in titles] or best
+    titles = set(words_of(" ".join(sheet.row(at))))
+    fits = {}
+    for chosen in (chosen for size in range(_MOST_INDICES) for chosen in permutations(indices, size + 1)):
+        found = Counter(" ".join(row[column] for column in chosen) for row in body)
+        for stem in stems:
+            known = [count for name, count in found.items() if name_key(f"{stem} {name}") in wanted.keys]
+            if sum(known) > 0.9 * len(body) and len(known) > 1:
+                # With ship[A,B] and ship[B,A] both in the model, the indices are in the order of the columns.
+                fits[chosen, stem] = (len(known), list(chosen) == sorted(chosen), stem in titles)
+    best = [option for option, fit in fits.items() if fit == max(fits.values())]
     if len(best) > 1:
-        first, second = (NamesDown(chosen, 0, True, stem).name(body[0]) for stem, chosen in best[:2])
+        one, other = (" ".join([stem, *(body[0][column] for column in chosen)]).strip() for chosen, stem in best[:2])
         raise ValueError(
-            f"{grid.name} has a row for each index, but its first could be for {first!r} or for {second!r}. Give it "
+            f"{sheet.name} has a row for each index, but its first could be for {one!r} or for {other!r}. Give it "
             "one column with the variables' whole names."
         )
-    stem, chosen = best[0]
-    first_row = next(index for index in range(top + 1, len(grid.rows)) if grid.rows[index] is body[0])
-    return NamesDown(chosen, first_row, True, stem)
+    return (best[0][0], at + 1 + int(sheet[at + 1 :].filled.any(1).argmax()), best[0][1]) if best else None
 
 
-def _is_made_of(cell: Cell, parts: set[str]) -> bool:
-    words = words_of(as_label(cell))
-    return bool(words) and (parts.issuperset(words) or "".join(words) in parts)
+def _reshape(sheet: Table, columns: tuple[int, ...], first: int, stem: str, wanted: Wanted, holds: Holds) -> Table:
+    # The header is the first row above the names that has a title for most of their columns.
+    titled = sheet[: min(first, SEARCHED_ROWS)].filled[:, np.flatnonzero(sheet[first : first + 1].filled)[1:]].sum(1)
+    at = int(titled.argmax()) if titled.any() else -1
+    if at < 0:
+        sheet.note(f"{sheet.name} has no header above its names.")
+    heading = sheet.grid[at] if at >= 0 else np.zeros_like(sheet.grid[0])
+    table = _cut(sheet, at, sheet.cells.texts.take(heading).to_pylist(), holds)
+    if stem or len(columns) > 1 or _is_long(table, columns[0], wanted):
+        return widen(_with_units(table, wanted), columns, stem, wanted)
+    return _with_units(_turn(table, heading, columns[0], wanted), wanted)
+
+
+def _is_long(table: Table, column: int, wanted: Wanted) -> bool:
+    keys = _name_keys(table, column, wanted)
+    rows = np.flatnonzero(keys != "")
+    if len(rows) > len(set(keys[rows])):
+        # A sideways table that repeats a name has dates across its top.
+        return not (sum(map(bool, table.header)) > 3 and holds_dates(table.header[1:]))
+    # A pivot table writes each name once, at the head of a block of dated rows.
+    has_gaps = not table.filled[:, column].all()
+    return not len(rows) or (has_gaps and any(holds_dates(table.sample(other)) for other in range(min(table.width, 9))))
+
+
+def _turn(table: Table, heading: np.ndarray, names: int, wanted: Wanted) -> Table:
+    """The table with its column `names` as the header, and the cells of its `heading` as the first column."""
+    header = [table.header[names], *map(as_label, table.column(names).to_pylist())]
+    if wanted.find(header[0]) and wanted.find(header[0]) in map(wanted.find, header[1:]):
+        header[0] = ""
+    turned = replace(table, header=header, grid=np.vstack([heading, table.grid]).T[names + 1 :], layout="sideways")
+    turned = turned[turned.filled.any(1)]
+    if not len(turned):
+        raise ValueError(f"{table.name} has names down column {names + 1}, but nothing to their right. Add the cases.")
+    table.note(f"{table.name}: read sideways, with the names down column {names + 1} and a case in each column.")
+    used = [column for column, title in enumerate(header) if column and wanted.find(title)]
+    remarks = []
+    for rows in (range(len(turned)), reversed(range(len(turned)))):
+        for row in rows:
+            texts = [text for column in used if not is_blank(text := turned.text(row, column))]
+            if is_date(turned.text(row, 0)) or any(map(is_number, texts)):
+                break
+            if not all(map(measure_of, texts)):
+                remarks.append(row)
+    if not 0 < len(set(remarks)) < len(turned):
+        return turned
+    table.note(f"{table.name}: passed over {turned.named(remarks)} about the names rather than a case.")
+    return turned.without(remarks)

@@ -1,301 +1,347 @@
-"""Reshaping a table with a row for each case and name, such as `date,route,minutes`, to a row for each case."""
+"""Tables that spread a case over several rows: a row for each name (long), or a row for each period (a series)."""
 
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from .asides import named_rows
+from ...core.diagnostics import warn
 from .dates import holds_dates, read_dates
-from .layout import NamesDown
-from .messages import Messages, counted, listed
-from .names import Wanted, name_key, words_of
-from .numbers import holds_numbers, is_blank
-from .summaries import is_summary_label
-from .table import Cell, Table, as_label, check_size, spread
-from .units import measure_of, split_unit, with_unit
+from .names import Wanted, match_names, measure_of, with_unit, without_serial, words_of
+from .numbers import holds_numbers, is_blank, read_flags
+from .rows import SPEAKS_OF_STATISTIC
+from .table import Table, as_label, check_size, counted, distinct, listed
 
 _MOST_CASES_PER_ROW = 0.75
 _FEWEST_REPEATS = 0.4
 _AMOUNT = re.compile(r"\d[\d.,]* ?\D+")
-_CASE_WORDS = {"id", "case", "scenario", "run", "sample", "trial", "draw", "period", "hour", "day", "week", "year"}
+_NUMBERED = re.compile(r"(.*?)[_\[(, ]*(\d+)[\])]?")
+_PERIOD_WORDS = {"hour", "hr", "he", "period", "slot", "interval", "quarter", "time", "stunde"}
+_CASE_WORDS = {"id", "case", "scenario", "run", "sample", "trial", "draw", "member", "day", "week", "year"}
+_HOURS = {"day": 24, "week": 168}
 
 
-@dataclass
-class _Groups:
-    """The rows, grouped by equal values. Groups are numbered as they first appear."""
+def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Table:
+    """A long table, such as `date,route,minutes`, with a column for each name.
 
-    codes: np.ndarray
-    first_rows: np.ndarray
-
-    @classmethod
-    def of(cls, values: Sequence[Hashable]) -> "_Groups":
-        numbers: dict[Hashable, int] = {}
-        codes = np.array([numbers.setdefault(value, len(numbers)) for value in values], dtype=np.int64)
-        return cls(codes, np.unique(codes, return_index=True)[1])
-
-    def __len__(self) -> int:
-        return len(self.first_rows)
-
-    def within(self, other: "_Groups") -> "_Groups":
-        return _Groups.of((self.codes * len(other) + other.codes).tolist())
-
-    def agree_on(self, cells: list[Cell]) -> list[Cell] | None:
-        """Each group's one value, if no group has two. Empty cells do not count."""
-        values: list[Cell] = [""] * len(self)
-        for code, cell in zip(self.codes.tolist(), cells, strict=True):
-            if cell != "" and cell != values[code]:
-                if values[code] != "":
-                    return None
-                values[code] = cell
-        return values
-
-
-def widen(table: Table, down: NamesDown, wanted: Wanted, values: str | None, messages: Messages) -> Table:
-    """The table with a column for each name. `values` is the user's word on which column holds their values.
+    Args:
+        table: Its rows.
+        columns: Its column of names, or its columns of indices.
+        stem: What the names start with, before those indices.
+        wanted: The names that matter.
 
     Raises:
         ValueError: If no column says which rows belong together, a case has a name twice, or the values could be in
             more than one column.
     """
-    _drop_totals(table, down, messages)
-    _fill_down(table, down, messages)
-    titles = _titles(table, down, messages)
-    names = _Groups.of(_same_spelling(titles))
-    others = [column for column in table.filled_columns() if column not in down.columns]
-    chosen = _named_column(table, others, values)
-    case_columns, cases = _find_cases(table, [column for column in others if column != chosen], down, names, titles)
-    others = [column for column in others if column not in case_columns]
-    shared = {column: cells for column in others if (cells := cases.agree_on(table.column(column))) is not None}
-    header = [titles[row] for row in names.first_rows.tolist()]
-    is_used = np.array([bool(wanted.find(title)) for title in header])[names.codes]
-    value = _value_column(table, others, shared, names, is_used) if chosen is None else chosen
-    varying = [column for column in others if column != value and column not in shared]
+    table = _filled_down(_without_totals(table, columns), columns)
+    if len(nameless := np.flatnonzero(~table.filled[:, columns].all(1))):
+        warn(f"{table.name}: left out {table.named(nameless)} with no name in {table.titles(columns)}.")
+        table = table.without(nameless)
+    # "Road" and "road " are one name, as typed on different days.
+    names = _groups(*(table.each(column, lambda cell: " ".join(words_of(cell)) or cell) for column in columns))
+    header = [as_label(" ".join([stem, *(table.text(row, column) for column in columns)])) for row in _firsts(names)]
+    value = column_named(table, table.options.values)
+    censored = column_named(table, table.options.censored)
+    others = [column for column in table.filled_columns() if column not in (*columns, value, censored)]
+    labels, cases = _find_cases(table, others, columns, names, header)
+    shared = {column: _one_for_each(table, column, cases) for column in others if column not in labels}
+    if value is None:
+        is_used = np.array([bool(wanted.find(title)) for title in header])[names]
+        value = _value_column(table, shared, names, is_used)
+    varying = [column for column, cells in shared.items() if cells is None and column != value]
     for column in [column for column in varying if _holds_units(table, column)]:
         header = _with_units(table, column, header, names)
         varying.remove(column)
-    first_rows = cases.first_rows.tolist()
-    kept = {column: [table.rows[row][column] for row in first_rows] for column in case_columns}
-    kept |= {column: cells for column, cells in shared.items() if column != value}
-    wide = _spread_out(table, kept, header, value, cases, names)
-    messages.note(
-        f"{table.name}: read as a long table of {counted(len(cases), 'case')}, told apart by "
-        f"{_titles_of(table, case_columns)}, with the names in {_titles_of(table, down.columns)} and the values in "
-        f"{_titles_of(table, [value])}."
+    kept = {column: table.grid[_firsts(cases), column] for column in labels}
+    kept |= {column: cells for column, cells in shared.items() if cells is not None and column != value}
+    if censored is not None:
+        marked = read_flags(table, censored)
+        kept[censored] = np.zeros(cases.max() + 1, dtype=np.int32)
+        kept[censored][cases[marked]] = table.grid[marked, censored]
+    check_size(f"{table.name}, with a column for each name,", cases.max(), cases.max() * (len(kept) + len(header)))
+    values = np.zeros((cases.max() + 1, len(header)), dtype=np.int32)
+    values[cases, names] = table.grid[:, value]
+    table.note(
+        f"{table.name}: read as a long table of {counted(len(values), 'case')}, told apart by {table.titles(labels)}, "
+        f"with the names in {table.titles(columns)} and the values in {table.titles([value])}."
     )
-    if down.stem:
-        messages.warn(
-            f"{table.name} holds only indices, so the row for {titles[0].removeprefix(down.stem).strip()!r} is taken "
-            f"to be for {titles[0]!r}, and so on. If they stand for something else, give the whole names."
+    if stem:
+        warn(
+            f"{table.name} holds only indices, so the row for {header[0].removeprefix(stem).strip()!r} is taken to be "
+            f"for {header[0]!r}, and so on. If they stand for something else, give the whole names."
         )
-    if len(case_columns) > 1 and not holds_numbers(kept[case_columns[1]]):
-        kinds = listed([as_label(cell) for cell in dict.fromkeys(kept[case_columns[1]])], 4)
-        messages.warn(
-            f"{table.name}: each {table.title(case_columns[1])!r} ({kinds}) counts as a case of its own. If some are "
-            "plans or forecasts rather than what happened, remove their rows."
+    if len(labels) > 1 and not any(cell[:1].isdigit() for cell in table.sample(labels[1])):
+        warn(
+            f"{table.name}: each {table.title(labels[1])!r} ({listed(sorted(set(table.sample(labels[1]))), 4)}) counts "
+            "as a case of its own. If some are plans or forecasts rather than what happened, remove their rows."
         )
     if varying:
-        messages.note(f"{table.name}: left out {_titles_of(table, varying)}, with more than one value in a case.")
-    return wide
+        table.note(f"{table.name}: left out {table.titles(varying)}, with more than one value in a case.")
+    titles = [table.header[column] for column in kept]
+    return replace(table, header=titles + header, grid=np.column_stack([*kept.values(), values]), layout="long")
 
 
-def _titles_of(table: Table, columns: Sequence[int]) -> str:
-    return listed([repr(table.title(column)) for column in columns])
+def column_named(table: Table, title: str | None) -> int | None:
+    """None also where this table has no such column, since an option serves all tables."""
+    return match_names(table, [title]).get(title) if title else None
 
 
-def _drop_totals(table: Table, down: NamesDown, messages: Messages) -> None:
+def _groups(*keys: np.ndarray) -> np.ndarray:
+    """A number for each different combination of the keys, as they first appear."""
+    groups = pd.factorize(keys[0])[0]
+    for key in keys[1:]:
+        groups = pd.factorize(groups * len(key) + pd.factorize(key)[0])[0]
+    return groups
+
+
+def _firsts(groups: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(~pd.Index(groups).duplicated())
+
+
+def _codes(table: Table, column: int) -> np.ndarray:
+    return distinct(table.column(column))[0]
+
+
+def _one_for_each(table: Table, column: int, groups: np.ndarray) -> np.ndarray | None:
+    """Each group's cell in a column, if no group has two different ones. Empty cells do not count."""
+    filled = table.cells.filled[table.grid[:, column]]
+    cells = np.zeros(groups.max() + 1, dtype=np.int32)
+    cells[groups[filled]] = table.grid[filled, column]
+    return cells if table.cells.texts.take(cells[groups[filled]]).equals(table[filled].column(column)) else None
+
+
+def _without_totals(table: Table, names: Sequence[int]) -> Table:
     """Rows such as "Subtotal,Road,120" repeat, and would be taken for one case that has a name twice."""
-    totals: set[int] = set()
-    for column in range(min(len(table.header), max(down.columns) + 2)):
-        if column not in down.columns and holds_dates(table.sample(column), table.header[column]):
-            cells = table.column(column)
-            labels = set(filter(is_summary_label, set(cells)))
-            totals.update(row for row, cell in enumerate(cells) if cell in labels)
-    if totals:
-        messages.warn(f"{table.name}: left out {named_rows(table, sorted(totals))} of totals. Rename any that is data.")
-        table.leave_out(totals)
+    for column in range(min(table.width, max(names) + 2)):
+        if column not in names and holds_dates(table.sample(column), table.header[column]):
+            undated = np.flatnonzero(read_dates(table.column(column), table.header[column])[0].isna())
+            if totals := [row for row in undated if SPEAKS_OF_STATISTIC.search(table.text(row, column))]:
+                warn(f"{table.name}: left out {table.named(totals)} of totals. Rename any that is data.")
+                table = table.without(totals)
+    return table
 
 
-def _fill_down(table: Table, down: NamesDown, messages: Messages) -> None:
+def _filled_down(table: Table, names: Sequence[int]) -> Table:
     """A pivot table writes a value in a leading column once, for the rows below it too."""
-    for column in range(max(down.columns) + 1):
-        if table.rows[0][column] == "" or not _is_written_once(table, column):
+    table = replace(table, grid=table.grid.copy())
+    filled = table.filled
+    for column in range(max(names) + 1):
+        if filled[:, column].all() or not filled[0, column]:
             continue
-        inner = range(column + 1, len(table.header))
-        guides = [other for other in inner if other in down.columns or holds_dates(table.sample(other))]
-        filled = 0
-        for above, row in zip(table.rows, table.rows[1:] if guides else [], strict=False):
-            if row[column] == "" and row[guides[0]] != "":
-                row[column] = above[column]
-                filled += 1
-        if filled:
-            title = table.title(column)
-            messages.note(f"{table.name}: filled {counted(filled, 'empty cell')} of {title!r} from the row above.")
-
-
-def _is_written_once(table: Table, column: int) -> bool:
-    """Whether the empty cells of a column stand for the value above, rather than for a value that is missing."""
-    cells = table.sample(column)
-    if holds_dates(cells, table.header[column]):
-        return True
-    later = range(column + 1, len(table.header))
-    may_be_values = holds_numbers(cells) and not any(holds_numbers(table.sample(other)) for other in later)
-    return cells.count("") > _FEWEST_REPEATS * len(cells) and not may_be_values
-
-
-def _titles(table: Table, down: NamesDown, messages: Messages) -> list[str]:
-    """The name in each row. Rows without one are left out."""
-    keys = list(zip(*map(table.column, down.columns), strict=True))
-    examples = dict(zip(keys, table.rows, strict=True))
-    names = {key: down.name(row) for key, row in examples.items()}
-    if nameless := [row for row, key in enumerate(keys) if not names[key]]:
-        messages.warn(
-            f"{table.name}: left out {named_rows(table, nameless)} with no name in {_titles_of(table, down.columns)}."
-        )
-        table.leave_out(nameless)
-    return [names[key] for key in keys if names[key]]
-
-
-def _same_spelling(titles: list[str]) -> list[Hashable]:
-    """Equal for "Road" and "road ", as typed on different days."""
-    spellings = {title: (*words_of(title),) or title for title in set(titles)}
-    return [spellings[title] for title in titles]
-
-
-def _named_column(table: Table, columns: list[int], title: str | None) -> int | None:
-    """None also where this table has no such column, since the option serves all tables."""
-    for column in columns if title else ():
-        if name_key(title or "") in map(name_key, (table.header[column], split_unit(table.header[column])[0])):
-            return column
-    return None
+        cells = table.sample(column)
+        later = range(column + 1, table.width)
+        may_be_values = holds_numbers(cells) and not any(holds_numbers(table.sample(other)) for other in later)
+        is_sparse = cells.count("") > _FEWEST_REPEATS * len(cells) and not may_be_values
+        guides = [other for other in later if other in names or holds_dates(table.sample(other))]
+        if guides and (is_sparse or holds_dates(cells, table.header[column])):
+            gaps = ~filled[:, column] & filled[:, guides[0]]
+            table.grid[:, column] = table.grid[np.maximum.accumulate(np.arange(len(table)) * ~gaps), column]
+            count = counted(gaps.sum(), "empty cell")
+            table.note(f"{table.name}: filled {count} of {table.title(column)!r} from the row above.")
+    return table
 
 
 def _find_cases(
-    table: Table, columns: list[int], down: NamesDown, names: _Groups, titles: list[str]
-) -> tuple[list[int], _Groups]:
+    table: Table, columns: list[int], name_columns: Sequence[int], names: np.ndarray, header: list[str]
+) -> tuple[list[int], np.ndarray]:
     """The columns that say which case a row belongs to: dates if they do, or else those that give fewest cases."""
     dated = [column for column in columns if holds_dates(table.sample(column), table.header[column])]
     numeric = [column for column in columns if column not in dated and holds_numbers(table.sample(column))]
-    whole = [column for column in numeric if len(numeric) > 1 and _may_number_cases(table, column, down)]
-    spare = [column for column in columns if column not in dated and (column in whole or column not in numeric)]
-    if not numeric:
+    spare = [column for column in columns if column not in dated and column not in numeric]
+    has_values = column_named(table, table.options.values) is not None
+    if len(numeric) + has_values > 1:
+        spare = sorted(spare + [column for column in numeric if _may_number_cases(table, column, min(name_columns))])
+    elif not numeric and not has_values:
         spare = spare[:-1]
     if not dated and not spare:
         raise ValueError(
             f"{table.name} has a row for each name, but no column that says which rows belong to one case. Add a "
             "column of dates or case numbers."
         )
-
-    def is_unique(cases: _Groups) -> bool:
-        return len(np.unique(cases.codes * len(names) + names.codes)) == len(table.rows)
-
-    days = _by_date(table, dated[0]) if dated else None
-    if days is not None and is_unique(days):
-        return dated[:1], days
-    groups = {column: _Groups.of(table.column(column)) for column in (*dated[1:], *spare)}
-    options: dict[tuple[int, ...], _Groups] = {(column,): cases for column, cases in groups.items()}
-    lead = (dated or spare)[0]
-    first = groups[lead] if days is None else days
-    options |= {(lead, column): first.within(cases) for column, cases in groups.items() if column != lead}
-    most = len(table.rows) * (_MOST_CASES_PER_ROW if len(names) > 1 else 1)
-    for chosen, cases in sorted(options.items(), key=lambda option: (len(option[1]), lead not in option[0])):
-        is_named = chosen == (lead,) and lead not in numeric
-        if (len(cases) <= most or is_named) and is_unique(cases):
-            return list(chosen), cases
-    pairs = first.within(names)
-    second = int((pairs.first_rows[pairs.codes] != np.arange(len(table.rows))).argmax())
-    if not second:
+    lead, *others = dated + spare
+    first = _codes(table, lead)
+    if dated:
+        # One day may be spelt in two ways.
+        dates = read_dates(table.column(lead), table.header[lead], table.options.dates)[0]
+        first = _groups(dates.asi8, np.where(dates.isna(), first, -1))
+    repeated = pd.Index(_groups(first, names)).duplicated()
+    if dated and not repeated.any():
         return [lead], first
+    options = {(lead,): first} | {(column,): _codes(table, column) for column in others}
+    options |= {(lead, column): _groups(first, options[column,]) for column in others}
+    most = len(table) * (_MOST_CASES_PER_ROW if len(header) > 1 else 1)
+    for chosen, cases in sorted(options.items(), key=lambda option: (option[1].max(), lead not in option[0])):
+        is_named = chosen == (lead,) and lead not in numeric
+        if (cases.max() < most or is_named) and _groups(cases, names).max() + 1 == len(table):
+            return list(chosen), cases
+    if not repeated.any():
+        return [lead], first
+    row = repeated.argmax()
+    earlier, later = table.numbers(np.flatnonzero((first == first[row]) & (names == names[row]))[:2])
     raise ValueError(
-        f"{table.name}, rows {table.row_numbers[pairs.first_rows[pairs.codes[second]]]} and "
-        f"{table.row_numbers[second]} both give {titles[second]!r} for {as_label(table.rows[second][lead])!r}. Remove "
-        "one, or add a column that tells their cases apart."
+        f"{table.name}, rows {earlier} and {later} both give {header[names[row]]!r} for {table.text(row, lead)!r}. "
+        "Remove one, or add a column that tells their cases apart."
     )
 
 
-def _may_number_cases(table: Table, column: int, down: NamesDown) -> bool:
+def _may_number_cases(table: Table, column: int, names: int) -> bool:
     """Costs can be whole numbers too, so the column must come before the names or have a title that says so."""
-    is_placed = column < min(down.columns) or not _CASE_WORDS.isdisjoint(words_of(table.header[column]))
-    return is_placed and all(as_label(cell).isdecimal() for cell in table.sample(column))
+    is_placed = column < names or not (_CASE_WORDS | _PERIOD_WORDS).isdisjoint(words_of(table.header[column]))
+    return is_placed and all(map(str.isdecimal, table.sample(column)))
 
 
-def _by_date(table: Table, column: int) -> _Groups:
-    """One day may be spelt in two ways."""
-    spelt = _Groups.of(table.column(column))
-    texts = [as_label(table.rows[row][column]) for row in spelt.first_rows.tolist()]
-    dates = read_dates(texts, table.header[column], None)
-    if dates is None:
-        return spelt
-    days = _Groups.of([date or text for date, text in zip(dates.tolist(), texts, strict=True)])
-    return _Groups(days.codes[spelt.codes], spelt.first_rows[days.first_rows])
-
-
-def _value_column(
-    table: Table, columns: list[int], shared: dict[int, list[Cell]], names: _Groups, is_used: np.ndarray
-) -> int:
-    rows = spread([row for row, used in zip(table.rows, is_used.tolist(), strict=True) if used])
-    columns = [column for column in columns if not _numbers_the_rows(table, column)] or columns
-    numeric = [column for column in columns if _may_be_values([row[column] for row in rows])]
-    varying = [column for column in columns if column not in shared]
+def _value_column(table: Table, shared: Mapping[int, np.ndarray | None], names: np.ndarray, is_used: np.ndarray) -> int:
+    """The one column of numbers that varies within a case. `shared` is None for those that vary."""
+    used = table[is_used].spread()
+    columns = [column for column in shared if not _numbers_the_rows(table, column)] or list(shared)
+    numeric = [column for column in columns if _may_be_values(used.sample(column))]
+    varying = [column for column in columns if shared[column] is None]
     options = [column for column in numeric if column in varying] or numeric or varying or columns
-    if len(options) == 1 and len(numeric) > 1 and names.agree_on(table.column(options[0])) is not None:
+    if len(options) == 1 and len(numeric) > 1 and _one_for_each(table, options[0], names) is not None:
         # A column that never changes for a name, such as a distance, must not win by default.
         options = numeric
-    if len(options) == 1:
-        return options[0]
     if not options:
         raise ValueError(f"{table.name} has a row for each name, but no column of values. Add one.")
-    raise ValueError(
-        f"{table.name} has a row for each name, and its values could be in any of {_titles_of(table, options)}. Say "
-        "which with --values COLUMN."
-    )
+    if len(options) > 1:
+        raise ValueError(
+            f"{table.name} has a row for each name, and its values could be in any of {table.titles(options)}. Say "
+            "which with values=COLUMN."
+        )
+    return options[0]
 
 
-def _may_be_values(cells: list[Cell]) -> bool:
+def _may_be_values(cells: list[str]) -> bool:
     """Such as "41 min" too, so that another column is not taken because this one cannot be read."""
-    amounts = sum(bool(_AMOUNT.fullmatch(as_label(cell))) for cell in cells)
-    return holds_numbers(cells) or 2 * amounts > len(cells)
+    return holds_numbers(cells) or 2 * sum(bool(_AMOUNT.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 def _numbers_the_rows(table: Table, column: int) -> bool:
-    """Whether a column is a data frame's index or a row's id: different whole numbers, under no or such a title."""
-    if words_of(table.header[column])[-1:] not in ([], ["id"], ["index"], ["row"], ["no"], ["nr"]):
-        return False
-    return all(as_label(cell).isdecimal() for cell in table.sample(column))
+    """Whether a column is a data frame's index or a row's id: whole numbers, under no or such a title."""
+    is_titled = words_of(table.header[column])[-1:] in ([], ["id"], ["index"], ["row"], ["no"], ["nr"])
+    return is_titled and all(map(str.isdecimal, table.sample(column)))
 
 
 def _holds_units(table: Table, column: int) -> bool:
-    return all(measure_of(as_label(cell)) for cell in set(table.column(column)) if not is_blank(cell))
+    return all(measure_of(cell) for cell in set(table.sample(column)) if not is_blank(cell))
 
 
-def _with_units(table: Table, column: int, header: list[str], names: _Groups) -> list[str]:
-    cells = table.column(column)
-    measures = {cell: measure_of(as_label(cell)) or "" for cell in set(cells)}
-    units = names.agree_on([measures[cell] for cell in cells])
-    if units is None:
-        raise ValueError(f"{table.place(None, column)} gives one name two units. Convert the values to one unit.")
-    return [with_unit(title, str(unit)) for title, unit in zip(header, units, strict=True)]
+def _with_units(table: Table, column: int, header: list[str], names: np.ndarray) -> list[str]:
+    units = pd.Series(table.each(column, lambda cell: measure_of(cell) or None)).groupby(names)
+    if units.nunique().max() > 1:
+        raise ValueError(f"{table.name}, {table.title(column)!r} gives one name two units. Convert them to one unit.")
+    return [with_unit(title, unit) for title, unit in zip(header, units.first().fillna(""), strict=True)]
 
 
-def _spread_out(
-    table: Table, kept: dict[int, list[Cell]], header: list[str], value: int, cases: _Groups, names: _Groups
-) -> Table:
-    """`kept` holds the columns with one value for each case, which come first."""
-    shape = (len(cases), len(kept) + len(names))
-    check_size(f"{table.name}, with a column for each name,", shape[0], shape[0] * shape[1])
-    numbers = np.array(table.row_numbers)
-    cells = np.full(shape, "", dtype=object)
-    sources = np.zeros(shape, dtype=np.int32)
-    for place, column in enumerate(kept.values()):
-        cells[:, place] = np.array(column, dtype=object)
-        sources[:, place] = numbers[cases.first_rows]
-    cells[cases.codes, len(kept) + names.codes] = np.array(table.column(value), dtype=object)
-    sources[cases.codes, len(kept) + names.codes] = numbers
-    return replace(
-        table,
-        header=[*(table.header[column] for column in kept), *header],
-        rows=cells.tolist(),
-        row_numbers=numbers[cases.first_rows].tolist(),
-        cell_rows=sources,
-    )
+# Series
+
+
+def families(names: Iterable[str]) -> dict[str, list[str]]:
+    """The names that differ only in a closing number, in the order of those numbers, by what comes before it.
+
+    >>> families(["run_10", "run_9", "spare_1", "ship[A,1]", "ship[A,0]"])
+    {'run': ['run_9', 'run_10'], 'ship[A': ['ship[A,0]', 'ship[A,1]']}
+    """
+    numbered = defaultdict(list)
+    for name in names:
+        if found := _NUMBERED.fullmatch(without_serial(name)):
+            numbered[found[1] or "value"].append((int(found[2]), name))
+    return {stem: [name for _, name in sorted(members)] for stem, members in numbered.items() if len(members) > 1}
+
+
+def counts_periods(title: object) -> bool:
+    return not _PERIOD_WORDS.isdisjoint(words_of(str(title)))
+
+
+def fold(
+    frame: pd.DataFrame, per: str, names: Mapping[str, list[str]], source: str, note: Callable[[str], None]
+) -> pd.DataFrame:
+    """A series, with a row for each day or week and a column for each of its periods. Weeks begin on Monday.
+
+    Args:
+        frame: Its index holds the times, perhaps then the numbers of the periods, and perhaps more that tells cases
+            apart.
+        per: "day" or "week".
+        names: For some columns, the names of their periods. Any other is numbered from 0, or stays one column if it
+            never varies within a case. Marks of yes and no become one, which is yes if any is.
+        source: The file's name.
+        note: Told what was done.
+    """
+    times, *keys = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
+    if not isinstance(times, pd.DatetimeIndex):
+        raise ValueError(f'per="{per}" needs a column of times in {source}. Write each like 2024-03-31 17:00.')
+    clock = times.tz_localize(None)
+    start = clock.normalize() - pd.to_timedelta(clock.weekday * (per == "week"), unit="D")
+    offsets = [clock - start]
+    if keys and counts_periods(keys[0].name):
+        offsets.append(keys.pop(0))
+    periods, _ = pd.MultiIndex.from_arrays(offsets).factorize(sort=True)
+    cases, labels = pd.MultiIndex.from_arrays([start, *keys]).factorize(sort=True)
+    # A whole case has the periods that most cases have, each once, and no others.
+    is_usual = 2 * np.bincount(periods) >= len(labels)
+    count = is_usual.sum()
+    if len(is_usual) == 1 and not names:
+        return frame
+    sizes = np.bincount(cases)
+    is_counted = is_usual[periods] & ~pd.Index(_groups(cases, periods)).duplicated()
+    is_whole = (sizes == count) & (np.bincount(cases, is_counted) == count)
+    if not is_whole.any():
+        raise ValueError(f"{source} has no {per} with one row for each period. Give it rows at even steps.")
+    days = labels.get_level_values(0)
+    changes_clock = np.abs(sizes - count) * _HOURS[per] == count
+    if changes_clock.any():
+        left = counted(len(set(days[changes_clock])), per)
+        note(
+            f"{source}: left out {left} of {_HOURS[per] - 1} or {_HOURS[per] + 1} hours: {_days(days[changes_clock])}."
+        )
+    if len(broken := days[~is_whole & ~changes_clock].unique()):
+        warn(
+            f"{source}: left out {counted(len(broken), per)} without exactly the usual {count} periods: "
+            f"{_days(broken)}. The risks hold for {per}s like those that remain."
+        )
+    order = np.lexsort([periods, cases])
+    rows = order[is_whole[cases[order]]].reshape(-1, count)
+    columns = {}
+    for title, column in frame.items():
+        values = column.to_numpy()[rows]
+        titles = names.get(title, [f"{title}_{period}" for period in range(count)])
+        if len(titles) != count:
+            raise ValueError(
+                f"{source} has {count} periods in a {per}, but there are {len(titles)} from {titles[0]} to "
+                f"{titles[-1]}. Give it a row for each of those."
+            )
+        codes = pd.factorize(column)[0][rows]
+        if column.dtype == bool:
+            columns[title] = values.any(1)
+        elif title not in names and (codes == codes[:, :1]).all():
+            columns[title] = column.array[rows[:, 0]]
+        else:
+            columns |= {name: column.array[rows[:, period]] for period, name in enumerate(titles)}
+    note(f"{source}: folded into {counted(len(set(days[is_whole])), per)} of {count} periods.")
+    levels = [labels.get_level_values(level)[is_whole] for level in range(labels.nlevels)]
+    levels[0] = levels[0].tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
+    index = pd.MultiIndex.from_arrays(levels, names=[level.name for level in (times, *keys)])
+    return pd.DataFrame(columns, index if keys else index.get_level_values(0))
+
+
+def _days(days: pd.DatetimeIndex) -> str:
+    return listed(list(days.unique().strftime("%Y-%m-%d")), 5)
+
+
+def check_no_days_missing(times: pd.Index, source: str) -> None:
+    """A list of sales has no row for a day without any. Days of the week that never occur do not count."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return
+    days = times.tz_localize(None).normalize().unique().sort_values()
+    step = (days[1:] - days[:-1]).min()
+    if step not in (pd.Timedelta(days=1), pd.Timedelta(days=7)):
+        return
+    expected = pd.date_range(days[0], days[-1], freq=step)
+    if len(missing := expected[expected.weekday.isin(days.weekday)].difference(days)):
+        warn(
+            f"{source} has no row for {counted(len(missing), 'day')} between its first and its last: {_days(missing)}. "
+            "They are missing from the past cases, so the risk may be too low. If all was zero then, add rows of 0."
+        )

@@ -1,22 +1,93 @@
-"""Matching the names of columns to the names of variables, by their words and indices."""
+"""Matching the titles of columns to a model's names, by their words and indices. A title may end in a known unit."""
 
 import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import accumulate, pairwise
 
-from .messages import listed
-from .table import Cell, Table, as_label
-from .units import split_unit
+from .table import Table, as_label, listed
 
 _MOST_COMPARISONS = 1_000_000
 _LONGEST_NAME = 300
 # A sign belongs to an index, as in x[-1], or ends a name, as in slack+. Elsewhere a dash is punctuation.
 _WORD = re.compile(r"\d+|[^\W\d_]+|%|(?<![^(\[,_ ])-(?=\d)|\++$|-$")
+SPELT_OUT = re.compile(r"(?:coef|rhs)\(.+\)")
+"""A title that says what it sets in a model, and so is wanted whatever the names."""
 # linopy numbers its variables: ship(A,B)#7.
 _SERIAL = re.compile(r"(?<=\S)#\d+$")
+
+_SIGNS = "".join(sign for sign in map(chr, range(0x2100)) if unicodedata.category(sign) == "Sc")
+_CODES = "USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|ZAR|KRW|SGD|HKD|TRY|RUB"
+CELL_UNIT = re.compile(rf"(?:US|[ACRS]|AU|CA|HK|NZ)\$|[{_SIGNS}%円元]|{_CODES}|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?")
+"""What may stand beside a number."""
+
+_SPELLINGS = {
+    "$": "usd us$ dollar dollars",
+    "€": "eur euro euros",
+    "£": "gbp",
+    "¥": "jpy yen",
+    "₹": "inr",
+    "%": "percent pct",
+    "s": "sec secs second seconds",
+    "min": "mins minute minutes minuten",
+    "h": "hr hrs hour hours stunden",
+    "d": "day days",
+    "week": "weeks",
+    "month": "months",
+    "year": "years yr",
+    "m": "metre metres meter meters",
+    "km": "kilometres kilometers",
+    "mi": "mile miles",
+    "t": "tonne tonnes ton tons",
+    "lb": "lbs",
+    "l": "litre litres liter liters",
+    "ct": "cent cents",
+    "pcs": "pieces unit units",
+    "°c": "degc celsius",
+    "°f": "degf fahrenheit",
+}
+_USUAL = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_OTHERS = "ms|mm|cm|m2|m3|ha|g|kg|oz|ml|gal|bbl|[kmgt]wh?|wh|[kmg]j|mmbtu|mph|kph|knots|hpa|bps?|pts|points"
+_MEASURE = "|".join([*map(re.escape, [*_SPELLINGS, *_USUAL]), _OTHERS, CELL_UNIT.pattern])
+_SCALE = r"k|m|mn|mio\.?|bn|'?000s?|1[,. ]?000s?|thousands?|millions?|billions?"
+_UNIT = re.compile(
+    rf"(?:in )?(?P<before>(?:{_SCALE})(?: of)? ?)??(?P<measure>{_MEASURE})(?P<after> ?(?:{_SCALE}))?\.?"
+    r"(?: ?(?:/|per ) ?[\w ]+)?",
+    re.IGNORECASE,
+)
+_ENDINGS = (
+    re.compile(r"(.*\S)\s*[(\[]([^()\[\]]+)[)\]][\s*:]*"),
+    re.compile(r"([^()\[\]]*\S)(?:, | in | / )([^()\[\]]+)"),
+    re.compile(rf"(.*\S)[ _]((?:[kM]?[{_SIGNS}]|{_CODES})(?:/\w+)?)"),
+)
+
+
+def measure_of(text: str) -> str | None:
+    """What a unit measures in, in one spelling, or None if `text` is no unit. "EUR per kg" and "€/t" both give "€"."""
+    found = _UNIT.fullmatch(unicodedata.normalize("NFKC", text).strip("()[] ")) if len(text) < 40 else None
+    if found is None:
+        return None
+    measure = found["measure"].casefold()
+    scale = (found["before"] or found["after"] or "").strip().casefold()
+    return f"{scale} {_USUAL.get(measure, measure)}".strip()
+
+
+def is_currency(measure: str | None) -> bool:
+    return bool(measure and measure != "%" and re.fullmatch(CELL_UNIT.pattern, measure.split()[-1], re.IGNORECASE))
+
+
+def split_unit(title: str) -> tuple[str, str]:
+    """A title without the unit at its end, and that unit, which is empty if there is none."""
+    for ending in _ENDINGS if len(title) < 300 else ():
+        if (found := ending.fullmatch(title)) and measure_of(found[2]):
+            return found[1], found[2]
+    return title, ""
+
+
+def with_unit(title: str, unit: str) -> str:
+    return f"{title} ({unit.strip('()[] ')})" if title and unit and not split_unit(title)[1] else title
 
 
 def words_of(name: str) -> list[str]:
@@ -52,38 +123,38 @@ class Wanted:
         self.keys = set(map(name_key, forms)) - {""}
         self._has_numbers = any(not any(map(str.isalpha, key)) for key in self.keys)
 
-    def find(self, cell: Cell) -> str | None:
+    def find(self, cell: str) -> str | None:
         """The key of the name that a cell holds, if it holds one."""
-        if not self._has_numbers and (isinstance(cell, float) or not cell.strip("0123456789.,-:/ ")):
+        if not self._has_numbers and not cell.strip("0123456789.,-:/ "):
             return None
         title = as_label(cell)
         if len(title) > _LONGEST_NAME:
             return None
-        if (key := name_key(title)) in self.keys:
+        if (key := name_key(title)) in self.keys or SPELT_OUT.fullmatch(title):
             return key
         bare = without_serial(split_unit(title)[0])
         return key if bare != title and (key := name_key(bare)) in self.keys else None
 
-    def count(self, cells: Iterable[Cell]) -> int:
+    def count(self, cells: Iterable[str]) -> int:
         """How many different names the cells hold."""
         return len({self.find(cell) for cell in set(cells)} - {None})
 
 
-def match_names(table: Table, names: Sequence[str]) -> dict[str, int]:
-    """The column of each name that has one, in the order of `names`.
+def match_names(table: Table, names: Sequence[str], taken: Collection[int] = ()) -> dict[str, int]:
+    """The column of each name that has one, in the order of `names`. The columns in `taken` are not tried.
 
     A column that spells the whole name goes before one that fits only once a unit or a serial number is dropped.
 
     Raises:
         ValueError: If a column fits two names, or two columns fit one name equally well.
     """
-    titles = {column: title for column, title in enumerate(table.header) if title}
+    titles = {column: title for column, title in enumerate(table.header) if title and column not in taken}
     found: dict[str, int] = {}
 
     def match(spellings: dict[str, str], *, drop_units: bool = False) -> None:
-        taken = set(found.values())
+        used = set(found.values())
         spellings = {name: spelling for name, spelling in spellings.items() if name not in found}
-        rest = {column: title for column, title in titles.items() if spellings and column not in taken}
+        rest = {column: title for column, title in titles.items() if spellings and column not in used}
         bare = {column: split_unit(title)[0] for column, title in rest.items()} if drop_units else rest
         matches = _match(table, bare, spellings)
         if drop_units:
@@ -101,7 +172,9 @@ def match_names(table: Table, names: Sequence[str]) -> dict[str, int]:
 
 def added_unit(title: str, name: str) -> str:
     """The unit that a title adds to the name it matches, or "". In x(t) for x_t, the t is an index."""
-    return "" if name_key(title) in map(name_key, (name, without_serial(name))) else split_unit(title)[1]
+    unit = split_unit(title)[1]
+    is_index = bool(words_of(unit)) and name_key(title) in map(name_key, (name, without_serial(name)))
+    return "" if is_index else unit
 
 
 def require_names(table: Table, names: Sequence[str], role: str, *, every: bool = True) -> dict[str, int]:
@@ -113,8 +186,8 @@ def require_names(table: Table, names: Sequence[str], role: str, *, every: bool 
         others = [title for column, title in enumerate(table.header) if title and column not in taken]
         hints = [f" Is {title!r} meant to be {name!r}?" for title, name in near_matches(others, missing).items()]
         raise ValueError(
-            f"{table.name} has no column for {role} {listed(missing, 6)}. Its header, {table.line} {table.header_row}, "
-            f"has {listed([repr(title[:40]) for title in table.header if title], 8)}.{''.join(hints[:1])} Name the "
+            f"{table.name} has no column for {role} {listed(missing, 6)}. Its header has "
+            f"{listed([repr(title[:40]) for title in table.header if title], 8)}.{''.join(hints[:1])} Name the "
             "columns to match; case and punctuation do not matter."
         )
     return found
@@ -159,9 +232,7 @@ def _match(table: Table, titles: dict[int, str], spellings: dict[str, str]) -> d
             or [name for name in options if _differ_in_spacing(spellings[name], title)]
         )
         if len(options) > 1:
-            raise ValueError(
-                f"{table.place(None, column)} could be {options[0]!r} or {options[1]!r}. Spell it exactly like one."
-            )
+            raise ValueError(f"{table.name}: {title!r} could be {options[0]!r} or {options[1]!r}. Spell it like one.")
         if options:
             found[options[0]].append(column)
     return {name: _closest(table, columns, name) for name, columns in found.items()}
@@ -204,8 +275,7 @@ def _check_units_are_units(table: Table, matches: dict[str, int], titles: dict[i
 
 def _two_columns(table: Table, first: int, second: int, name: str) -> ValueError:
     return ValueError(
-        f"{table.name}, {table.line} {table.header_row}: {table.two_columns(first, second)} "
-        f"({table.header[first]!r} and {table.header[second]!r}) both match {name!r}. Rename or remove one."
+        f"{table.name}: {table.header[first]!r} and {table.header[second]!r} both match {name!r}. Rename or remove one."
     )
 
 

@@ -1,177 +1,196 @@
-"""A table whose cells know where they came from, and the limits on its size."""
+"""The cells of a file, and a table that arranges them. Every cell knows where it came from."""
 
 import re
 import unicodedata
-import warnings
-from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import KW_ONLY, dataclass, replace
-from typing import Literal, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-MOST_BYTES = 2**28
-MOST_UNPACKED = 4 * MOST_BYTES
 MOST_ROWS = 2_000_000
 MOST_CELLS = 20_000_000
+SEARCHED_ROWS = 100
+"""How far down a file its header may be."""
 _SAMPLED = 1000
-_Item = TypeVar("_Item")
-
-Cell = str | float
-"""Text without surrounding spaces, or a number that the file stores as one. An empty cell is ""."""
-
 
 Holds = Literal["history", "cases", "decisions"]
 """What a table's rows are. A past case with no costs is left out; a decision with no entries is doing nothing."""
 
 
 @dataclass
-class Grid:
-    """The cells of a text file or of one sheet, before its header is found."""
+class Options:
+    """How tables are read, as `read_table` documents. What a history shows is filled in, and serves later tables."""
 
-    name: str
-    rows: list[list[Cell]]
-    row_numbers: list[int]
-    """As an editor or a spreadsheet shows them, from 1."""
+    per: Literal["day", "week"] | None = None
+    sheets: Literal["all"] | None = None
+    blanks: Literal["zero", "skip"] | None = None
+    values: str | None = None
+    censored: str | None = None
+    labels: list[str] | None = None
+    dates: Literal["day-first", "month-first"] | None = None
+    zone: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    encoding: str | None = None
+    usual_decimal: str | None = None
+    """The mark that a history showed. It counts for less than `decimal`, which is the user's word."""
+
+
+@dataclass
+class Cells:
+    """All the cells of a file as text. They are numbered from 1, column by column; cell 0 is empty and is nowhere."""
+
+    texts: pa.Array
+    lines: np.ndarray
+    """Each row's number, as an editor or a spreadsheet shows it."""
+    sheets: dict[int, str]
+    """What to call the file, or each of its sheets, by the index of its first row."""
+    stored: np.ndarray | None = None
+    """Which cells the file stores as numbers, so that their decimal mark is not in doubt."""
     delimiter: str | None = None
+    lengths: np.ndarray | None = None
+    """The number of fields in each row of a text file, if they differ."""
+    zone: str | None = None
     hides_errors: bool = False
     """Whether a formula that failed reads as an empty cell."""
+    filled: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.filled = pc.binary_length(self.texts).to_numpy() > 0
+
+    def grids(self) -> dict[str, np.ndarray]:
+        """The numbers of each sheet's cells, `[rows, columns]`."""
+        grid = np.arange(1, len(self.texts), dtype=np.int32).reshape(-1, len(self.lines)).T
+        return dict(zip(self.sheets.values(), np.split(grid, list(self.sheets)[1:]), strict=True))
 
 
-@dataclass
-class Labels:
-    """What each row of a table is called."""
-
-    column: int
-    title: str
-    texts: list[str]
-    """One for each row, as written. It is empty where the cell is."""
-    dates: np.ndarray | None = None
-    """If the labels are dates, `datetime64[us]` for each row in the file's order, with NaT for a row that has none."""
-    doubt: str | None = None
-    """Why labels that look like dates have no `dates`, and the remedy."""
-
-    def keys(self) -> list[str]:
-        """Equal for the same case in two files, however each writes its dates."""
-        if self.dates is None:
-            return list(self.texts)
-        written = np.datetime_as_string(self.dates, unit="auto").tolist()
-        return [text if date == "NaT" else date for text, date in zip(self.texts, written, strict=True)]
-
-    def in_order(self, rows: np.ndarray) -> "Labels":
-        dates = None if self.dates is None else self.dates[rows]
-        return replace(self, texts=[self.texts[row] for row in rows], dates=dates)
-
-    def by_date(self) -> np.ndarray:
-        """The indices of the rows, oldest first. Rows of one date keep their order, reversed if the file's is.
-
-        Raises:
-            ValueError: If a row has no date, or the dates can be read in two ways.
-        """
-        if self.dates is None:
-            raise ValueError(self.doubt or f"The column {self.title!r} holds no dates. Write them like 2024-03-31.")
-        if (missing := np.isnat(self.dates)).any():
-            text = self.texts[int(missing.argmax())]
-            raise ValueError(f"The column {self.title!r} holds {text!r}, which is no date. Write it like 2024-03-31.")
-        if self.dates[0] > self.dates[-1] and (self.dates[:-1] >= self.dates[1:]).all():
-            return np.arange(len(self.dates))[::-1].copy()
-        return np.argsort(self.dates, kind="stable")
-
-
-@dataclass
+@dataclass(eq=False)
 class Table:
-    """One case or decision a row, whatever the layout of its file."""
+    """Cells under a header. Turning, reshaping and folding a table only move the numbers in its grid."""
 
     name: str
-    header: list[str]
-    header_row: int
-    rows: list[list[Cell]]
-    """Each as long as the header."""
-    row_numbers: list[int]
-    delimiter: str | None = None
-    _: KW_ONLY
-    decimal: str | None = None
-    """The user's word on the decimal mark, "point" or "comma", for when the cells do not show it."""
-    hides_errors: bool = False
-    labels: Labels | None = None
-    column_rows: list[int] | None = None
-    """For a sideways file, the row that each column came from. The other numbers then count the file's columns."""
-    cell_rows: np.ndarray | None = None
-    """For a long file, the row that each cell came from, or 0."""
+    cells: Cells
+    grid: np.ndarray
+    options: Options
+    note: Callable[[str], None]
+    """Told what was understood, reshaped or passed over."""
+    header: list[str] = field(default_factory=list)
+    layout: Literal["wide", "long", "sideways"] = "wide"
+    negated: frozenset[int] = frozenset()
+    """The columns whose numbers change sign."""
+
+    def __len__(self) -> int:
+        return len(self.grid)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Table":
+        return replace(self, grid=self.grid[rows])
+
+    def without(self, rows: Sequence[int] | np.ndarray) -> "Table":
+        return self[np.delete(np.arange(len(self)), rows)] if len(rows) else self
+
+    @property
+    def width(self) -> int:
+        return self.grid.shape[1]
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.cells.filled[self.grid]
+
+    def filled_columns(self) -> list[int]:
+        named = enumerate(self.header)
+        return [column for column, title in named if title or self.cells.filled[self.grid[:, column]].any()]
+
+    def text(self, row: int, column: int) -> str:
+        return self.cells.texts[self.grid[row, column]].as_py()
+
+    def row(self, row: int) -> list[str]:
+        return self.cells.texts.take(self.grid[row]).to_pylist()
+
+    def rows(self, most: int = SEARCHED_ROWS) -> list[list[str]]:
+        return [self.row(row) for row in range(min(most, len(self)))]
+
+    def column(self, column: int) -> pa.Array:
+        return self.cells.texts.take(self.grid[:, column])
+
+    def spread(self) -> "Table":
+        """Up to a thousand rows, picked so that no period in the rows can hide a kind."""
+        if len(self) <= _SAMPLED:
+            return self
+        return self[np.sort(np.random.default_rng(0).choice(len(self), _SAMPLED, replace=False))]
+
+    def sample(self, column: int) -> list[str]:
+        return self.spread().column(column).to_pylist()
+
+    def each(self, column: int, function: Callable[[str], object]) -> np.ndarray:
+        """`function` of every cell in a column. It is called once for each different text."""
+        codes, texts = distinct(self.column(column))
+        return np.array([function(text) for text in texts.to_pylist()])[codes]
 
     @property
     def line(self) -> str:
         """What a row of the table is in its file."""
-        return "row" if self.column_rows is None else "column"
-
-    def column(self, column: int) -> list[Cell]:
-        return [row[column] for row in self.rows]
-
-    def sample(self, column: int) -> list[Cell]:
-        """Up to about a thousand cells, from all over a column."""
-        return [row[column] for row in spread(self.rows)]
+        return "column" if self.layout == "sideways" else "row"
 
     def title(self, column: int) -> str:
         return self.header[column] or f"column {column + 1} (no name)"
 
-    def row_name(self, row: int) -> str:
-        return f"{self.line} {self.row_numbers[row]}"
+    def titles(self, columns: Sequence[int]) -> str:
+        return listed([repr(self.title(column)) for column in columns])
 
-    def place(self, row: int | None, column: int) -> str:
-        """Where to find a cell in the file, or with no `row` the column's name."""
-        number = self.header_row if row is None else self.row_numbers[row]
-        title = repr(self.header[column]) if self.header[column] else column + 1
-        if self.column_rows is not None:
-            return f"{self.name}, row {self.column_rows[column]} ({self.header[column]!r}), column {number}"
-        if self.cell_rows is None:
-            return f"{self.name}, row {number}, column {title}"
-        if row is None:
-            return f"{self.name}, {title}"
-        if source := self.cell_rows[row, column]:
-            return f"{self.name}, row {source} ({title})"
-        return f"{self.name}, {title} in the case of row {number}"
+    def numbers(self, rows: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The number of each row in the file, or of each column if the file is sideways."""
+        grid = self.grid[rows]
+        first = grid[np.arange(len(grid)), (grid > 0).argmax(1)]
+        columns, places = np.divmod(first - 1, len(self.cells.lines))
+        return columns + 1 if self.layout == "sideways" else self.cells.lines[places]
 
-    def two_columns(self, first: int, second: int) -> str:
-        if self.column_rows is not None:
-            return f"rows {self.column_rows[first]} and {self.column_rows[second]}"
-        return f"columns {first + 1} and {second + 1}" if self.cell_rows is None else "two names"
+    def named(self, rows: Sequence[int] | np.ndarray) -> str:
+        """Such as "2 rows (42: 'Total', 43: 'Average')"."""
+        firsts = [as_label(next(filter(None, self.row(row)), ""))[:40] for row in rows[:5]]
+        names = [f"{number}: {first!r}" for number, first in zip(self.numbers(rows[:5]), firsts, strict=True)]
+        more = f" and {len(rows) - 5:,} more" if len(rows) > 5 else ""
+        return f"{counted(len(rows), self.line)} ({', '.join(names)}{more})"
 
-    def filled_columns(self) -> list[int]:
-        return [
-            column for column, title in enumerate(self.header) if title or any(row[column] != "" for row in self.rows)
-        ]
-
-    def leave_out(self, rows: Collection[int]) -> None:
-        """Remove rows, before `labels` is set. The caller says so."""
-        if not rows:
-            return
-        kept = np.delete(np.arange(len(self.rows)), list(rows)).tolist()
-        self.rows = [self.rows[row] for row in kept]
-        self.row_numbers = [self.row_numbers[row] for row in kept]
-        if self.cell_rows is not None:
-            self.cell_rows = self.cell_rows[kept]
+    def quote(self, row: int, column: int) -> str:
+        """Where a cell is in the file, and what it holds."""
+        title = repr(self.title(column))
+        if not self.grid[row, column]:
+            return f"{self.name}, {title} in the case of row {self.numbers([row])[0]} is empty"
+        across, down = divmod(self.grid[row, column] - 1, len(self.cells.lines))
+        sheet = next(name for start, name in reversed(self.cells.sheets.items()) if start <= down)
+        place = {"wide": f", column {title}", "long": f" ({title})", "sideways": f" ({title}), column {across + 1}"}
+        text = self.text(row, column)
+        content = f"holds {text[:60]!r}" if text else "is empty"
+        return f"{sheet}, row {self.cells.lines[down]}{place[self.layout]} {content}"
 
 
-def spread(items: Sequence[_Item]) -> Sequence[_Item]:
-    """All of up to a thousand items, or that many of them, picked so that no period in the rows can hide a kind."""
-    if len(items) <= _SAMPLED:
-        return items
-    places = np.sort(np.random.default_rng(0).choice(len(items), _SAMPLED, replace=False))
-    return [items[place] for place in places.tolist()]
+def distinct(texts: pa.Array) -> tuple[np.ndarray, pa.Array]:
+    """Each text's number among the different ones, and those, as they first appear."""
+    encoded = texts.dictionary_encode()
+    return encoded.indices.to_numpy().astype(np.int64), encoded.dictionary
 
 
-def as_cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Which texts hold the pattern, in RE2's syntax."""
+    return pc.match_substring_regex(texts, pattern).to_numpy(zero_copy_only=False)
 
 
-def as_label(cell: Cell) -> str:
+def as_label(cell: str) -> str:
     """A cell as one line of printable text."""
-    if isinstance(cell, str) and cell.isascii() and cell.isprintable() and "  " not in cell:
+    if cell.isascii() and cell.isprintable() and "  " not in cell:
         return cell.strip()
-    text = f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", cell)
-    return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", text).strip()
+    return re.sub(r"[\s\x00-\x1f\x7f-\x9f]+", " ", unicodedata.normalize("NFC", cell)).strip()
+
+
+def listed(items: Sequence[object], most: int = 12) -> str:
+    shown = ", ".join(map(str, items[:most])) or "none"
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def check_size(name: str, rows: int, cells: int) -> None:
@@ -181,24 +200,3 @@ def check_size(name: str, rows: int, cells: int) -> None:
                 f"{name} has more than {limit:,} {noun}, the limit for a table. Remove the columns that are not "
                 "needed, or keep a random sample of the rows."
             )
-
-
-def check_unpacked(name: str, size: int) -> None:
-    if size > MOST_UNPACKED:
-        raise ValueError(
-            f"{name} unpacks to more than {MOST_UNPACKED // 2**30} GiB, the limit for a table. Keep only the data "
-            "that is needed."
-        )
-
-
-@contextmanager
-def reading_as(name: str, kind: str) -> Iterator[None]:
-    """The readers raise errors of many types on a broken file, and warn about styles that do not concern us."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise ValueError(f"{name} cannot be read as {kind}: {error}. Export it again, or save it as CSV.") from error
