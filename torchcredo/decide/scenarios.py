@@ -53,10 +53,15 @@ def feasible_mean(costs: Tensor) -> Tensor:
     return costs.masked_fill(costs == math.inf, math.nan).nanmean(0).nan_to_num(math.inf, math.inf, -math.inf)
 
 
+def tie_width(optimum: Tensor, rounding: float) -> Tensor:
+    """Roughly how large a regret may be and still be a tie."""
+    return (_SOLVER_TIE + rounding) * optimum.abs().nan_to_num(0.0, 0.0)
+
+
 def losses_against(costs: Tensor, best: Tensor, tolerance: Tolerance, rounding: float) -> Losses:
     """The losses of `costs`, `[K, B, W]`, if `best`, `[K, B]`, were the optimum. They serve to rank, not to certify."""
     regret = (costs - best[..., None]).nan_to_num(math.inf, math.inf, 0.0)
-    tie = (_SOLVER_TIE + rounding) * best.abs().nan_to_num(0.0, 0.0)[..., None]
+    tie = tie_width(best, rounding)[..., None]
     regret.masked_fill_(regret <= tie, 0.0)
     failed = regret > tolerance.allowed(best)[..., None] + tie
     return Losses(costs, regret, failed, costs == math.inf, best, ())

@@ -29,6 +29,7 @@ from .scenarios import (
     most_frequent,
     observed,
     optima,
+    tie_width,
 )
 
 _POOL_SOLVES = 1500
@@ -87,44 +88,56 @@ class Simulator:
             return columns
 
     def _from_losses(self, decisions: Decisions, cases: Cases, wanted: Collection[str], level: float) -> Columns:
+        scenarios = self.config.sampler.scenarios(cases)
+        blocks = slices(len(cases), len(scenarios.y) * decisions.width, self.config.device)
+        parts = ((block, self._summarise(decisions[block], scenarios[block], wanted, level)) for block in blocks)
+        return self.config.joined(parts, cases)
+
+    def _summarise(self, decisions: Decisions, scenarios: Scenarios, wanted: Collection[str], level: float) -> Columns:
         config = self.config
-        scenarios = config.sampler.scenarios(cases)
+        program = config.program
         solved = scenarios if self.solves is None else fewer(scenarios, self.solves)
-        blocks = slices(len(cases), len(scenarios.y) * decisions.width, config.device)
-        parts = []
-        for block in blocks:
-            columns = {}
-            costs = None
-            if "failure" in wanted or "regret" in wanted:
-                found = self._losses(decisions[block], solved[block])
-                costs = found.cost if self.solves is None else None
-                if "failure" in wanted:
-                    columns["score"] = self._score(found)
-                if "regret" in wanted:
-                    columns |= _regret_summary(found, level)
-                if config.problem.constraints_vary:
-                    columns["infeasible"] = found.regret.isinf().all(0)
-            if "cost" in wanted:
-                if costs is None:
-                    costs = config.program.evaluate(decisions[block], scenarios[block]).value
-                columns |= _cost_summary(costs, level)
-            if "objective" in wanted and costs is not None:
+        columns = {}
+        costs = None
+        if "failure" in wanted:
+            found = self._losses(decisions, solved)
+            costs, optimum = found.cost, found.optimum
+            columns["score"] = self._score(found)
+        elif "regret" in wanted:
+            costs, optimum = program.evaluate(decisions, solved).value, self._optimum(solved)
+        if costs is not None:
+            if "regret" in wanted:
+                columns |= _regret_summary(costs, optimum[..., None], level, solved.rounding)
+            if config.problem.constraints_vary:
+                columns["infeasible"] = (costs - optimum[..., None]).isinf().all(0)
+        if "cost" in wanted:
+            if costs is None or len(costs) < len(scenarios.y):
+                costs = program.evaluate(decisions, scenarios).value
+            columns |= _cost_summary(costs, level)
+        if "objective" in wanted:
+            tried = scenarios if config.evaluates_fast else solved
+            if costs is None or len(costs) < len(tried.y):
+                columns["objective"] = mean_costs(program, decisions, tried)
+            else:
                 columns["objective"] = costs.mean(0)
-            elif "objective" in wanted:
-                tried = scenarios if config.evaluates_fast else solved
-                columns["objective"] = mean_costs(config.program, decisions[block], tried[block])
-            parts.append((block, columns))
-        return parts[0][1] if len(parts) == 1 else config.joined(parts, cases)
+        return columns
+
+    def _optimum(self, scenarios: Scenarios) -> Tensor:
+        """`[K, b]`, as in `Losses`."""
+        program = self.config.program
+        if self.pool is None:
+            best = program.solve(scenarios, points=False)
+            return best.lower_bound.masked_fill(~best.found, -math.inf)
+        count, cases = scenarios.shape
+        blocks = slices(cases, count * len(self.pool), self.config.device)
+        return torch.cat([program.evaluate(self.pool, scenarios[block]).value.amin(2) for block in blocks], 1)
 
     def _losses(self, decisions: Decisions, scenarios: Scenarios) -> Losses:
         program = self.config.program
         if self.pool is None:
             return losses(program, decisions, scenarios, self.config.tolerance, relaxed=True)
-        count, cases = scenarios.shape
-        blocks = slices(cases, count * len(self.pool), self.config.device)
-        best = torch.cat([program.evaluate(self.pool, scenarios[block]).value.amin(2) for block in blocks], 1)
         costs = program.evaluate(decisions, scenarios).value
-        return losses_against(costs, best, self.config.tolerance, scenarios.rounding)
+        return losses_against(costs, self._optimum(scenarios), self.config.tolerance, scenarios.rounding)
 
     def _score(self, found: Losses) -> Tensor:
         """The share of draws that fail. So that few draws still rank cases, larger regrets then count for more."""
@@ -135,9 +148,10 @@ class Simulator:
         return (score * _SOFT_LEVELS).round() / _SOFT_LEVELS
 
 
-def _regret_summary(found: Losses, level: float) -> Columns:
-    quantile = _quantile(found.regret, level)
-    scale = quantile.nan_to_num(0.0, 0.0) + _SPREAD_SHARE * _spread(found.optimum[..., None])
+def _regret_summary(costs: Tensor, optimum: Tensor, level: float, rounding: float) -> Columns:
+    quantile = _quantile(costs - optimum, level).nan_to_num(math.inf, math.inf)
+    quantile = quantile.masked_fill(quantile <= tie_width(optimum, rounding).amax(0), 0.0)
+    scale = quantile.nan_to_num(0.0, 0.0) + _SPREAD_SHARE * _spread(optimum)
     return {"regret quantile": quantile, "regret scale": scale.masked_fill(scale == 0, 1.0)}
 
 
