@@ -129,7 +129,13 @@ def shares_noise(model: Any) -> bool:
 
 
 def fit_model(
-    model: Any, y: ArrayLike, x: ArrayLike, seed: int, *, schema: Schema | None = None, **options: Any
+    model: Any,
+    y: ArrayLike,
+    x: ArrayLike,
+    seed: int,
+    *,
+    schema: Schema | None = None,
+    known: Tensor | None = None,
 ) -> None:
     """Fit `model` in place, if it has a `fit` method. Rows on the host go to the model's device, not the reverse.
 
@@ -139,17 +145,20 @@ def fit_model(
         x: Their contexts `[n, q]`, or `None`.
         seed: Seeds torch's global generators while a user's model is fitted. A built-in model has its own seed.
         schema: That by which `y` and `x` were read, if they are tensors that came from tables.
-        **options: Passed on to the model's `fit`.
+        known: The rows' known inputs `[n, r]`. Only a network with a risk layer is given them.
     """
     if not hasattr(model, "fit"):
         return
+    options = {}
+    if known is not None and isinstance(model, BuiltInModel) and getattr(model, "risk", None) is not None:
+        options["known"] = known
     device = model_device(model)
     rows = TrainingRows.read(_off_host(y, device), x, device)
     schema = schema or rows.schema
     rows = rows._replace(schema=rows.schema.named_like(schema))
     with nullcontext() if is_built_in(model) else seeded(seed, rows.y.device):
         if isinstance(model, FittedModel) and _inherits(model, FittedModel, "fit"):
-            model.fit_rows(rows, **options)
+            model.fit_rows(rows)
             return
         by_name = isinstance(model, ForecastModel) and takes_tables(model.predictor) and schema.names("x")
         model.fit(rows.y, x=schema.table(rows.x) if by_name and rows.x is not None else rows.x, **options)

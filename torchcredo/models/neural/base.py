@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...core.arguments import check_count, check_probability
 from ...data.conversion import ArrayLike, as_rows
+from ...data.labels import check_same_rows
 from ...data.schema import TrainingRows
 from ..adapters import in_mode
 from ..base import fitted
@@ -26,11 +27,13 @@ class LightningModel(ScenarioNetwork):
 
     All three work in standard units, where each column has mean 0 and variance 1. Without covariates, `x` is one
     column of zeros. Train with `fit`, or with your own `Trainer` on batches `y`, `(x, y)` or a dict with `"y"` and
-    optionally `"x"` and the optimal decisions `"z"`; `train_loss` and `val_loss` are logged.
+    optionally `"x"`, the optimal decisions `"z"` and the problem's `"known"` inputs; `train_loss` and `val_loss` are
+    logged.
 
     With a risk layer the objective is `mean(loss) + risk_weight * mean(risk(z*(y), draws at x))`, where `z*(y)` is
     the optimum for the observed scenario. The scores that methods `"p"` and `"e"` need are replaced every epoch from
-    the validation rows. The layer is no submodule, and is in no checkpoint or saved state.
+    the validation rows. A problem with known inputs, recourse or uncertain constraints needs `method="mc"`. The layer
+    is no submodule, and is in no checkpoint or saved state.
 
     Args:
         learning_rate: Of AdamW. `fit` halves it whenever the validation loss stalls.
@@ -102,12 +105,14 @@ class LightningModel(ScenarioNetwork):
         """
         return self.draw(num_samples, x), None
 
-    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
+    def fit(self, y: ArrayLike, *, x: ArrayLike | None = None, known: ArrayLike | None = None) -> Self:
         """Train from fresh weights. If training fails or is interrupted, the model is left unfitted.
 
         Args:
             y: Scenarios `[n, p]`. A tensor sets the dtype and the device; other rows go to the model's device.
             x: Their contexts `[n, q]`, if there are any.
+            known: Their known inputs `[n, r]`, if the risk layer's problem has any. Only the risk term uses them; if
+                they say something of `y`, put them in `x` too.
 
         Returns:
             The model itself, with the weights of its best epoch.
@@ -116,15 +121,18 @@ class LightningModel(ScenarioNetwork):
             ValueError: If there are fewer than two rows, they are not finite numbers, or the loss is never finite.
         """
         checked = TrainingRows.read(y, x, self.device)
+        check_same_rows(y, known, "known")
         _, y, x = checked
         if len(y) < 2:
             raise ValueError("y has one row, but training and validation need one each. Give more rows.")
         rows = {"y": y} if x is None else {"y": y, "x": x}
+        if known is not None:
+            rows["known"] = self._read_known(known, y)
         held = min(max(round(self.validation_fraction * len(y)), 1), len(y) - 1)
         try:
             with seeded(self.seed, y.device):
                 if self._uses_risk:
-                    rows["z"] = self.risk.solve(y)
+                    rows["z"] = self.risk.solve(y, **_known_of(rows))
                 self._prepare(checked).train()
                 order = torch.randperm(len(y), device="cpu")
                 self.validation_losses = train(
@@ -202,11 +210,20 @@ class LightningModel(ScenarioNetwork):
                 f"The draws of {type(self).__name__} have no gradient, so the risk cannot train it. Use rsample in "
                 "draw, or define weighted_draws."
             )
-        optima = rows["z"] if "z" in rows else self.risk.solve(y)
+        optima = rows["z"] if "z" in rows else self.risk.solve(y, **_known_of(rows))
         samples = self.y_units.scaling.restore(draws).to(self.dtype)
         # Smooth in validation too, so that early stopping watches what is being minimised.
         with in_mode(self.risk, training=True):
-            return objective + self.risk_weight * self.risk(optima, samples, weights=weights).mean()
+            risks = self.risk(optima, samples, weights=weights, **_known_of(rows))
+        return objective + self.risk_weight * risks.mean()
+
+    def _read_known(self, known: ArrayLike, y: Tensor) -> Tensor:
+        if self.risk is None:
+            raise ValueError("known is for the risk term, and this model has none. Pass risk=RiskLayer(problem).")
+        inputs = as_rows(known, "known", columns=self.risk.problem.known_names, device=y.device).detach()
+        if len(inputs) != len(y):
+            raise ValueError(f"y has {len(y)} rows but known has {len(inputs)}; give one row for each scenario.")
+        return inputs
 
     def _refresh_scores(self) -> None:
         if self._score_rows is None:
@@ -222,6 +239,11 @@ class LightningModel(ScenarioNetwork):
         self.save_hyperparameters(
             {name: value for name, value in arguments.items() if self.risk is None or value is not self.risk}
         )
+
+
+def _known_of(rows: Rows) -> Rows:
+    """As a keyword argument, which a user's own layer need not take unless there are known inputs."""
+    return {"known": rows["known"]} if "known" in rows else {}
 
 
 class TrainingOptions(TypedDict, total=False):

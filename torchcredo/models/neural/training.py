@@ -18,7 +18,7 @@ from ...core.progress import track
 from ..randomness import seeded
 
 Rows = dict[str, Tensor]
-"""Scenarios under `"y"`; optionally contexts under `"x"` and optimal decisions under `"z"`."""
+"""Scenarios under `"y"`; optionally contexts under `"x"`, optimal decisions under `"z"`, and `"known"` inputs."""
 _EPOCHS_BEFORE_SLOWING = 6
 
 
@@ -28,8 +28,8 @@ def read_batch(batch: Any) -> Rows:
         batch = {"y": batch}
     elif isinstance(batch, list | tuple) and len(batch) in (1, 2):
         batch = dict(zip("yx", reversed(batch), strict=False))
-    if not isinstance(batch, Mapping) or "y" not in batch or not set(batch) <= {"x", "y", "z"}:
-        raise ValueError('A batch must be y, (x, y), or a dict with the key "y" and optionally "x" and "z".')
+    if not isinstance(batch, Mapping) or "y" not in batch or not set(batch) <= {"x", "y", "z", "known"}:
+        raise ValueError('A batch must be y, (x, y), or a dict with the key "y" and optionally "x", "z" and "known".')
     return {name: part[:, None] if part.ndim == 1 else part for name, part in batch.items()}
 
 
