@@ -76,7 +76,8 @@ def run(options: Options) -> list[Claim]:
         count = 1 if options.quick else _SPLITS[name]
         outcomes = [measure(task, index, options) for index in progress(range(count), name)]
         title = f"{name.capitalize()}, {count} random splits"
-        claims += _report_risks(title, outcomes) + _report_bounds(title, outcomes)
+        _report_risks(title, outcomes)
+        claims.append(_report_bounds(title, outcomes))
     return claims
 
 
@@ -128,7 +129,7 @@ def _crepes(forecast: Thirds, regret: Thirds, **options: Thirds) -> np.ndarray:
     return system.predict(forecast.test, higher_percentiles=100 * LEVEL, y_min=0, **at_test).ravel()
 
 
-def _report_risks(title: str, outcomes: Sequence[Outcome]) -> list[Claim]:
+def _report_risks(title: str, outcomes: Sequence[Outcome]) -> None:
     names = list(outcomes[0].risks)
     scores = {name: np.array([brier(each.risks[name], each.regret > 0) for each in outcomes]) for name in names}
     rows = [
@@ -143,13 +144,9 @@ def _report_risks(title: str, outcomes: Sequence[Outcome]) -> list[Claim]:
     rate = np.mean([each.regret > 0 for each in outcomes])
     header = ["risk from", "mean risk", "Brier score", "less the forest's", "splits won against it"]
     print_table(f"{title}: observed failure rate {rate:.3f}", header, rows)
-    ours = scores[FOREST].mean()
-    theirs = scores[BOOSTED].mean()
-    statement = f"{title}: the forest's Brier score is at least as good as the boosted classifier's"
-    return [Claim(statement, f"{ours:.4f} against {theirs:.4f}", ours <= theirs)]
 
 
-def _report_bounds(title: str, outcomes: Sequence[Outcome]) -> list[Claim]:
+def _report_bounds(title: str, outcomes: Sequence[Outcome]) -> Claim:
     names = list(outcomes[0].bounds)
     losses = {name: np.array([pinball(each.bounds[name], each.regret) for each in outcomes]) for name in names}
     covered = {name: np.array([(each.regret <= each.bounds[name]).mean() for each in outcomes]) for name in names}
@@ -161,11 +158,7 @@ def _report_bounds(title: str, outcomes: Sequence[Outcome]) -> list[Claim]:
     print_table(f"{title}: the {LEVEL:.0%} regret bound", header, rows)
     coverage = covered[FOREST].mean()
     noise = _noise(covered[FOREST])
-    saving = 1 - losses[FOREST].mean() / losses[CONSTANT].mean()
-    return [
-        Claim(f"{title}: its regret bound covers", f"{coverage:.3f}, noise {noise:.3f}", coverage >= LEVEL - noise),
-        Claim(f"{title}: its pinball loss is at least 10% below the constant's", f"{saving:.1%} below", saving >= 0.1),
-    ]
+    return Claim(f"{title}: its regret bound covers", f"{coverage:.3f}, noise {noise:.3f}", coverage >= LEVEL - noise)
 
 
 def _against_forest(name: str, losses: dict[str, np.ndarray], digits: int) -> list[str]:

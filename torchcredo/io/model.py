@@ -72,9 +72,8 @@ class ModelFile:
         name = self.constraint_names[row]
         sides = {self.polyhedron.row_lower[row], self.polyhedron.row_upper[row]} - {-math.inf, math.inf}
         if name in self.unclear_rows:
-            raise ValueError(
-                f"The right-hand side of {name} is unclear, because {self.unclear_rows[name]}. {_ONE_NUMBER}"
-            )
+            remedy = f"{_ONE_NUMBER} Or name the Param in it, as 'param(name)'." if self.parameters else _ONE_NUMBER
+            raise ValueError(f"The right-hand side of {name} is unclear, because {self.unclear_rows[name]}. {remedy}")
         if not sides:
             raise ValueError(f"The right-hand side of {name} is infinite. Give it a finite placeholder.")
         if len(sides) > 1:
