@@ -5,10 +5,15 @@ from torch import nn
 from torch.distributions import Normal
 
 from torchcredo.models import LightningModel
+from torchcredo.models.use import keyed_draw
 
 
 def seeded(seed=1):
     return torch.Generator().manual_seed(seed)
+
+
+def draw(model, count, x, key="1", device="cpu", **options):
+    return keyed_draw(model, count, x, key, torch.device(device), **options)
 
 
 class LinearNormal(LightningModel):

@@ -7,18 +7,18 @@ import torch
 from torch import nn
 from torch.distributions import Normal
 
-from tests.models.examples import seeded
+from tests.models.examples import draw, seeded
 from tests.models.test_contract import MODELS
 from tests.second_device import on_second_device
 from torchcredo.models import PointModel, as_model, samples_from_quantiles
-from torchcredo.models.use import Fingerprint, draw, fit_model, frozen, model_device, move_model
+from torchcredo.models.use import Fingerprint, fit_model, frozen, model_device, move_model
 
 without_lightning = pytest.mark.parametrize("name", ["forest", "mixture", "least squares", "tree", "point"])
 networks = pytest.mark.parametrize("name", ["mdn", "vae", "own"])
 
 
 def draws(model, x, device, common=True):
-    return draw(model, 5, x, torch.Generator(device).manual_seed(1), common=common)
+    return draw(model, 5, x, device=device, common=common)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -10,10 +10,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import torchcredo as tc
-from tests.models.examples import seeded
+from tests.models.examples import draw
 from tests.models.test_contract import MODELS
 from torchcredo.data.schema import Schema
-from torchcredo.models.use import draw, fit_model
+from torchcredo.models.use import fit_model
 
 pytestmark = pytest.mark.filterwarnings("error:X (has|does not have).*feature names")
 
@@ -28,7 +28,7 @@ def by_name():
 
 
 def forecast(model, x):
-    return draw(model, 1, torch.tensor(x.to_numpy()), seeded(), common=True)[0]
+    return draw(model, 1, torch.tensor(x.to_numpy()), common=True)[0]
 
 
 @pytest.mark.parametrize("make", [by_name, LinearRegression])
@@ -73,8 +73,8 @@ def test_rows_in_another_order_are_refused_and_draws_follow_the_names_asked_for(
         MODELS[name]().fit(y, x=x[::-1])
     model = MODELS[name]()
     fit_model(model, *rows, 0, schema=Schema({"y": list(y), "x": list(x)}))
-    swapped = draw(model, 5, rows[1], seeded(), common=False, names=["ferry", "road"])
-    assert torch.equal(swapped.flip(2), model.sample(5, x=x[list("cba")], generator=seeded()))
+    swapped = draw(model, 5, rows[1], common=False, names=["ferry", "road"])
+    assert torch.equal(swapped.flip(2), draw(model, 5, x[list("cba")], common=False))
 
 
 def test_a_density_follows_the_labels(tables):

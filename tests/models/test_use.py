@@ -16,10 +16,10 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from torch import nn
 from torch.distributions import Normal
 
-from tests.models.examples import LinearNormal, seeded
+from tests.models.examples import LinearNormal, draw, seeded
 from tests.models.test_contract import MODELS
 from torchcredo.models import VAE, GaussianMixture, PointModel, ResidualModel, as_model
-from torchcredo.models.use import Fingerprint, draw, fit_model, frozen, is_built_in, model_name, shares_noise
+from torchcredo.models.use import Fingerprint, fit_model, frozen, is_built_in, model_name, shares_noise
 
 built_in = pytest.mark.parametrize("name", [name for name in MODELS if name != "own"])
 
@@ -46,12 +46,12 @@ def test_with_common_noise_any_split_or_order_of_a_batch_gives_the_same_draws(na
     x = torch.cat([x, torch.randn(60, 10, generator=seeded(4))], dim=1)
     model = MODELS[name]().fit(torch.cat([y, x[:, :5]], dim=1).to(dtype), x=x)
     new = torch.randn(150, 13, generator=seeded(5), dtype=torch.float64)
-    whole = draw(model, 37, new, seeded(), common=True)
+    whole = draw(model, 37, new, common=True)
     assert shares_noise(model)
     # A network's matrix products round by a row's place in memory.
     rounding = 8 * torch.finfo(dtype).eps * float(whole.abs().max()) if isinstance(model, nn.Module) else 0
     for some in torch.randperm(150, generator=seeded()).split([1, 1, 2, 7, 65, 74]):
-        alone = draw(model, 37, new[some], seeded(), common=True)
+        alone = draw(model, 37, new[some], common=True)
         torch.testing.assert_close(alone, whole[:, some], rtol=0, atol=rounding)
 
 
@@ -59,8 +59,7 @@ def test_with_common_noise_any_split_or_order_of_a_batch_gives_the_same_draws(na
 def test_common_noise_leaves_each_contexts_law_as_it_was(name, rows):
     y, x = rows
     model = MODELS[name]().fit(y, x=x)
-    common, own = (draw(model, 4000, x[:3], seeded(), common=choice) for choice in (True, False))
-    assert torch.equal(own, model.sample(4000, x=x[:3], generator=seeded()))
+    common, own = (draw(model, 4000, x[:3], common=choice) for choice in (True, False))
     for level in (0.1, 0.5, 0.9):
         threshold = own.quantile(level, dim=0)
         gap = (common <= threshold).double().mean(0) - (own <= threshold).double().mean(0)
@@ -82,7 +81,7 @@ def test_a_subclass_with_its_own_way_of_drawing_keeps_it(rows):
     y, x = rows
     for model in (Doubled().fit(y, x=x), Still().prepare(y, x=x), LinearNormal().prepare(y, x=x), Shifted()):
         assert not shares_noise(model)
-        assert torch.equal(draw(model, 5, x, seeded(), common=True), draw(model, 5, x, seeded(), common=False))
+        assert torch.equal(draw(model, 5, x, common=True), draw(model, 5, x, common=False))
     assert shares_noise(Renamed())
     assert [is_built_in(model) for model in (Renamed(), GaussianMixture(), VAE(), None)] == [False, True, True, False]
     assert model_name(as_model(Normal(0.0, 1.0))) == "Normal"
@@ -90,7 +89,7 @@ def test_a_subclass_with_its_own_way_of_drawing_keeps_it(rows):
 
 def test_a_model_that_ignores_its_generator_follows_it_and_leaves_the_global_state_alone():
     before = torch.get_rng_state()
-    first, again, other = (draw(Shifted(), 5, None, seeded(seed), common=False) for seed in (1, 1, 2))
+    first, again, other = (draw(Shifted(), 5, None, str(seed), common=False) for seed in (1, 1, 2))
     assert torch.equal(torch.get_rng_state(), before)
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
@@ -105,7 +104,7 @@ def test_draws_are_checked_and_keep_their_precision_and_labels():
             return self.value
 
     def drawn(value, **options):
-        return draw(Returns(value), 1, None, seeded(), common=False, **options)
+        return draw(Returns(value), 1, None, common=False, **options)
 
     assert drawn(np.ones((1, 2), np.float32)).dtype == torch.float32
     assert drawn(pd.DataFrame({"b": [2], "a": [1]}), names=["a", "b"]).tolist() == [[1, 2]]
@@ -120,7 +119,7 @@ def test_a_refit_is_seen_and_leaves_a_frozen_copy_alone(name, rows):
     y, x = rows
     model = MODELS[name]().fit(y, x=x)
     fingerprint, twin = Fingerprint.of(model), frozen(model)
-    before = draw(model, 5, x, seeded(), common=True)
+    before = draw(model, 5, x, common=True)
     assert fingerprint.matches(model.to("cpu"))
     assert not fingerprint.matches(twin)
     for copied_model, copied in (copy.deepcopy((model, fingerprint)), pickle.loads(pickle.dumps((model, fingerprint)))):
@@ -128,7 +127,7 @@ def test_a_refit_is_seen_and_leaves_a_frozen_copy_alone(name, rows):
     # A shift by a power of two changes only a network's buffers.
     model.fit(y + 64, x=x)
     assert not fingerprint.matches(model)
-    assert torch.equal(draw(twin, 5, x, seeded(), common=True), before)
+    assert torch.equal(draw(twin, 5, x, common=True), before)
 
 
 @pytest.mark.parametrize("width", [2, 30_000])
@@ -157,11 +156,11 @@ def test_a_wrapped_estimators_fit_is_seen(rows):
     for estimator, refit in ((pipeline, pipeline.fit), (online, online.partial_fit)):
         model = ResidualModel(estimator.predict).fit(y, x=x)
         fingerprint, twin = Fingerprint.of(model), frozen(model)
-        before = draw(model, 5, rows[1], seeded(), common=True)
+        before = draw(model, 5, rows[1], common=True)
         assert fingerprint.matches(model)
         refit(x, -y)
         assert not fingerprint.matches(model)
-        assert torch.equal(draw(twin, 5, rows[1], seeded(), common=True), before)
+        assert torch.equal(draw(twin, 5, rows[1], common=True), before)
 
 
 @pytest.mark.parametrize(
@@ -205,7 +204,7 @@ def test_a_module_in_a_dict_is_watched():
 
 def test_a_users_fit_is_seen_but_not_what_its_sample_alters(rows):
     model = Shifted()
-    draw(model, 3, None, seeded(), common=False)
+    draw(model, 3, None, common=False)
     fingerprint = Fingerprint.of(model)
     model.sample(7)
     assert fingerprint.matches(model)

@@ -4,8 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ..io.smps import SmpsReader, find_files
 from ..models import DiscreteLaw
 from ..problems import LinearProgram
@@ -35,5 +33,4 @@ def read_smps(path: str | os.PathLike[str], **options: Any) -> tuple[LinearProgr
     recourse = reader.read_recourse(time)
     names, outcomes, probabilities = reader.read_law(stochastic)
     problem = LinearProgram.from_file(core, uncertain=names, recourse=recourse, **options)
-    tensors = ([*map(torch.from_numpy, arrays)] for arrays in (outcomes, probabilities))
-    return problem, DiscreteLaw(*tensors, names=problem.scenario_names or names)
+    return problem, DiscreteLaw(outcomes, probabilities, problem.scenario_names or names)

@@ -209,14 +209,12 @@ def _unseen_neighbours(
     trees: Trees, features: Tensor, subsamples: np.ndarray, fold: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Training rows `[N]`, each with two independent neighbours from other folds, in trees that did not split on it."""
-    device = features.device
     random = np.random.default_rng(0)
     cases = np.arange(0, len(features), math.ceil(len(features) / _MOST_SCORED_ROWS))
     shape = (_SCORED_DRAWS, len(cases))
-    tree = random.integers(len(subsamples), size=shape)
-    unseen, tree, place, case = (
-        torch.from_numpy(part).to(device) for part in (~subsamples[tree, cases], tree, random.random(shape), cases)
-    )
+    trees_used = random.integers(len(subsamples), size=shape)
+    arrays = (~subsamples[trees_used, cases], trees_used, random.random(shape), cases)
+    unseen, tree, place, case = (torch.from_numpy(array).to(features.device) for array in arrays)
     neighbour = trees.neighbours(features[case], tree, place).long()
     usable = unseen & (fold[neighbour] != fold[case])
     paired = usable[1:] & usable[:-1]

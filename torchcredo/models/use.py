@@ -14,25 +14,10 @@ from ..data.conversion import ArrayLike, as_tensor, column_names, rounding_of
 from ..data.schema import Schema, TrainingRows
 from .adapters import DistributionModel, as_input_of, evaluating
 from .base import BuiltInModel, FittedModel
-from .fingerprint import Fingerprint, is_holder, note_fit, noting_scratch, parts_of
+from .fingerprint import Fingerprint as Fingerprint
+from .fingerprint import is_holder, note_fit, noting_scratch, parts_of
 from .forecast import ForecastModel, takes_tables
 from .randomness import seeded
-
-__all__ = [
-    "BUILT_IN",
-    "Fingerprint",
-    "draw",
-    "fit_model",
-    "frozen",
-    "is_built_in",
-    "keyed_draw",
-    "model_device",
-    "model_name",
-    "move_model",
-    "own_device",
-    "schema_of",
-    "shares_noise",
-]
 
 BUILT_IN = (
     "ForestModel",
@@ -48,16 +33,16 @@ BUILT_IN = (
 _DTYPE_OF_ROUNDING = {torch.finfo(dtype).eps: dtype for dtype in (torch.float16, torch.float32)}
 
 
-def draw(
+def keyed_draw(
     model: Any,
     count: int,
     x: Tensor | None,
-    generator: torch.Generator,
+    key: str,
+    device: torch.device,
     *,
     common: bool,
     dim: int | None = None,
     names: list[str] | None = None,
-    global_seed: int | None = None,
 ) -> Tensor:
     """Draw scenarios, without gradients and in eval mode, and check them. The global random state is left alone.
 
@@ -65,12 +50,11 @@ def draw(
         model: A scenario model.
         count: K, the number of draws for each context.
         x: Contexts `[B, q]`, or `None`.
-        generator: The source of randomness.
+        key: Seeds the model's generator and, for a model that ignores it, the global ones. Saved scores rest on how.
+        device: Where the generator is.
         common: Whether all contexts get the same base noise. It has an effect only if `shares_noise(model)`.
         dim: The size `p` that a scenario must have, if that is known.
         names: The order in which a scenario's entries are wanted, should the model have them under these names.
-        global_seed: Seeds the global generators meanwhile, so that a model which ignores `generator` repeats its draws.
-            By default it follows from the state of `generator`.
 
     Returns:
         `[K, p]`, or `[K, B, p]` with `x`, on the model's device and in the precision in which the model drew them.
@@ -78,6 +62,8 @@ def draw(
     Raises:
         ValueError: If the draws have another shape, or are not finite.
     """
+    digest = hashlib.blake2b(key.encode(), digest_size=14).digest()
+    generator = torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
     if x is not None and not isinstance(model, BuiltInModel):
         x = as_input_of(model, x)
     sample = model.sample_common if common and shares_noise(model) else model.sample
@@ -85,8 +71,7 @@ def draw(
         with torch.no_grad():
             raw = sample(count, x=x, generator=generator)
     else:
-        seed = _seed_of(generator) if global_seed is None else global_seed
-        with seeded(seed, generator.device), noting_scratch(model), evaluating(model):
+        with seeded(int.from_bytes(digest[7:]), generator.device), noting_scratch(model), evaluating(model):
             raw = sample(count, x=x, generator=generator)
     draws = as_tensor(raw, "The model's sample").detach()
     if not isinstance(raw, Tensor):
@@ -103,25 +88,8 @@ def draw(
     return draws[..., match_labels(theirs, names, "The model's sample") or slice(None)]
 
 
-def keyed_draw(
-    model: Any,
-    count: int,
-    x: Tensor | None,
-    key: str,
-    device: torch.device,
-    *,
-    common: bool,
-    dim: int | None = None,
-    names: list[str] | None = None,
-) -> Tensor:
-    """`draw`, with a generator on `device` that is seeded from `key`. Saved scores rest on this way of seeding."""
-    digest = hashlib.blake2b(key.encode(), digest_size=14).digest()
-    generator = torch.Generator(device).manual_seed(int.from_bytes(digest[:7]))
-    return draw(model, count, x, generator, common=common, dim=dim, names=names, global_seed=int.from_bytes(digest[7:]))
-
-
 def shares_noise(model: Any) -> bool:
-    """Whether `draw` honours `common=True`. It does for a built-in model whose way of drawing is not overridden."""
+    """Whether `keyed_draw` honours `common=True`: for a built-in model whose way of drawing is not overridden."""
     if not isinstance(model, BuiltInModel):
         return False
     built_in = next((kind for kind in type(model).__mro__ if _is_built_in_class(kind)), None)
@@ -237,11 +205,6 @@ def _inherits(model: Any, parent: type, method: str) -> bool:
 
 def _runs_no_user_code(model: Any) -> bool:
     return is_built_in(model) and shares_noise(model) and getattr(model, "predictor", None) is None
-
-
-def _seed_of(generator: torch.Generator) -> int:
-    state = generator.get_state().numpy().tobytes()
-    return int.from_bytes(hashlib.blake2b(state, digest_size=7).digest())
 
 
 def _off_host(rows: ArrayLike, device: torch.device) -> ArrayLike:
