@@ -544,6 +544,8 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
 def _finding(advice: Advice, names: ShortNames) -> str:
     terms = advice.terms
     claims = [f"the expected {terms.objective} is {_expected(advice)}{' a case' if len(advice) > 1 else ''}"]
+    if _record(advice).get("observed_infeasible"):
+        claims[0] += " where it is feasible"
     if len(advice) > 1:
         risk = f"the long-run risk of not being {terms.goal} is at most {percent(float(advice.certificate))}"
         claims.append(f"with {level(advice.confidence)} confidence, if this advice is always followed {risk}")

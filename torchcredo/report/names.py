@@ -61,18 +61,20 @@ class ShortNames:
     def action(self, points: Tensor, index: Any = None) -> str:
         """What to do in the cases whose decisions are `points`, `[B, d]`, in a few words."""
         distinct, place = distinct_rows(points)
-        if len(points) == 1:
-            where = "" if index is None else f"for {plain(case_names(index, [0])[0], 48)}, "
-            return capitalised(where + self.instruction(points[0]))
-        if len(distinct) == 1:
-            cases = "both" if len(points) == 2 else f"all {len(points):,}"
-            return capitalised(f"{self.instruction(points[0])} in {cases} cases")
         counts, order = place.bincount().sort(descending=True, stable=True)
-        if len(distinct) > _MOST_NAMED or any(self._are_amounts(distinct)):
-            return f"Take the decision listed for each of the {len(points):,} cases"
-        first, *others = map(quoted, self(distinct[order]))
-        shares = [f"{name} in {count:,}" for name, count in zip(others, counts[1:].tolist(), strict=True)]
-        return "Take " + listed([f"{first} in {counted(int(counts[0]), 'case')}", *shares])
+        if len(points) == 1:
+            action = self.instruction(points[0])
+        elif len(distinct) == 1:
+            action = f"{self.instruction(points[0])} in {'both' if len(points) == 2 else f'all {len(points):,}'} cases"
+        elif len(distinct) > _MOST_NAMED or any(self._are_amounts(distinct)):
+            action = f"take the decision listed for each of the {len(points):,} cases"
+        else:
+            first, *others = map(quoted, self(distinct[order]))
+            shares = [f"{name} in {count:,}" for name, count in zip(others, counts[1:].tolist(), strict=True)]
+            action = "take " + listed([f"{first} in {counted(int(counts[0]), 'case')}", *shares])
+        if index is not None and index.nunique() == 1:
+            return f"For {plain(case_names(index, [0])[0], 48)}, {action}"
+        return capitalised(action)
 
     def instruction(self, point: Tensor) -> str:
         """Such as "take “ferry”", or "set chairs to 235 and tables to 86"."""
