@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..data.cases import Cases, Scenarios
 from ..data.conversion import distinct_rows, rounding_of, to_numpy
-from ..models.use import Fingerprint, frozen, keyed_draw, own_device, shares_noise
+from ..models.fingerprint import Fingerprint
+from ..models.use import frozen, keyed_draw, own_device, shares_noise
 
 BLOCK_VALUES = 2**21
 BLOCK_CASES = 256
