@@ -37,6 +37,8 @@ class Sampler:
     device: torch.device
     purpose: str = "query"
     """Draws for different purposes are independent."""
+    case_by_case: bool = False
+    """Whether a case is drawn as it would be alone, whatever the model."""
     guard: Fingerprint | None = None
     """The state that a model must still be in, where a copy of it was wanted and could not be made."""
 
@@ -61,7 +63,7 @@ class Sampler:
 
     def for_choosing(self) -> "Sampler":
         """Draws for a policy. Each case's are its own, and are not those that later assess the choice."""
-        return replace(self, purpose="choice")
+        return replace(self, purpose="choice", case_by_case=True)
 
     def blocks(self, cases: Cases, most: int | None = None) -> list[slice]:
         """The cases that are drawn together: as many as fit in memory, or `most`."""
@@ -112,7 +114,7 @@ class Sampler:
             return self._draw(count, None, key, common=shares_noise(self.model))[:, None].expand(-1, len(cases), -1)
         if shares_noise(self.model):
             return self._draw(count, cases.x, key, common=True)
-        if self.purpose != "choice":
+        if not self.case_by_case:
             return self._draw(count, cases.x, f"{key} {_digest(cases.x)}")
         contexts, place = distinct_rows(cases.x)
         alone = [self._draw(count, context, f"{key} {_digest(context)}") for context in contexts.split(1)]
