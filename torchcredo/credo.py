@@ -24,6 +24,7 @@ from .data.schema import Arguments, Schema, fresh_rows
 from .decide.advice import advise
 from .decide.audit import audit
 from .decide.calibration import NO_CALIBRATION, Calibration, check_fresh
+from .decide.causes import MAX_SOLVES, causes
 from .decide.comparison import Comparison, check_rules, validate_rules
 from .decide.config import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Config, Method, Score, shaped
 from .decide.estimates import Estimator
@@ -447,6 +448,7 @@ class Credo:
         level: float = 0.9,
         against: Mapping[Any, Any] | None = None,
         service_level: float | None = None,
+        max_risk: float | None = None,
     ) -> Advice:
         """What to do in each case, with its cost, its risk and their bounds, and the certificate of exactly that rule.
 
@@ -471,6 +473,8 @@ class Credo:
                 One that is shown to be better is advised.
             service_level: Advise the best of the rules that are shown to be feasible in this share of cases. If none
                 is, a warning gives the level that was reached.
+            max_risk: Also say which cases may be decided with no one looking: with the given confidence, at most this
+                share of them fail in the long run. If none may, a warning says how many rows it would take.
 
         Returns:
             The `Advice`.
@@ -483,6 +487,8 @@ class Credo:
         level = check_probability(level, "level")
         if service_level is not None:
             service_level = check_probability(service_level, "service_level")
+        if max_risk is not None:
+            max_risk = check_probability(max_risk, "max_risk")
         if against:
             check_rules(against, "against")
         with self._working() as warnings:
@@ -499,9 +505,35 @@ class Credo:
                 level=level,
                 service_level=service_level,
                 against=against,
+                max_risk=max_risk,
             )
             advice.warnings = list(dict.fromkeys([*calibration.cautions, *map(str, warnings.values())]))
         return advice
+
+    def explain(self, z: Any, *, max_solves: int = MAX_SOLVES) -> "pd.DataFrame":
+        """Which uncertain values cause the regret of a decision. It describes the past, and promises nothing.
+
+        In the calibration rows, one value at a time is put at its forecast mean while the decision stays as it was.
+        Without a model, that mean is the rows' own. Censored rows are left out.
+
+        Args:
+            z: A decision `[d]`, a policy, or an `Advice`.
+            max_solves: Where each regret takes a call to a solver, only as many rows are used as this many solves
+                allow. A policy's own solves come on top.
+
+        Returns:
+            A row for each uncertain value, the most harmful first. `regret_removed` is how far the mean regret falls;
+            it is infinite where the decision is then infeasible less often. `failures_removed` is how many fewer of
+            the `rows` that were used are failures.
+
+        Raises:
+            ValueError: If there is no calibration, `z` holds several decisions, or `max_solves` allows not one row.
+        """
+        max_solves = check_count(max_solves, "max_solves")
+        with self._working():
+            if isinstance(z, Advice):
+                return causes(z.policy.choice.validation, max_solves=max_solves)
+            return causes(validate_rules(self._config(), self.calibration, {"z": z})["z"], max_solves=max_solves)
 
     def select(
         self,

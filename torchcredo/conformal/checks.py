@@ -129,32 +129,42 @@ def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int, name: str) -> No
         )
 
 
-def check_drift(series: Tensor) -> None:
+def check_drift(series: Tensor, codes: Tensor | None = None) -> None:
     """Tests each column of `[n, c]` for a trend in its ranks, and for neighbouring rows being alike.
 
-    The first column, the scores, has a level of its own, so that many other columns do not blunt its test.
+    The first column, the scores, has a level of its own, so that many other columns do not blunt its test. With groups,
+    rows are ranked within their own, and the groups share the chance of a false alarm.
     """
+    values = to_numpy(series)
+    groups = [values]
+    if codes is not None:
+        places = codes.numpy(force=True)
+        groups = np.split(values[places.argsort(kind="stable")], np.bincount(places).cumsum()[:-1])
+    chances = [_chance_of_order(group) for group in groups if len(group) >= 20]
+    if chances and min(chances) * len(chances) < _RARE / 3:
+        warn(
+            "The calibration rows or their scores drift with row order, as in a time series. The guarantees assume "
+            "that new rows are like these in no special order, so risks may be too low.",
+            DriftWarning,
+            remedy="Use credo.monitor, whose bound holds in any order; credo.backtest shows it on past rows."
+            + (" If the rows only come group by group, pass groups." if codes is None else ""),
+        )
+
+
+def _chance_of_order(values: np.ndarray) -> float:
     from scipy.special import ndtr
 
-    rows = len(series)
-    values = series.T.contiguous()
-    ordered = values.sort(1).values
-    ranks = to_numpy(torch.searchsorted(ordered, values) + torch.searchsorted(ordered, values, right=True) - rows)
-    if rows < 20:
-        return
+    rows = len(values)
+    columns = torch.from_numpy(values.T.copy())
+    ordered = columns.sort(1).values
+    ranks = to_numpy(torch.searchsorted(ordered, columns) + torch.searchsorted(ordered, columns, right=True) - rows)
     ranks = ranks / np.linalg.norm(ranks, axis=1, keepdims=True).clip(1)
     place = np.arange(rows) - (rows - 1) / 2
     trend = np.abs(ranks @ place) / np.linalg.norm(place)
     # With heavy ties, a few adjacent rare values pass for a pattern.
     memory = (ranks[:, 1:] * ranks[:, :-1]).sum(1) * ((ranks**4).sum(1) < 5 / rows)
     chance = ndtr(-np.maximum(trend, memory) * np.sqrt(rows - 1))
-    if min(chance[0], 2 * len(chance) * chance.min()) < _RARE / 3:
-        warn(
-            "The calibration rows or their scores drift with row order, as in a time series. The guarantees assume "
-            "that new rows are like these in no special order, so risks may be too low.",
-            DriftWarning,
-            remedy="Use credo.monitor, whose bound holds in any order; credo.backtest shows it on past rows.",
-        )
+    return float(min(chance[0], 2 * len(chance) * chance.min()))
 
 
 def check_like_logged(logged: Tensor, new: Tensor, *, each: bool = False) -> None:

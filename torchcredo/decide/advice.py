@@ -1,7 +1,7 @@
 """Advice: form a few rules without the calibration rows, certify them together in those rows, and take the best."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,19 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..conformal.automation import highest_safe_score, rows_to_automate
 from ..conformal.calibrators import rounded_up
-from ..conformal.certificate import lower_limit, rows_to_certify
+from ..conformal.certificate import lower_limit, rows_to_certify, upper_limit
 from ..conformal.checks import check_confidence
 from ..core.diagnostics import FewRowsWarning, NotListableError, silenced, warn, warn_once
 from ..core.progress import track
 from ..data.cases import Cases, Rows, Scenarios
-from ..data.conversion import distinct_rows
+from ..data.conversion import distinct_rows, to_numpy
 from ..problems import Problem
 from ..programs.base import Decisions
 from ..report import Advice
 from .calibration import Calibration
-from .comparison import Comparison, Contest, cheapest_column, validate_rules
-from .config import Aim, Config, points_of, shaped
+from .causes import affordable_causes
+from .comparison import HINDSIGHT, Comparison, Contest, cheapest_column, validate_rules
+from .config import Aim, Columns, Config, points_of, shaped
 from .rules import Choice, FixedRule, LeastRiskyRule, Rule, StochasticRule, UserRule, cautious_plans, validate
 from .sampler import BLOCK_VALUES
 from .scenarios import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, feasible_mean, observed
@@ -63,6 +65,7 @@ def advise(
     level: float = 0.9,
     service_level: float | None = None,
     against: Mapping[Any, Any] | None = None,
+    max_risk: float | None = None,
 ) -> Advice:
     """The work of `Credo.recommend`. `names` are those that the user gave the candidates."""
     against = against or {}
@@ -109,7 +112,9 @@ def advise(
         validations = {name: validate(config, held_out, rule) for name, rule in rules.items()} | own
         shares = confidence_shares(formed_count + len(own), sum(validation.passed_over for validation in own.values()))
         comparison = Comparison(validations, confidence, shares)
-        winner, cheapest = _choose(comparison, eligible, challengers, by, cvar, serving)
+        too_tight = all(validation.nearly_always_fails for validation in validations.values())
+        judged_by: Aim = "cost" if too_tight and by == "risk" else by
+        winner, cheapest = _choose(comparison, eligible, challengers, judged_by, cvar, serving)
         validation = validations[winner]
         if winner != cheapest:
             _warn_of_price(comparison, winner, cheapest)
@@ -126,9 +131,14 @@ def advise(
         columns = validation.predict(decisions, cases, ["failure", "regret", "cost"], level)
         expected = columns["cost mean"] if validation.informed else _past_mean(validation, decisions, cases)
 
+        automatic = None
+        rows_needed = None
+        if max_risk is not None:
+            automatic, rows_needed = _automate(validation, columns, cases, max_risk, (1 - confidence) / shares)
+
         own_count = shares - formed_count
         tests = max(1, formed_count - 1 + own_count * shares)
-        contests = {name: comparison.contest(winner, name, by) for name in validations}
+        contests = {name: comparison.contest(winner, name, judged_by) for name in validations}
         dtype = calibration.rows.y.dtype
         sign = -1 if problem.maximize else 1
         fixed = rules[FIXED]
@@ -158,7 +168,7 @@ def advise(
             maximize=problem.maximize,
             variables=problem.names,
             sees_infeasibility=problem.sees_infeasibility,
-            rules=comparison.to_frame(FIXED, by, tests),
+            rules=comparison.to_frame(FIXED, judged_by, tests),
             contests=contests,
             beats={name: contests[name].p_value <= (1 - confidence) / tests for name in (FIXED, *own)},
             own_rules=list(own),
@@ -168,6 +178,13 @@ def advise(
             service_level=certified,
             service_target=service_level,
             notes=notes,
+            savings=comparison.savings(winner, _baselines(rules, own), config.sampler.seed),
+            automatic=automatic,
+            max_risk=max_risk,
+            rows_to_automate=rows_needed,
+            explain=partial(affordable_causes, validation),
+            group_certificates=_group_certificates(validation, (1 - confidence) / shares),
+            suggested_epsilon=validation.suggested_epsilon() if too_tight else None,
             warnings=list(dict.fromkeys([*calibration.cautions, *map(str, warnings.values())])),
         )
 
@@ -414,6 +431,46 @@ def _warn_of_price(comparison: Comparison, winner: Hashable, cheapest: Hashable)
         f"objective in the calibration rows is {own:.6g}, against {other:.6g}.",
         remedy='For the best mean objective, use by="cost".',
     )
+
+
+def _baselines(rules: Mapping[Hashable, Rule], own: Iterable[Hashable]) -> dict[Hashable, Hashable]:
+    """What the savings are measured against. If the cost is affine, the plan for the mean is the best on average."""
+    for_the_mean = next(name for name in (FOR_THE_MEAN, BEST_ON_AVERAGE, CHEAPEST_FIXED, FIXED) if name in rules)
+    baselines: dict[Hashable, Hashable] = {name: name for name in (*own, FIXED) if name != HINDSIGHT}
+    baselines.setdefault(FOR_THE_MEAN, for_the_mean)
+    return baselines
+
+
+def _automate(
+    validation: Validation, columns: Columns, cases: Cases, max_risk: float, error: float
+) -> tuple[Tensor, int | None]:
+    """Which cases need no one to look; and if no case could, how many calibration rows that would take."""
+    scores = to_numpy(validation.summaries(["failure"])["score"][:, 0])
+    failed = validation.loss("failure")[:, 0].numpy(force=True)
+    threshold = highest_safe_score(scores, failed, max_risk, error, validation.config.sampler.seed)
+    automatic = columns["score"] <= threshold
+    if "infeasible" in columns:
+        automatic &= ~columns["infeasible"]
+    if cases.codes is not None:
+        automatic &= cases.codes[:, None] >= 0
+    if threshold > -math.inf:
+        return shaped(automatic, cases), None
+    needed = rows_to_automate(scores, failed, max_risk, error)
+    remedy = "Even the safest cases failed more often than that, so more rows are not likely to help."
+    if needed is not None:
+        remedy = f"It would take about {needed:,} calibration rows, and there are {len(scores):,}."
+    cause = f"No case can be decided automatically: none is shown to have a risk of at most {100 * max_risk:g}%."
+    warn(cause, FewRowsWarning, remedy=remedy, topic="max_risk")
+    return shaped(automatic, cases), needed
+
+
+def _group_certificates(validation: Validation, error: float) -> dict[Hashable, float] | None:
+    labels = validation.calibration.labels
+    codes = validation.calibration.rows.cases.codes
+    if codes is None:
+        return None
+    failures = codes[validation.loss("failure")[:, 0]].bincount(minlength=len(labels))
+    return dict(zip(labels, upper_limit(to_numpy(failures), to_numpy(codes.bincount()), error).tolist(), strict=True))
 
 
 def _as_rule(config: Config, z: Any, validation: Validation) -> Rule:

@@ -20,11 +20,12 @@ from ..report import Audit
 from ..report.audit import COUNTS, History, with_rows
 from .advice import advise, labeller
 from .calibration import Calibration
+from .causes import affordable_causes
 from .config import Aim, Columns, Config, groups_of, points_of
 from .estimates import Estimator
 from .scenarios import losses_against, most_frequent, observed, ranking
 from .simulation import Simulator
-from .validation import Validation, confidence_shares
+from .validation import NEARLY_ALWAYS, Validation, confidence_shares
 
 _MOST_RIVALS = 64
 _MOST_SLOW_RIVALS = 8
@@ -85,7 +86,11 @@ def audit(
 
     shape = len(cases), decisions.width
     keys = ["calibrated" if "calibrated" in risks else "p", "score", "model risk", "mc", "objective"]
-    if by != "risk":
+    suggested_epsilon = None
+    too_tight = validation is not None and decisions.width > 1 and validation.nearly_always_fails
+    if validation is not None and too_tight and risks["calibrated"].amin(1).mean() >= NEARLY_ALWAYS:
+        suggested_epsilon = validation.suggested_epsilon()
+    if by != "risk" or suggested_epsilon is not None:
         # Where draws tell the cases apart they rank; otherwise what really happened does.
         informed = validation is None or validation.informed
         risks["cost"] = risks["objective"] if informed else columns["mean_regret"].expand(shape)
@@ -99,6 +104,7 @@ def audit(
         columns={name: values.to(dtypes.get(name, dtype)).expand(shape) for name, values in columns.items()},
         order=ranking(risks, *keys),
         by=by,
+        suggested_epsilon=suggested_epsilon,
         labels=labeller(problem, decisions, names, dtype),
         variables=problem.names,
         maximize=problem.maximize,
@@ -129,6 +135,10 @@ def audit(
     if validation is not None:
         with silenced():
             result.history = _history(result, validation, cases)
+    if validation is not None and result.history is not None:
+        # Like the advice, the causes are worked out only if they are looked at.
+        frozen_rows = Validation(calibration.frozen(config), calibration, validation.decisions)
+        result.explain = partial(affordable_causes, frozen_rows, result.history.decisions[0])
     return result
 
 
@@ -193,7 +203,7 @@ def _observed(validation: Validation, rivals: Tensor, code: int | None, level: f
             "observed_infeasible": validation.count("infeasible", code)[0],
             "calibration_rows": torch.full_like(failures, rows),
             "mean_regret": regrets.mean(0),
-            "certifiable_epsilon": certifiable_epsilon(_beyond_share(validation, regrets, code), level, target),
+            "certifiable_epsilon": certifiable_epsilon(validation.beyond_share(regrets, code), level, target),
             "rival_wins": most,
             "rival": (rival - 1).double().masked_fill(most == 0, math.nan),
         }
@@ -201,12 +211,6 @@ def _observed(validation: Validation, rivals: Tensor, code: int | None, level: f
     columns = validation.remembered(("observed", code, level, target), tabulate)
     columns = columns | {"certificate": validation.certificate(level, code=code)}
     return {name: values.to(torch.float64, copy=True)[None] for name, values in columns.items()}
-
-
-def _beyond_share(validation: Validation, regrets: Tensor, code: int | None) -> Tensor:
-    """The least `epsilon` at which each of these regrets would have been tolerated, given the relative tolerance."""
-    relative = replace(validation.config.tolerance, epsilon=0.0)
-    return (regrets - relative.allowed(validation.loss("optimum", code))).clamp_min(0)
 
 
 def _rival_wins(validation: Validation, rivals: Tensor, regrets: Tensor, code: int | None) -> Tensor:
@@ -246,7 +250,7 @@ def _history(result: Audit, validation: Validation, cases: Cases) -> History | N
     return History(
         group=standing.group,
         decisions=leaders.tolist(),
-        regrets=_beyond_share(validation, validation.loss("regret", code)[:, leaders], code),
+        regrets=validation.beyond_share(validation.loss("regret", code)[:, leaders], code),
         failed=validation.loss("failure", code)[:, leaders],
         scores=scores,
     )

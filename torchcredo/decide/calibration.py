@@ -24,7 +24,6 @@ from .scenarios import observed
 from .sharding import check_same
 
 NO_CALIBRATION = "There is no calibration. Call calibrate(y) first, and again after each fit."
-_MOST_GROUPS_CHECKED = 20
 
 
 class Pick(NamedTuple):
@@ -195,9 +194,7 @@ class Calibration:
         series = [spread, y]
         if errors is not None and self.rows.cases.differ:
             series.append(errors)
-        table = torch.column_stack(series)
-        for code in range(min(len(self.labels), _MOST_GROUPS_CHECKED)) or [None]:
-            check_drift(table[self.members(code)])
+        check_drift(torch.column_stack(series), self.rows.cases.codes)
 
 
 def errors_of(rows: Rows, sampler: Sampler) -> Tensor | None:

@@ -5,10 +5,12 @@ from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..conformal.certificate import sign_test
+from ..conformal.savings import mean_intervals
 from ..data.conversion import to_numpy
 from ..programs.losses import expected_cost
 from .calibration import Calibration
@@ -19,6 +21,7 @@ from .validation import Amount, Event, Validation
 if TYPE_CHECKING:
     import pandas as pd
 
+HINDSIGHT = "hindsight"
 _SAME_REGRET = 1e-9
 
 
@@ -92,6 +95,22 @@ class Comparison:
         savings = costs[:, 1] - costs[:, 0]
         error = savings.std() / math.sqrt(len(savings)) + _SAME_REGRET * costs.abs().mean()
         return bool(stdtr(len(savings) - 1, -float(savings.mean() / error)) <= level)
+
+    def savings(self, name: Hashable, baselines: Mapping[Hashable, Hashable], seed: int) -> "pd.DataFrame":
+        """By how much the rule did better on average than each baseline, and than hindsight, with approximate limits.
+
+        `baselines` maps the names to show to those of their rules.
+        """
+        import pandas as pd
+
+        own = self.loss(name, "cost")
+        costs = (self.loss(rule, "cost") for rule in baselines.values())
+        differences = [torch.zeros_like(own) if torch.equal(cost, own) else cost - own for cost in costs]
+        savings = to_numpy(torch.stack([*differences, -self.loss(name, "regret")], 1))
+        lower, upper = mean_intervals(savings, (1 - self.confidence) / self.shares, seed)
+        with np.errstate(invalid="ignore"):
+            table = {"mean": savings.mean(0) + 0.0, "lower": lower, "upper": upper}
+        return pd.DataFrame(table, pd.Index([*baselines, HINDSIGHT], name="baseline", tupleize_cols=False))
 
     def objectives(self) -> "pd.DataFrame":
         """In the problem's own sense, with a row for each calibration row and a column for each rule."""

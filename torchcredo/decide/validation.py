@@ -31,6 +31,8 @@ Event = Literal["failure", "infeasible"]
 Amount = Literal["regret", "cost"]
 
 EVENTS: tuple[Event, ...] = ("failure", "infeasible")
+NEARLY_ALWAYS = 0.9
+_FEWEST_ROWS_TO_TELL = 20
 _MOST_KEPT_AMOUNTS = 2**22
 _LEAST = {"regret": 0.0, "cost": -math.inf}
 _CENSORED = {"failure": True, "regret": math.inf, "cost": math.inf}
@@ -114,6 +116,22 @@ class Validation:
             (1 - confidence) / confidence_shares(self.decisions.width, self.passed_over), event, code
         )
 
+    def suggested_epsilon(self) -> float:
+        """An epsilon, to two digits, at which the decision with the least median regret fails in half the rows."""
+        median = float(self.beyond_share(self.loss("regret")).median(0).values.min())
+        return float(f"{median:.2g}")
+
+    def beyond_share(self, regrets: Tensor, code: int | None = None) -> Tensor:
+        """The least `epsilon` at which each of these regrets would have been tolerated, given the relative one."""
+        relative = replace(self.config.tolerance, epsilon=0.0)
+        return (regrets - relative.allowed(self.loss("optimum", code))).clamp_min(0)
+
+    @property
+    def nearly_always_fails(self) -> bool:
+        """Whether every decision does, so that the tolerance cannot tell them apart."""
+        failures, rows = self.count()
+        return rows >= _FEWEST_ROWS_TO_TELL and int(failures.min()) >= NEARLY_ALWAYS * rows
+
     def summaries(self, wanted: Collection[str], level: float = 0.9) -> Columns:
         """What the `Simulator` says of the rows themselves. Unless the validation is informed, these are constants."""
         cases = replace(self.calibration.rows.cases, codes=None)
@@ -151,7 +169,7 @@ class Validation:
         check_fits(len(cases) * decisions.width * len(wanted), self.config.device)
         self.prepare(cases, wanted, level)
         logged = decisions.paired and self.decisions is self.calibration.logged
-        kept = {"calibrated", "regret bound", "cost bound", "cost mean", *["score"] * logged}
+        kept = {"calibrated", "regret bound", "cost bound", "cost mean", *["score", "infeasible"] * decisions.paired}
 
         def work(own: Decisions, some: Cases) -> Columns:
             columns = self.summarise(own, some, {*wanted, *["failure"] * logged}, level)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import asdict, dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -114,8 +114,8 @@ class Advice(Reportable):
     savings: "pd.DataFrame | None" = None
     """For each baseline, the `mean` by which the rule did better in the calibration rows. The interval from `lower` to
     `upper` is approximate."""
-    causes: "pd.DataFrame | None" = None
-    """The uncertain values behind the rule's regret, as from `Credo.explain`."""
+    explain: Callable[[], "pd.DataFrame | None"] | None = None
+    """Works out `causes`."""
 
     rules: "pd.DataFrame"
     """All the rules side by side, as from `Credo.compare`, with the best fixed decision as the baseline."""
@@ -166,6 +166,11 @@ class Advice(Reportable):
 
     def __len__(self) -> int:
         return self.risk.numel()
+
+    @cached_property
+    def causes(self) -> "pd.DataFrame | None":
+        """The uncertain values behind the rule's regret, as from `Credo.explain`, worked out on first use."""
+        return None if self.explain is None else self.explain()
 
     @property
     def points(self) -> Tensor:
@@ -292,7 +297,7 @@ def advice_content(advice: Advice, names: ShortNames) -> dict[str, Any]:
 
 def advice_glossary(advice: Advice) -> dict[str, str]:
     terms = advice.terms
-    beating = "falls short less often" if advice.by == "risk" else "loses less in more cases than it loses more"
+    beating = "falls short less often" if _by_risk(advice) else "loses less in more cases than it loses more"
     return {
         f"Expected {terms.objective}": "The mean over the forecast's scenarios, or with no model over the past cases, "
         "among those in which the decision is feasible. It promises nothing.",
@@ -422,6 +427,10 @@ def _record(advice: Advice) -> "pd.Series":
     return advice.rules.loc[[advice.rule]].iloc[0]
 
 
+def _by_risk(advice: Advice) -> bool:
+    return advice.by == "risk" and advice.suggested_epsilon is None
+
+
 def _todays_plan(advice: Advice) -> Hashable | None:
     """The user's first other rule, or else what most people would do without this advice."""
     usual = [*advice.own_rules, _MEAN_FORECAST, _FIXED]
@@ -518,7 +527,7 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
     """The advised rule, and then the others by what it was chosen for."""
     terms = advice.terms
     rules = dict(zip(advice.rules.index, advice.rules.to_dict("records"), strict=True))
-    key = "observed_failures" if advice.by == "risk" and advice.suggested_epsilon is None else "mean_regret"
+    key = "observed_failures" if _by_risk(advice) else "mean_regret"
     order = sorted(rules, key=lambda name: (name != advice.rule, rules[name][key]))
     rows = [rules[name] for name in order]
     verdicts = {name: f"{'' if beaten else 'not '}shown to be worse" for name, beaten in advice.beats.items()}
@@ -634,7 +643,7 @@ def _against_fixed(advice: Advice, names: ShortNames) -> list[str]:
 def _against(advice: Advice, rival: Hashable, described: str) -> list[str]:
     better, worse = advice.contest(rival)[:2]
     evidence = f"it lost less in {counted(better, 'past case')} and more in {worse:,}"
-    if advice.by == "risk":
+    if _by_risk(advice):
         evidence = f"it did better in {counted(better, 'past case')} and worse in {worse:,}"
     sentences = [f"It is {'shown' if advice.beats.get(rival) else 'not shown'} to beat {described}: {evidence}."]
     # A rule can be better in most cases and still cost more in the end, and the other way round.

@@ -119,8 +119,8 @@ class Audit(Reportable):
     """What the decisions are ranked by."""
     suggested_epsilon: float | None = None
     """If every decision fails nearly always, an epsilon that would tell them apart. They are then ranked by cost."""
-    causes: "pd.DataFrame | None" = None
-    """The uncertain values behind the leading decision's regret, as from `Credo.explain`."""
+    explain: Callable[[], "pd.DataFrame | None"] | None = None
+    """Works out `causes`."""
     labels: Labeller
     """The names of decisions `[N, d]`."""
     variables: list[str] | None
@@ -158,6 +158,11 @@ class Audit(Reportable):
 
     def __len__(self) -> int:
         return self.order.numel()
+
+    @cached_property
+    def causes(self) -> "pd.DataFrame | None":
+        """The uncertain values behind the leader's regret, as from `Credo.explain`, worked out on first use."""
+        return None if self.explain is None else self.explain()
 
     @property
     def advice(self) -> Advice | None:
