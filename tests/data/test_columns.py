@@ -195,3 +195,9 @@ def test_numbers_that_came_as_text_are_not_taken_for_the_names_of_cases(windy):
     y = windy[1].reset_index(drop=True)
     credo = tc.Credo(tc.FiniteProblem(np.eye(2)))
     assert credo.calibrate(y.astype({"ferry": str})).certify([0, 1]) == credo.calibrate(y).certify([0, 1])
+
+
+def test_samples_name_the_columns_where_nothing_else_does(windy):
+    _, y = windy
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2))).calibrate(y.to_numpy(), samples=[y])
+    assert credo.risk([0, 1], samples=[pd.DataFrame({"ferry": [60], "road": [40]})], method="mc") == 1

@@ -180,3 +180,19 @@ def test_overlapping_downloads_are_not_more_evidence(routes, windy):
         )
     with pytest.warns(tc.CredoWarning, match="certificates may be too low"):
         assert "350 rows" in repr(tc.Credo(routes).calibrate(y.reset_index(drop=True).iloc[twice]))
+
+
+def test_rows_that_are_labelled_in_different_ways_are_still_held_together(routes, rng):
+    keys = {"date": DAYS.repeat(2), "store": ["north", "south"] * 6}
+    table = pd.DataFrame(keys | {name: rng.normal(size=12) for name in ("road", "ferry", "wind")})
+    dated = table.set_index("date")
+    swapped = np.arange(12) ^ 1
+    read(routes, table, x=dated[["wind"]], groups=table.store)
+    for y, arguments in [
+        (table, {"groups": table.store[::-1]}),
+        (table, {"x": dated[["wind"]][::-1]}),
+        (table, {"x": table[["date", "store", "wind"]].iloc[swapped].reset_index(drop=True)}),
+        (dated, {"x": dated[["store", "wind"]].iloc[swapped]}),
+    ]:
+        with pytest.raises(ValueError, match="another order"):
+            read(routes, y, **arguments)

@@ -88,5 +88,5 @@ def _family(label: Any) -> tuple[str | None, ...]:
     return tuple(word if isinstance(word, str) else None for word in words(label))
 
 
-def _name(names: Names | None, column: int) -> Any:
+def _name(names: Names | None, column: Any) -> Any:
     return names[column] if names else f"column {column}"

@@ -23,8 +23,6 @@ from .columns import (
 )
 from .labels import case_labels, check_same_rows, values_by_case
 
-__all__ = ["ArrayLike", "LabelledTensor", "as_rows", "as_tensor", "check_same_rows", "column_names", "in_order"]
-
 _LEVEL = re.compile(r"(?i)(?:q|p|quantile)?[ _]?(\d*\.?\d+)%?")
 _ENTRYWISE = {"to", "cpu", "cuda", "float", "double", "clone", "detach", "contiguous", "clamp", "clamp_min", "clip"}
 _ENTRYWISE |= {"clamp_max", "relu", "round", "floor", "ceil", "abs", "neg", "exp", "expm1", "add", "sub", "mul", "div"}
@@ -62,7 +60,7 @@ class LabelledTensor(Tensor):
                 return cls.of(result, None, first.column_labels)
             return result
 
-    def __repr__(self, **options: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:
         return repr(self.as_subclass(Tensor))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -131,8 +129,7 @@ def as_rows(
     With `gaps`, NaN and infinity are let through.
     """
     one_row = width is not None and width > 1
-    value = as_pandas(value, columns)
-    if getattr(value, "ndim", 2) == 1 and not one_row:
+    if columns and not one_row and getattr(as_pandas(value), "ndim", 2) == 1:
         columns = None
     if gaps:
         tensor = _converted(value, name, columns).to(device)

@@ -211,8 +211,9 @@ class Encoder:
         keys = [item.name for item in fields(Covariate)]
         covariates = []
         for saved in state:
-            known = {key: _each(label_from_state, saved[key]) for key in keys if key in saved}
-            covariates.append(Covariate(**{"dtype": "category" if saved["levels"] else "float64"} | known))
+            form = {key: _each(label_from_state, saved[key]) for key in keys if key in saved}
+            form.setdefault("dtype", "category" if saved["levels"] else "float64")
+            covariates.append(Covariate(**form))
         return cls(covariates)
 
 

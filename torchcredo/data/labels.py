@@ -171,10 +171,28 @@ def shared_labels(tables: Mapping[str, tuple[ArrayLike, ArrayLike]], count: int 
     labelled = {name: pair for name, pair in tables.items() if case_labels(pair[1]) is not None}
     for first, other in combinations(labelled, 2):
         given, indexed = zip(labelled[first], labelled[other], strict=True)
-        if not _compare(case_labels(indexed[0]), case_labels(indexed[1]), other, first) and all(map(is_frame, given)):
+        agree = _compare(*_finest_labels(*indexed), other, first)
+        # Where only one has its dates in a column, their row numbers can still be compared.
+        if not agree and all(
+            is_pandas(raw) and len(raw) == len(table) for raw, table in zip(given, indexed, strict=True)
+        ):
             _compare(given[0].index, given[1].index, other, first)
     indexes = [case_labels(table) for _, table in labelled.values() if len(case_labels(table)) == count]
     return min(indexes, key=is_numbering, default=None)
+
+
+def _finest_labels(first: ArrayLike, other: ArrayLike) -> tuple[Any, Any]:
+    """The labels of two tables' rows; where those repeat, with the columns of names or hours that both have."""
+    if is_frame(first) and is_frame(other) and not first.index.is_unique:
+        keys = [label for label in first.columns if label in list(other.columns) and _parts_rows(first, label)]
+        if keys:
+            return first.set_index(keys, append=True).index, other.set_index(keys, append=True).index
+    return case_labels(first), case_labels(other)
+
+
+def _parts_rows(frame: Any, label: Hashable) -> bool:
+    kind = getattr(frame[label], "dtype", np.dtype(float)).kind
+    return kind == "O" or (kind in "iu" and bool((_NAME | _TIME_OF_DAY).intersection(words(label))))
 
 
 def _compare(theirs: Any, own: Any, name: str, first_name: str) -> bool:
@@ -210,7 +228,10 @@ def _comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
     import pandas as pd
 
     if first.nlevels != other.nlevels:
-        return None
+        days = [as_times(index.get_level_values(0)) for index in (first, other)]
+        if any(part is None for part in days):
+            return None
+        first, other = (part.tz_localize(None).normalize() for part in days)
     if first.nlevels > 1 and set(first.names) == set(other.names) and len(set(first.names)) == first.nlevels:
         other = other.reorder_levels(first.names)
     levels = []

@@ -12,7 +12,7 @@ from ..core.diagnostics import warn, warn_once
 from ..core.labels import label_from_state, label_state
 from .cases import Cases, Index, Rows, evenly_spread
 from .checks import check_caps, check_signs, check_unused
-from .columns import ArrayLike, Names, as_pandas, as_text, is_frame, is_numbering, is_pandas
+from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
 from .conversion import LabelledTensor, as_labelled, as_rows, as_tensor, rounding_of, to_numpy
 from .encoding import Encoder
 from .labels import as_table, case_labels, check_same_rows, first_copies, shared_labels, values_by_case, with_cases
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from ..problems import Problem
 
 Labels = list[Hashable]
+
+_UNLABELLED = frozenset({type(None), Tensor, np.ndarray})
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Schema:
         x = as_pandas(given.x)
         known_names = getattr(problem, "known_names", None) or self.columns.get("known")
         columns = {
-            "y": names or _labels(y),
+            "y": names or _labels(y) or _labels(as_labelled(given.samples, "samples"), ndim=3),
             "x": self.columns.get("x") or _labels(x),
             "known": known_names or _labels(values_by_case(given.known)),
         }
@@ -100,7 +102,7 @@ class Schema:
         encoder = self.encoder
         if encoder is None and is_pandas(x) and len(x) and not self.columns.get("x") and not self.q:
             encoder = Encoder.of(x)
-        return replace(self, columns=columns, encoder=encoder)  # type: ignore[arg-type]
+        return replace(self, columns=columns, encoder=encoder)
 
     def names(self, table: str) -> list[str] | None:
         """The labels of a table's columns, if they are text."""
@@ -161,28 +163,30 @@ class Schema:
         members = self._members(problem, given.samples)
         x, covariates = self._encoded(x_table, self.device)
         if x is not None:
-            x = x.detach().to(self.dtype if self.p else x.dtype)
+            x = x.detach().to(self.dtype) if self.p and x.dtype != self.dtype else x.detach()
         known = None
         if known_table is not None:
             known = as_rows(known_table, "known", width=problem.known_dim, columns=known_names, device=self.device)
             known = known.detach()
         samples = self._read_samples(problem, members)
         tables = {counted: beside, "x": (given.x, x_table), "known": (given.known, known_table)}
-        by_case = {"x": x, "known": known, "samples": None if samples is None else samples[0]}
-        for name, part in by_case.items():
+        for name, part, axis in (("x", x, 0), ("known", known, 0), ("samples", samples, 1)):
             if part is None:
                 continue
-            if count not in (None, len(part)):
-                raise ValueError(f"{name} has {len(part)} rows but {counted} has {count}. Give one for each case.")
-            count = len(part)
+            if count not in (None, rows := part.shape[axis]):
+                raise ValueError(f"{name} has {rows} rows but {counted} has {count}. Give one for each case.")
+            count = rows
             counted = name
-        group_labels = as_pandas(given.groups)
-        groups = None if group_labels is None else read_groups(group_labels, count)
-        if count is None and groups is not None and not _is_one_label(group_labels):
-            count = len(groups)
-        tables |= {"groups": (group_labels, group_labels), "samples": (members, members)}
-        if is_frame(as_pandas(given.decisions)):
+        groups = None
+        if given.groups is not None:
+            column = as_pandas(given.groups)
+            groups = read_groups(column, count)
+            count = count if _is_one_label(column) else len(groups)
+            tables["groups"] = column, column
+        tables["samples"] = members, members
+        if type(given.decisions) not in _UNLABELLED and is_frame(as_pandas(given.decisions)):
             tables["decisions"] = given.decisions, values_by_case(given.decisions, problem.names)
+        labelled = {name: pair for name, pair in tables.items() if type(pair[1]) not in _UNLABELLED}
         return Cases(
             count=count,
             x=x,
@@ -190,7 +194,7 @@ class Schema:
             samples=samples,
             sample_rounding=0.0 if samples is None else rounding_of(given.samples),
             groups=groups,
-            labels=shared_labels(tables, count),
+            labels=shared_labels(labelled, count) if labelled else None,
             covariates=covariates,
         )
 
@@ -200,7 +204,7 @@ class Schema:
             raise ValueError("The model was fitted with x, so it needs x here too. Pass x=...")
         if x is not None and self.p and not self.q:
             raise ValueError("The model was fitted without x, so it cannot use x. Leave x out, or fit(y, x=...).")
-        return self._encoded(x, device)[0]
+        return self._encoded(as_pandas(x, self.columns.get("x")), device)[0]
 
     def check_same_rows(self, y: ArrayLike, x: ArrayLike) -> None:
         """Hold a model's contexts to the rows of its scenarios."""
@@ -290,7 +294,7 @@ class Schema:
             _check_at_every_step("x", given.x is not None, self.q > 0, self.step)
 
     def _values(self, table: ArrayLike, names: Names | None, width: int | None) -> ArrayLike:
-        if table is None or type(table) in (Tensor, np.ndarray):
+        if type(table) in _UNLABELLED:
             return table
         return as_table(values_by_case(table, names, self.columns.get("cases")), width)
 
@@ -298,7 +302,6 @@ class Schema:
         """The contexts `[B, q]`, and the frame that they were encoded from, if any. A tensor is encoded already."""
         if x is None:
             return None, None
-        x = as_pandas(x, self.columns.get("x"))
         encoder = self.encoder
         frame = None
         if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
@@ -309,15 +312,14 @@ class Schema:
 
     def _covariates(self, x: ArrayLike) -> ArrayLike:
         names = self.columns.get("x")
-        x = as_pandas(x, names)
-        if not is_pandas(x):
+        if type(x) in _UNLABELLED or not is_pandas(x := as_pandas(x, names)):
             return x
         x = as_table(x, len(self.encoder.covariates) if self.encoder else self.q or None)
-        return with_cases(x, self.columns.get("cases"), covariates=names if as_text(names) else list(x.columns))
+        return with_cases(x, self.columns.get("cases"), covariates=as_text(names) or list(x.columns))
 
     def _members(self, problem: "Problem", samples: ArrayLike) -> ArrayLike:
         """The samples with their labels. If a scenario is one number they may be `[K, B]`, with cases for columns."""
-        if samples is None or type(samples) in (Tensor, np.ndarray):
+        if type(samples) in _UNLABELLED:
             return samples
         if hasattr(samples, "coords") and getattr(samples, "ndim", 0) == 2 and problem.scenario_dim == 1:
             samples = samples.expand_dims("entry", -1)
@@ -417,8 +419,9 @@ def _is_one_label(groups: Any) -> bool:
     return not isinstance(groups, list | tuple | range) and not getattr(groups, "ndim", 0)
 
 
-def _labels(table: ArrayLike) -> Labels | None:
-    return table.columns.tolist() if is_frame(table) else None
+def _labels(table: ArrayLike, ndim: int = 2) -> Labels | None:
+    labels = entry_labels(table) if getattr(table, "ndim", None) == ndim else None
+    return None if labels is None else labels.tolist()
 
 
 def _check_needed(name: str, values: Tensor | None, needed: bool) -> None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from ..core.arguments import check_count
-from ..data.columns import is_frame
-from ..data.conversion import as_tensor, column_names, to_numpy
+from ..data.columns import column_names, is_frame
+from ..data.conversion import as_tensor, to_numpy
 from ..data.schema import Schema, TrainingRows
 from .adapters import as_input_of, evaluating
 from .arithmetic import Scaling, product_by_rows

@@ -12,7 +12,8 @@ from torch.overrides import TorchFunctionMode
 from ..core.arguments import check_count
 from ..core.diagnostics import InfeasibleDecisionError
 from ..data.cases import EPS
-from ..data.conversion import ArrayLike, as_rows, as_tensor, column_names, in_order, rounding_of, to_numpy
+from ..data.columns import column_names, in_order
+from ..data.conversion import ArrayLike, as_rows, as_tensor, rounding_of, to_numpy
 from ..data.labels import Axis, column_labels, row_labels, row_names, values_by_case
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
