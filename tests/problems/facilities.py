@@ -10,6 +10,19 @@ from tests.references import subsets
 
 NAMED = {"uncertain": ["ship*", "demand*"], "recourse": ["ship*"]}
 
+YIELDS = np.array([2.5, 3, 20])
+FARM = """Maximize
+ profit: -150 wheat - 230 corn - 260 beets - 238 buy_wheat - 210 buy_corn
+   + 170 sell_wheat + 150 sell_corn + 36 sell_beets + 10 sell_extra_beets
+Subject To
+ land: wheat + corn + beets <= 500
+ feed_wheat: {} wheat + buy_wheat - sell_wheat >= 200
+ feed_corn: {} corn + buy_corn - sell_corn >= 240
+ harvest: {} beets - sell_beets - sell_extra_beets >= 0
+ quota: sell_beets <= 6000
+End
+"""
+
 
 @dataclass
 class Facilities:

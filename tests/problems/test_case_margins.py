@@ -7,7 +7,6 @@ from scipy.optimize import minimize
 
 import torchcredo as tc
 from tests.references import brute_margins, brute_vertices, random_polytope
-from torchcredo.core.diagnostics import NoMarginsError
 
 
 @pytest.mark.parametrize(("search", "epsilon"), [("auto", 0.0), ("auto", 0.4), ("edges", 0.0), ("region", 0.4)])
@@ -66,10 +65,8 @@ def test_freezing_the_recourse_bounds_the_margin_from_below(seed, search):
         assert lower[row] - 1e-6 <= distance_to_failure(own, brute_vertices(A, b), y[row], epsilon) <= upper[row]
 
 
-def test_the_layer_estimates_with_known_inputs_but_does_not_train():
+def test_the_layer_estimates_with_known_inputs():
     problem = tc.LinearProgram(A_eq=[[1, 1]], b_eq=[1], bounds=(0, 1), known={"cost": [[1], [0]]})
     layer = tc.RiskLayer(problem, method="mc")
     z, draws, known = torch.eye(2)[[0, 0]], torch.tensor([[[1.0, 2.0]] * 2]), torch.tensor([[0.0], [3.0]])
-    with pytest.raises(NoMarginsError, match="no gradients"):
-        layer(z, draws, known=known)
     assert layer.eval()(z, draws, known=known).tolist() == [0, 1]

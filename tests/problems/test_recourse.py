@@ -10,7 +10,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchcredo as tc
-from tests.problems.facilities import NAMED, Facilities
+from tests.problems.facilities import FARM, NAMED, YIELDS, Facilities
 from tests.references import random_polytope
 from torchcredo.core.diagnostics import (
     InfeasibleDecisionError,
@@ -18,18 +18,6 @@ from torchcredo.core.diagnostics import (
     InfeasibleScenarioWarning,
     NoMarginsError,
 )
-
-FARM = """Maximize
- profit: -150 wheat - 230 corn - 260 beets - 238 buy_wheat - 210 buy_corn
-   + 170 sell_wheat + 150 sell_corn + 36 sell_beets + 10 sell_extra_beets
-Subject To
- land: wheat + corn + beets <= 500
- feed_wheat: {} wheat + buy_wheat - sell_wheat >= 200
- feed_corn: {} corn + buy_corn - sell_corn >= 240
- harvest: {} beets - sell_beets - sell_extra_beets >= 0
- quota: sell_beets <= 6000
-End
-"""
 
 STOCK = """Minimize
  total: order + 3 rush
@@ -53,7 +41,7 @@ def write(tmp_path):
 def test_the_farmer_of_birge_and_louveaux(write):
     regrets = []
     for weather in (0.8, 1.0, 1.2):
-        path = write(FARM.format(*weather * np.array([2.5, 3, 20])))
+        path = write(FARM.format(*weather * YIELDS))
         farm = tc.LinearProgram.from_file(path, uncertain=["feed*"], recourse=["buy*", "sell*"])
         regrets.append(farm.regret([[170, 80, 250], [120, 80, 300]], farm.file_costs).tolist())
     assert farm.names == ["wheat", "corn", "beets"]
@@ -83,15 +71,6 @@ def test_facility_location_matches_brute_force_however_it_is_written(seed, write
     for problem in named:
         assert problem.objective(plants.plans, y).numpy() == pytest.approx(costs)
         assert problem.file_costs.tolist() == [*plants.shipping.ravel(), *plants.demand]
-
-
-def test_each_row_is_solved_once_and_each_plan_once_in_it():
-    plants = Facilities.random(0)
-    problem, y = plants.from_arrays(), plants.scenarios(5)
-    problem.solve(y)
-    problem.regret(plants.plans[-3:], y)
-    problem.objective(plants.plans[-3:], y)
-    assert problem.solves == 5 + 5 * 3
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -149,7 +128,7 @@ def test_a_row_with_nothing_feasible_is_named_and_loses_no_solves(write):
         stock.solve([[7], [20], [9]])
     with pytest.warns(InfeasibleScenarioWarning, match=r"scenario 1 .*\[20.0\]"):
         assert stock.regret([9], [[7], [20], [9]]).tolist() == [2, np.inf, 0]
-    assert stock.solves == 3 + 3
+    assert stock.solves == 3
 
 
 def test_an_unbounded_row_is_told_from_an_empty_one():

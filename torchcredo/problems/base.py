@@ -135,15 +135,9 @@ class Problem(Legacy, ABC):
         """Every attribute that a user may set and that the program or the feasibility check depends on."""
         return ()
 
-    def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
-        return self._evaluate(decisions, scenarios)
-
-    def _evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
-        """`[1, N, W]`, in the user's sense."""
-        own = self.program(scenarios.y.device).evaluate(decisions, scenarios)
-        for warning in (*own.warnings, *failed_solves(own)):
-            issue(warning)
-        return -own.value if self.maximize else own.value
+    def _evaluator(self, device: torch.device) -> Program:
+        """The program that `objective` asks, which needs no optima."""
+        return self.program(device)
 
     @property
     def solves(self) -> int:
@@ -238,8 +232,10 @@ class Problem(Legacy, ABC):
         call, points = self._read_call(z, y, known, paired)
         decisions = Decisions(points, assignment=call.assignment)
         with warn_once():
-            objective = self._evaluate if paired else self._objective
-            return call.shaped(objective(decisions, call.scenarios)[0])
+            own = self._evaluator(points.device).evaluate(decisions, call.scenarios)
+            for warning in (*own.warnings, *failed_solves(own)):
+                issue(warning)
+        return call.shaped(-own.value[0] if self.maximize else own.value[0])
 
     def regret(self, z: ArrayLike, y: ArrayLike, known: ArrayLike = None, *, paired: bool = False) -> Tensor:
         """How much worse than the optimum each decision is: `f(z; y) - min f(z'; y)`, or its mirror when maximising.

@@ -84,6 +84,8 @@ class Bill(NamedTuple):
     """`[M, n]`, such as the values of a linear program's variables."""
     noise: Tensor
     """`[M, n]`: how far each amount may be off."""
+    error: Tensor | float = 0.0
+    """`[M]`: how far the total may be off beyond that."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,9 @@ from ..data.cases import EPS
 from ..solvers.answers import OPTIMAL, Answers
 from .affine import Solved
 from .terms import AffineForm, Terms, lift
-from .ties import entry_noise, may_be_rounded
+from .ties import entry_noise
 
 _FAR = 2.0**40
-
-
-def is_exact(values: Tensor) -> Tensor:
-    return ~may_be_rounded(values)
 
 
 @dataclass
@@ -30,6 +26,8 @@ class LinearCosts:
     maximize: bool = False
     origin: Tensor | None = None
     """Fixed costs are measured from this point, so that a huge one that no decision avoids drowns nothing."""
+    offset_loading: Tensor | None = None
+    """How `y` adds to the offset."""
 
     @classmethod
     def plain(cls, dim: int, maximize: bool) -> "LinearCosts":
@@ -44,8 +42,10 @@ class LinearCosts:
     def form(self) -> AffineForm:
         return AffineForm(self._terms, self._noise, self._shared)
 
-    def objective(self, z: Tensor, y: Tensor) -> Tensor:
-        return y @ self._uncertain(z).T + z @ self.cost.to(z.device) + self.offset
+    def offsets(self, y: Tensor) -> Tensor:
+        if self.offset_loading is None:
+            return y.new_full(y.shape[:-1], self.offset)
+        return y @ self.offset_loading.to(y.device) + self.offset
 
     def to_minimize(self, lifted: Tensor) -> Tensor:
         """The solver's cost vectors for rows `[y, 1]`."""
@@ -71,8 +71,8 @@ class LinearCosts:
         return torch.cat([terms[..., :-1], self._signed(z - self.origin.to(z.device))[..., -1:]], -1)
 
     def _shared(self, y: Tensor) -> Tensor:
-        constant = self.offset if self.origin is None else self.offset + float(self.origin @ self.cost)
-        return y.new_full((len(y),), self.sign * constant)
+        unavoidable = 0.0 if self.origin is None else float(self.origin @ self.cost)
+        return self.sign * (self.offsets(y) + unavoidable)
 
     def _noise(self, z: Tensor, rounding: float) -> Tensor:
         return self._spread(z, entry_noise(z, rounding), self.origin)

@@ -167,7 +167,8 @@ def _excess(own: Solution, best: Solution, pairs: tuple[Tensor, ...], rounding: 
         with torch.no_grad():
             bill = own.itemise(*pairs)
             rival = best.itemise(*pairs[:2])
-            return excess_by_terms(bill.prices, bill.amounts, rival.amounts, bill.noise + rival.noise, rounding)
+            excess = excess_by_terms(bill.prices, bill.amounts, rival.amounts, bill.noise + rival.noise, rounding)
+            return excess._replace(error=excess.error + bill.error + rival.error)
 
     def at_pairs(values: Tensor | float) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device=pairs[0].device).detach().expand_as(own.value)[pairs]

@@ -25,7 +25,7 @@ def _not_given() -> np.ndarray:
 
 @dataclass
 class Answers:
-    """One answer for each of N rows. A solver that gives no `values`, `errors` or `bounds` leaves them empty."""
+    """One answer for each of N rows. A solver leaves empty what it does not give, from `values` on."""
 
     points: np.ndarray
     """`[N, d]`: the optimum; a ray, if known, where the scenario is unbounded; otherwise zeros."""
@@ -40,6 +40,8 @@ class Answers:
     """`[N]`: how far each value may be off."""
     bounds: np.ndarray = field(default_factory=_not_given)
     """`[N]`: proven lower bounds on the optimal values, from a solver that may stop early."""
+    duals: np.ndarray = field(default_factory=_not_given)
+    """`[N, m]`: the gradients of the values in the right-hand sides."""
 
     @classmethod
     def unsolved(cls, count: int, dim: int) -> "Answers":
@@ -56,11 +58,12 @@ class Answers:
             values=np.concatenate([part.values for part in parts]),
             errors=np.concatenate([part.errors for part in parts]),
             bounds=np.concatenate([part.bounds for part in parts]),
+            duals=np.concatenate([part.duals for part in parts]),
         )
 
     def __getitem__(self, rows: np.ndarray) -> "Answers":
-        values, errors, bounds = (part[rows] if len(part) else part for part in (self.values, self.errors, self.bounds))
-        return Answers(self.points[rows], self.status[rows], self.reason, self.rounding, values, errors, bounds)
+        optional = (part[rows] if len(part) else part for part in (self.values, self.errors, self.bounds, self.duals))
+        return Answers(self.points[rows], self.status[rows], self.reason, self.rounding, *optional)
 
     def __setitem__(self, rows: np.ndarray, found: "Answers") -> None:
         for name in ("points", "status", "values", "errors", "bounds"):

@@ -1,6 +1,7 @@
 """Linear and mixed-integer programs."""
 
-from .model import LinearModel, MatrixLoading
+from ...programs.linear.model import LinearModel
+from ...programs.linear.parametric import MatrixLoading
 from .named import ModelNames
 from .program import LinearProgram
 

@@ -1,59 +1,94 @@
 """Admitting a user's decisions to a linear program: each is refused, or cleared of the rounding that it came with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.diagnostics import InfeasibleDecisionError
+from ...data.cases import EPS
 from ...data.conversion import to_numpy
+from ...programs.linear.printed import SOLVER_ERROR, exact_points
 from ...programs.ties import match
-from ...solvers.highs import ACCURACY, Limits
-from .feasibility import check_feasible
-from .model import LinearModel
-from .plain import vertex_rounding
-from .printed import exact_points
-from .stages import lacks_recourse
-from .vertices import Listing
+from ...solvers.highs import ACCURACY
+from ...solvers.polyhedron import Polyhedron
+from .router import HOST, Router
+from .vertices import vertex_rounding
 
 
-@dataclass(frozen=True)
-class Admission:
-    model: LinearModel
-    limits: Limits
-    listing: Callable[[], Listing | None]
-    """The vertices, if the route goes through them. They are asked for last, so that a refusal is quick."""
+def admitted(router: Router, z: Tensor, rounding: float) -> Tensor:
+    """The exact points for which the decisions `[D, d]` stand.
 
-    def checked(self, z: Tensor, rounding: float) -> Tensor:
-        """The exact points for which the decisions `[D, d]` stand.
+    Raises:
+        InfeasibleDecisionError: one breaks a constraint that is the same in every case, whatever its recourse.
+    """
+    model = router.model
+    points = exact_points(model.first_stage, to_numpy(z), rounding)
+    exact = torch.from_numpy(_check_feasible(model.first_stage, points, rounding, model.names_of(~model.recourse)))
+    if model.has_recourse and (lacks := router.two_stage(HOST).lacks_recourse(exact, rounding)).any():
+        raise InfeasibleDecisionError(
+            int(lacks.nonzero()[0]),
+            "no values of the recourse variables meet the constraints that are the same in every case. Correct "
+            "the decision, or let the model pay for a shortfall.",
+        )
+    # The vertices are asked for last, so that a refusal is quick.
+    z = exact.to(z.device)
+    closest, same = _closest_vertices(router, z, max(rounding, ACCURACY))
+    return torch.where(same[:, None], closest, z)
 
-        Raises:
-            InfeasibleDecisionError: one breaks a constraint that is the same in every case, whatever its recourse.
-        """
-        model = self.model
-        points = exact_points(model.first_stage, to_numpy(z), rounding)
-        points = check_feasible(model.first_stage, points, rounding, model.names_of(~model.recourse))
-        if model.has_recourse and (lacks := lacks_recourse(model, points, rounding, self.limits)).any():
-            raise InfeasibleDecisionError(
-                int(lacks.argmax()),
-                "no values of the recourse variables meet the constraints that are the same in every case. Correct "
-                "the decision, or let the model pay for a shortfall.",
-            )
-        z = torch.from_numpy(points).to(z.device)
-        closest, same = self._closest_vertices(z, max(rounding, ACCURACY))
-        return torch.where(same[:, None], closest, z)
 
-    def is_listed_vertex(self, points: Tensor) -> Tensor:
-        """`[D]`: which points equal one to the last digit."""
-        closest, same = self._closest_vertices(points, 0.0)
-        return same & (closest == points).all(1)
+def is_listed_vertex(router: Router, points: Tensor) -> Tensor:
+    """`[D]`: which points equal one to the last digit."""
+    closest, same = _closest_vertices(router, points, 0.0)
+    return same & (closest == points).all(1)
 
-    def _closest_vertices(self, z: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
-        """Among those that are listed; and whether only rounding tells each from its decision."""
-        region = self.model.polyhedron
-        if region.integer.any() or (listing := self.listing()) is None:
-            return z, z.new_zeros(len(z), dtype=torch.bool)
-        vertices = torch.from_numpy(listing.points).to(z.device)
-        index, same = match(z, vertices, rounding, vertex_rounding(region))
-        return vertices[index], same
+
+def _closest_vertices(router: Router, z: Tensor, rounding: float) -> tuple[Tensor, Tensor]:
+    """Among those that are listed; and whether only rounding tells each from its decision."""
+    region = router.model.polyhedron
+    if region.integer.any() or (listing := router.listing_in_use()) is None:
+        return z, z.new_zeros(len(z), dtype=torch.bool)
+    vertices = torch.from_numpy(listing.points).to(z.device)
+    index, same = match(z, vertices, rounding, vertex_rounding(region))
+    return vertices[index], same
+
+
+def _check_feasible(region: Polyhedron, z: np.ndarray, rounding: float, names: list[str] | None) -> np.ndarray:
+    """`z` with its integers rounded and within its bounds, if it is feasible to a solver's accuracy.
+
+    Raises:
+        InfeasibleDecisionError: for the first decision that is not.
+    """
+
+    def variable(column: int) -> str:
+        return names[column] if names else f"variable {column}"
+
+    relative = SOLVER_ERROR + 4 * max(rounding, region.rounding)
+    floor = 1e-8 * region.scale
+    allowed = relative * np.abs(z) + floor
+    _refuse(region.lower - z, allowed, lambda column: f"the lower bound of {variable(column)}")
+    _refuse(z - region.upper, allowed, lambda column: f"the upper bound of {variable(column)}")
+    _refuse(np.abs(z - z.round()) * region.integer, 1e-6, lambda column: f"the integrality of {variable(column)}")
+    z = np.clip(np.where(region.integer, z.round(), z), region.lower, region.upper) + 0.0
+    # Another solver's 1e-16 for a zero would otherwise count as a real regret.
+    dust = 8 * EPS * np.abs(z).max(1, keepdims=True)
+    for bound in (region.lower, region.upper):
+        z = np.where(np.abs(z - bound) <= dust, bound, z)
+    if region.integer.all():
+        relative = 1e-9 + 4 * region.rounding
+        floor = 0.0
+    size = max(1, 2**20 // max(1, region.matrix.shape[0]))
+    for start in range(0, len(z), size):
+        part = z[start : start + size].T
+        excess = region.sides.excess((region.matrix @ part).T)
+        allowed = relative * (abs(region.matrix) @ np.abs(part)).T + floor * region.row_norms
+        _refuse(excess, allowed, region.row_names.__getitem__, start)
+    return z
+
+
+def _refuse(excess: np.ndarray, allowed: np.ndarray | float, name: Callable[[int], str], first: int = 0) -> None:
+    if (excess > allowed).any():
+        row, column = np.argwhere(excess > allowed)[0]
+        reason = f"it breaks {name(column)} by {excess[row, column]:.3g}. Correct the decision or the constraint."
+        raise InfeasibleDecisionError(first + int(row), reason)

@@ -11,9 +11,11 @@ from ...data.cases import EPS
 from ...data.columns import as_pandas, is_frame
 from ...data.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
 from ...data.labels import Axis, as_text, column_labels, row_labels
-from ...programs.costs import LinearCosts, is_exact
+from ...programs.costs import LinearCosts
+from ...programs.linear.model import LinearModel
+from ...programs.linear.parametric import MatrixLoading
+from ...programs.ties import may_be_rounded
 from ...solvers.polyhedron import Polyhedron
-from .model import LinearModel, MatrixLoading
 from .named import matching
 
 Loadings = Mapping[Literal["cost", "b_ub", "b_eq", "A_ub", "A_eq"], ArrayLike]
@@ -234,7 +236,7 @@ def _polyhedron(
     row_upper = np.concatenate([np.zeros(0), *(block.side for block in blocks.values())])
     is_equality = np.array([kind == "eq" for kind, block in blocks.items() for _ in block.side], dtype=bool)
     rounding = EPS
-    if not is_exact(torch.from_numpy(np.concatenate([matrix.data, row_upper]))).all():
+    if may_be_rounded(torch.from_numpy(np.concatenate([matrix.data, row_upper]))).any():
         rounding = max(rounding_of(part) for part in (arrays.A_ub, arrays.b_ub, arrays.A_eq, arrays.b_eq))
     return Polyhedron(
         matrix,
@@ -358,7 +360,9 @@ def _dense(value: ArrayLike, name: str, columns: list[str] | None = None) -> np.
 
 def _rounding(value: ArrayLike) -> float:
     """Whole numbers lose nothing in a short dtype."""
-    if value is None or rounding_of(value) == EPS:
+    rounding = EPS if value is None else rounding_of(value)
+    if rounding == EPS:
         return EPS
-    numbers = value.select_dtypes("number") if is_frame(value := as_pandas(value)) else value
-    return EPS if is_exact(torch.from_numpy(_dense(numbers, "cost"))).all() else rounding_of(value)
+    value = as_pandas(value)
+    numbers = value.select_dtypes("number") if is_frame(value) else value
+    return rounding if may_be_rounded(torch.from_numpy(_dense(numbers, "cost"))).any() else EPS

@@ -13,8 +13,9 @@ import torch
 from ...core.diagnostics import warn
 from ...io.model import Effect, ModelFile
 from ...programs.costs import LinearCosts
+from ...programs.linear.model import LinearModel
+from ...programs.linear.parametric import MatrixLoading
 from ...solvers.polyhedron import Sides
-from .model import LinearModel, MatrixLoading
 
 Patterns = str | Iterable[str]
 """Names, in which `*` stands for any text."""
@@ -82,7 +83,7 @@ def named_model(
     matrix, matrix_loading = _matrix(source, effects)
     offsets = np.array([effect.offset for effect in effects], dtype=np.float64)
     return LinearModel(
-        polyhedron=replace(source.polyhedron.with_sides(sides), matrix=matrix),
+        polyhedron=replace(source.polyhedron.changed(sides), matrix=matrix),
         costs=_costs(source, effects, source.maximize if maximize is None else bool(maximize)),
         recourse=is_recourse,
         side_loading=side_loading,

@@ -11,21 +11,22 @@ from torch import Tensor
 
 from ...core.arguments import check_choice, check_count, check_jobs
 from ...core.diagnostics import NotListableError, SenseWarning, warn
-from ...data.cases import Scenarios
+from ...core.memo import Memo
 from ...data.conversion import ArrayLike
 from ...io.model_file import read_model
 from ...io.modellers import read_modeller
 from ...margins.route import Route
 from ...margins.searched import BUDGET
-from ...programs.base import Decisions, Program
+from ...programs.base import Program
+from ...programs.linear.model import LinearModel
 from ...solvers import highs
 from ..base import Problem
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
-from .admission import Admission
+from .admission import admitted, is_listed_vertex
 from .arrays import Arrays, Loadings, array_model
-from .model import LinearModel
 from .named import ModelNames, Patterns, named_model
 from .router import Options, Router
+from .vertices import Listing
 
 SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
 
@@ -237,7 +238,7 @@ class LinearProgram(Problem):
     @property
     def vertices(self) -> Tensor:
         """The vertices in lexicographic order; for a pure integer problem, its feasible points."""
-        listing = self._router.listing(self.max_vertices)
+        listing = self._router.listing()
         if isinstance(listing, str) or listing.has_lines:
             reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
             raise NotListableError(
@@ -248,7 +249,7 @@ class LinearProgram(Problem):
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
-        return self._router.has_margins(self._settings())
+        return self._router.has_margins()
 
     @classmethod
     def _of(cls, model: LinearModel, **options: Any) -> Self:
@@ -285,34 +286,35 @@ class LinearProgram(Problem):
         self.file_costs = model.own_values(slice(model.scenario_dim))
         self.file_known = model.own_values(slice(model.scenario_dim, None))
         self._model = model
-        self._router = Router(model)
-        self._router.check(self._settings())
+        self._listings: Memo[Listing | str] = Memo(1)
+        self._routers: Memo[Router] = Memo(4)
 
     def _refuse_if_empty(self) -> None:
-        if highs.Highs(self._model.fixed, highs.Limits(self.time_limit)).is_empty():
+        if highs.Highs(self._router.model.fixed, highs.Limits(self.time_limit)).is_empty():
             raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen or correct one.")
 
     def _settings(self) -> Options:
         return Options(self.search, self.max_vertices, self.budget, self.time_limit, self.mip_gap)
 
-    def _objective(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
-        if self.has_recourse or self.constraints_vary:
-            return super()._objective(decisions, scenarios)
-        # This spares a listing of the vertices.
-        return self._model.costs.objective(decisions.points, scenarios.inputs)
+    @property
+    def _router(self) -> Router:
+        options = self._settings()
+        return self._routers.get(
+            options, lambda: Router(self._model, options, self._solves, lambda: self.n_jobs, self._listings)
+        )
 
     def _feasible(self, z: Tensor, rounding: float) -> Tensor:
-        return self._admission().checked(z, rounding)
+        return admitted(self._router, z, rounding)
 
     def _is_exact(self, points: Tensor) -> Tensor:
-        return super()._is_exact(points) | self._admission().is_listed_vertex(points)
-
-    def _admission(self) -> Admission:
-        options = self._settings()
-        return Admission(self._model, options.limits_for(self._model), partial(self._router.listing_in_use, options))
+        return super()._is_exact(points) | is_listed_vertex(self._router, points)
 
     def _compile(self, device: torch.device) -> Program:
-        return self._router.program(self._settings(), self._solves, lambda: self.n_jobs, device)
+        return self._router.program(device)
+
+    def _evaluator(self, device: torch.device) -> Program:
+        # This spares a listing of the vertices.
+        return self._router.two_stage(device)
 
     def _margin_route(self, program: Program, device: torch.device) -> Route:
-        return self._router.route(program, self._settings(), self._solves, lambda: self.n_jobs)
+        return self._router.route(program, device)

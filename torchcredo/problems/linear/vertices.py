@@ -1,11 +1,11 @@
-"""The vertices, edges and rays of a polyhedron.
+"""The vertices, edges and rays of a polyhedron, and the feasible points of a small integer program.
 
 cdd proposes vertices, and in floating point it may lose some. The graph of a polyhedron is connected, so a list is
 complete once every edge of every listed vertex ends in the list. Walking those edges confirms cdd's list and mends
 it, and gives up early on one that is too long. Linear solves then test the result once more.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from ...core.diagnostics import NotListableError
 from ...margins.cones import TOLERANCE, OutOfWork, Work, extreme_rays
 from ...solvers.answers import OPTIMAL, UNBOUNDED
 from ...solvers.cdd import cdd_points
+from ...solvers.highs import ACCURACY as SOLVER_ACCURACY
 from ...solvers.highs import Highs
-from ...solvers.polyhedron import Polyhedron
+from ...solvers.polyhedron import Polyhedron, power_of_two
 
 ACCURACY = 1e-13
 """The relative accuracy of a listed vertex."""
@@ -23,6 +24,7 @@ _WORK_PER_CONE = 3e9
 _WORK_PER_VERTEX = 2e6
 _WIDEST_LIST = 200
 _WIDEST_CONE = 3000
+_MOST_ENTRIES = 2**24
 _UNCONFIRMED = "The list of vertices could not be confirmed, because the constraints are nearly dependent."
 
 
@@ -110,6 +112,51 @@ class Geometry:
         return u
 
 
+def try_to_list(region: Polyhedron, max_vertices: int) -> Listing | str:
+    """The vertices or the integer points, or else the reason that they cannot be listed."""
+    try:
+        if region.integer.any():
+            return Listing(list_integer_points(region, 10 * max_vertices), np.zeros((0, region.dim)))
+        return list_vertices(region, Highs(region, warm=True), max_vertices)
+    except NotListableError as error:
+        return str(error)
+
+
+def vertex_rounding(region: Polyhedron) -> float:
+    return max(ACCURACY, 2 * region.rounding)
+
+
+def reduced_costs(solver: Highs, cost: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """An optimal vertex for `cost`, and `reduced`: it is optimal for `parts @ w` if `reduced @ w >= 0`."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    found = solver.basis(cost)
+    if found is None:
+        return None
+    point, status = found
+    region = solver.polyhedron
+    rows = len(region.row_lower)
+    reduced = np.vstack([parts, np.zeros((rows, parts.shape[1]))])
+    size = np.abs(reduced)
+    duals = np.zeros((1, parts.shape[1]))
+    if rows:
+        unit_rows = region.matrix / power_of_two(region.row_norms)[:, None]
+        matrix = sparse.hstack([unit_rows, -sparse.eye_array(rows)], format="csc")
+        basic = (status == "kBasic").nonzero()[0]
+        try:
+            duals = splu(matrix[:, basic]).solve(reduced[basic], trans="T")
+        except (RuntimeError, ValueError):
+            return None
+        reduced = reduced - matrix.T @ duals
+        size = size + abs(matrix.T) @ np.abs(duals)
+    reduced *= np.abs(reduced) > SOLVER_ACCURACY * np.maximum(size, 1e-3 * np.abs(duals).max(0))
+    movable = np.concatenate([region.lower < region.upper, region.row_lower < region.row_upper])
+    rises = movable & np.isin(status, ["kLower", "kZero", "kNonbasic"])
+    falls = movable & np.isin(status, ["kUpper", "kZero", "kNonbasic"])
+    return point, np.vstack([reduced[rises], -reduced[falls]])
+
+
 def edges_at(region: Polyhedron, z: np.ndarray, rounding: float) -> np.ndarray | None:
     """Directions that span all the feasible moves from `z`, or None if they are too many to list."""
     if region.dim > _WIDEST_CONE or region.dim * len(region.row_lower) > 2e7:
@@ -132,6 +179,52 @@ def list_vertices(region: Polyhedron, solver: Highs, limit: int) -> Listing:
         raise NotListableError("It is too large to list: its vertices have too many edges.") from None
     _confirm(listing, solver, region.rounding)
     return listing
+
+
+def list_integer_points(region: Polyhedron, limit: int) -> np.ndarray:
+    """Fix one variable at a time, keeping the partial points that the other variables could still complete."""
+    if not region.integer.all():
+        raise NotListableError("It mixes integer and continuous variables.")
+    too_many = NotListableError(f"It is too large to list, with more than {limit} integer points to try.")
+    if region.dim > 200 or len(region.row_lower) > 5000:
+        raise too_many
+    low, high = _box(region)
+    matrix = region.matrix.toarray()
+    least = np.minimum(matrix * low, matrix * high)
+    most = np.maximum(matrix * low, matrix * high)
+    allowance = (1e-13 + 2 * region.rounding) * np.maximum(np.abs(least), np.abs(most)).sum(1)
+    points = np.zeros((1, 0))
+    activity = np.zeros((1, len(matrix)))
+    for j in range(region.dim):
+        count = len(points) * (high[j] - low[j] + 1)
+        if count > 8 * limit or count * (len(matrix) + j) > _MOST_ENTRIES:
+            raise too_many
+        values = np.arange(low[j], high[j] + 1)
+        parent = np.repeat(np.arange(len(points)), len(values))
+        value = np.tile(values, len(points))
+        activity = activity[parent] + value[:, None] * matrix[:, j]
+        fits = (activity + least[:, j + 1 :].sum(1) <= region.row_upper + allowance).all(1)
+        fits &= (activity + most[:, j + 1 :].sum(1) >= region.row_lower - allowance).all(1)
+        points = np.column_stack([points[parent[fits]], value[fits]])
+        activity = activity[fits]
+    if len(points) > limit:
+        raise too_many
+    if not len(points):
+        raise ValueError("The feasible set is empty: no integer point meets the constraints. Loosen one.")
+    return points + 0.0
+
+
+def _box(region: Polyhedron) -> tuple[np.ndarray, np.ndarray]:
+    """Whole-number bounds on each variable, from the relaxation."""
+    axes = np.eye(region.dim)
+    answers = Highs(replace(region, integer=np.zeros_like(region.integer)))(np.vstack([axes, -axes]))
+    if (answers.status != OPTIMAL).any():
+        raise NotListableError("Its integer variables are unbounded.")
+    low = answers.points[: region.dim].diagonal()
+    high = answers.points[region.dim :].diagonal()
+    return np.maximum(np.ceil(low - 1e-3), np.ceil(region.lower)), np.minimum(
+        np.floor(high + 1e-3), np.floor(region.upper)
+    )
 
 
 class _Walk:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from ..answers import OPTIMAL, Answers
-from ..highs import ACCURACY, Highs, Limits, Start
+from ..highs import ACCURACY, Highs, Instances, Limits
 from ..polyhedron import Polyhedron, Sides
 from .cones import ConeProgram
 
@@ -19,7 +19,7 @@ class Linear:
         self._is_bound = _bound_rows(program)
         typical = program.instances(np.ones((1, program.b.shape[1] - 1)))
         self._lower, self._upper = self._bounds(typical.A[0], typical.b[0])
-        start = Start(typical.q[0], self._sides(typical.b[0]))
+        start = Instances(typical.q, self._sides(typical.b))
         self._shared = None if program.A.varies else self._highs(typical.A[0], typical.b[0], start)
 
     @property
@@ -30,11 +30,11 @@ class Linear:
         if not len(inputs):
             return Answers.unsolved(0, len(self._program.point))
         _, q, offset, A, b = self._program.instances(inputs)
-        sides = [self._sides(row) for row in b]
+        batch = Instances(q, self._sides(b))
         if self._shared is not None:
-            found = self._shared(q, sides)
+            found = self._shared.solve(batch)
         else:
-            found = Answers.join([self._highs(A[k], b[k])(q[k : k + 1], sides[k : k + 1]) for k in range(len(q))])
+            found = Answers.join([self._highs(A[k], b[k]).solve(batch.take([k])) for k in range(len(q))])
         x = found.points * (found.status == OPTIMAL)[:, None]
         return Answers(
             points=x[:, self._program.point],
@@ -47,7 +47,7 @@ class Linear:
         )
 
     def _sides(self, b: np.ndarray) -> Sides:
-        return Sides(np.where(self._equal, b, -np.inf)[~self._is_bound], b[~self._is_bound])
+        return Sides(np.where(self._equal, b, -np.inf)[..., ~self._is_bound], b[..., ~self._is_bound])
 
     def _bounds(self, entries: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         A = self._program.A
@@ -63,7 +63,7 @@ class Linear:
         np.minimum.at(upper, columns[above], limits[above])
         return lower, upper
 
-    def _highs(self, entries: np.ndarray, b: np.ndarray, start: Start | None = None) -> Highs:
+    def _highs(self, entries: np.ndarray, b: np.ndarray, start: Instances | None = None) -> Highs:
         matrix = sparse.csr_array(self._program.A.matrix(entries))[~self._is_bound]
         names = [""] * matrix.shape[0]
         region = Polyhedron(matrix, *self._sides(b), self._lower, self._upper, self._program.integer, names, 0.0)

@@ -2,27 +2,18 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from ...data.cases import EPS
 from ...data.conversion import to_numpy
-from ...programs.costs import LinearCosts
-from ...solvers.highs import Start
-from ...solvers.polyhedron import Polyhedron, Sides
+from ...solvers.polyhedron import Polyhedron
+from ..costs import LinearCosts
+from .parametric import MatrixLoading, ParametricLP
 
 _VECTORS = ("row_lower", "row_upper", "lower", "upper", "integer")
-
-
-class MatrixLoading(NamedTuple):
-    """How the inputs add to the coefficients: `matrix[row, column] += factor * inputs[input]`. Each is `[E]`."""
-
-    row: np.ndarray
-    column: np.ndarray
-    input: np.ndarray
-    factor: np.ndarray
 
 
 @dataclass(eq=False)
@@ -51,7 +42,11 @@ class LinearModel:
 
     def __post_init__(self) -> None:
         origin = np.clip(0.0, self.polyhedron.lower, self.polyhedron.upper)
-        self.costs = replace(self.costs, origin=torch.from_numpy(origin) if origin.any() else None)
+        self.costs = replace(
+            self.costs,
+            origin=torch.from_numpy(origin) if origin.any() else None,
+            offset_loading=None if self.offset_loading is None else torch.from_numpy(self.offset_loading),
+        )
 
     @property
     def dim(self) -> int:
@@ -67,24 +62,41 @@ class LinearModel:
         return bool(self.recourse.any())
 
     @cached_property
+    def parametric(self) -> ParametricLP:
+        """The same program, to be minimised, without its constant."""
+        from scipy import sparse
+
+        region, costs = self.polyhedron, self.costs
+        width = self.scenario_dim + self.known_dim
+        loading = sparse.eye_array(width) if costs.loading is None else to_numpy(costs.loading)
+        sides = (len(region.row_lower), width) if self.side_loading is None else self.side_loading
+        return ParametricLP(
+            region,
+            cost=costs.sign * to_numpy(costs.cost),
+            cost_loading=costs.sign * sparse.csr_array(loading),
+            side_loading=sparse.csr_array(sides),
+            matrix_loading=self.matrix_loading or MatrixLoading.empty(),
+            typical=np.ones(width) if self.own_inputs is None else self.own_inputs,
+        )
+
+    @cached_property
     def varying_rows(self) -> np.ndarray:
-        if self.side_loading is None:
-            return np.zeros(len(self.polyhedron.row_lower), dtype=bool)
-        return np.asarray(abs(self.side_loading).sum(axis=1) > 0)
+        return self._rows_moved_by(self.scenario_dim + self.known_dim)
+
+    @cached_property
+    def uncertain_rows(self) -> np.ndarray:
+        return self._rows_moved_by(self.scenario_dim)
 
     @cached_property
     def recourse_rows(self) -> np.ndarray:
-        return self.polyhedron.holds(self.recourse)
-
-    @cached_property
-    def sides_are_uncertain(self) -> bool:
-        return self.side_loading is not None and bool(self.side_loading[:, : self.scenario_dim].count_nonzero())
+        rows = self.polyhedron.holds(self.recourse)
+        if self.matrix_loading is not None:
+            rows[self.matrix_loading.row[self.recourse[self.matrix_loading.column]]] = True
+        return rows
 
     @cached_property
     def is_plain(self) -> bool:
         """Whether costs are all that varies, and a decision sets every variable."""
-        if self.matrix_loading is not None or self.offset_loading is not None:
-            raise NotImplementedError("Coefficients and constants cannot vary yet.")
         return not (self.known_dim or self.has_recourse or self.varying_rows.any())
 
     @cached_property
@@ -97,11 +109,6 @@ class LinearModel:
         """The fixed constraints that hold nothing but a decision's entries."""
         return self.polyhedron.part(~self.varying_rows & ~self.recourse_rows, ~self.recourse)
 
-    @cached_property
-    def start(self) -> Start:
-        inputs = np.ones(self.scenario_dim + self.known_dim) if self.own_inputs is None else self.own_inputs
-        return Start(self.costs_at(inputs[None])[0], self.polyhedron.sides.moved(self.shifts_at(inputs[None])[0]))
-
     def names_of(self, columns: np.ndarray) -> list[str] | None:
         return None if self.names is None else [self.names[column] for column in np.flatnonzero(columns)]
 
@@ -111,48 +118,34 @@ class LinearModel:
             return None
         return torch.from_numpy(self.own_inputs[inputs].copy())
 
-    def costs_at(self, inputs: np.ndarray) -> np.ndarray:
-        """`[N, n]`: the costs to minimise."""
-        return self.lifted_costs(np.column_stack([inputs, np.ones(len(inputs))]))
-
     def lifted_costs(self, lifted: np.ndarray) -> np.ndarray:
-        """The same for rows `[inputs, weight of the fixed costs]`.
+        """`[N, n]`: the costs to minimise, for rows `[inputs, weight of the fixed costs]`."""
+        lp = self.parametric
+        return np.ascontiguousarray((lp.cost_loading @ lifted[:, :-1].T).T + lifted[:, -1:] * lp.cost)
 
-        A sparse product gives a row the same last digits in any batch, and so the same one of several tied optima.
-        """
-        inputs = lifted[:, :-1]
-        varying = inputs if self._cost_loading is None else (self._cost_loading @ inputs.T).T
-        return np.ascontiguousarray(self.costs.sign * (varying + lifted[:, -1:] * to_numpy(self.costs.cost)))
-
-    def cost_sizes_at(self, inputs: np.ndarray) -> np.ndarray:
-        """`[N, n]`: the summed sizes of the terms of each cost."""
-        sizes = np.abs(inputs)
-        varying = sizes if self._cost_loading is None else (abs(self._cost_loading) @ sizes.T).T
-        return np.asarray(varying + np.abs(to_numpy(self.costs.cost)))
-
-    def shifts_at(self, inputs: np.ndarray) -> np.ndarray:
-        """`[N, m]`: what the inputs add to the sides."""
-        if self.side_loading is None:
-            return np.broadcast_to(0.0, (len(inputs), len(self.polyhedron.row_lower)))
-        return np.asarray(self.side_loading @ inputs.T).T
-
-    def sides_in_case(self, known: np.ndarray) -> Sides:
-        """The sides with these known inputs, and no part that is uncertain."""
-        inputs = np.concatenate([np.zeros(self.scenario_dim), known])
-        return self.polyhedron.sides.moved(self.shifts_at(inputs[None])[0])
+    def polyhedron_in_case(self, known: np.ndarray) -> Polyhedron:
+        """The constraints with these known inputs, and no part that is uncertain."""
+        if not self.varying_rows.any():
+            return self.polyhedron
+        one = self.parametric.instances(np.concatenate([np.zeros(self.scenario_dim), known])[None]).take(0)
+        return self.parametric.pattern[0].changed(one.sides, one.entries)
 
     def plain_case(self, known: np.ndarray) -> "LinearModel":
-        """The plain model, with no recourse, of a case with these known inputs. Its sides must not be uncertain."""
+        """The plain model, with no recourse, of a case with these known inputs. No constraint may be uncertain."""
         costs = self.costs
+        count = self.scenario_dim
         if costs.loading is not None:
-            uncertain, of_known = costs.loading.split([self.scenario_dim, self.known_dim], dim=1)
+            uncertain, of_known = costs.loading.split([count, self.known_dim], dim=1)
             costs = replace(costs, cost=costs.cost + of_known @ torch.from_numpy(known), loading=uncertain)
-        polyhedron = self.polyhedron
-        if self.varying_rows.any():
-            polyhedron = polyhedron.with_sides(self.sides_in_case(known))
-        own_inputs = None if self.own_inputs is None else self.own_inputs[: self.scenario_dim]
+        if self.offset_loading is not None:
+            costs = replace(costs, offset=costs.offset + float(self.offset_loading[count:] @ known))
         return LinearModel(
-            polyhedron, costs, np.zeros_like(self.recourse), own_inputs=own_inputs, rounding=self.rounding
+            self.polyhedron_in_case(known),
+            costs,
+            np.zeros_like(self.recourse),
+            own_inputs=None if self.own_inputs is None else self.own_inputs[:count],
+            rounding=self.rounding,
+            offset_loading=None if self.offset_loading is None else self.offset_loading[:count],
         )
 
     def get_state(self) -> dict[str, Any]:
@@ -162,6 +155,11 @@ class LinearModel:
         recourse = None
         if self.has_recourse:
             recourse = {"variables": torch.from_numpy(self.recourse.copy()), "all_names": self.names}
+        matrix_loading = None
+        if self.matrix_loading is not None:
+            matrix_loading = {
+                name: torch.tensor(part, device="cpu") for name, part in self.matrix_loading._asdict().items()
+            }
         return {
             "constraints": {
                 **_sparse_state(region.matrix),
@@ -178,6 +176,8 @@ class LinearModel:
             },
             "file_known": self.own_values(slice(self.scenario_dim, None)),
             "side_loading": None if self.side_loading is None else _sparse_state(self.side_loading),
+            "matrix_loading": matrix_loading,
+            "offset_loading": self.costs.offset_loading,
             "recourse": recourse,
         }
 
@@ -191,6 +191,7 @@ class LinearModel:
         known_dim = state.get("known_dim") or 0
         sides = state.get("side_loading")
         recourse = state.get("recourse")
+        matrix, offsets = state.get("matrix_loading"), state.get("offset_loading")
         own = [part.numpy() for part in (costs["file_costs"], state.get("file_known")) if part is not None]
         return cls(
             polyhedron=Polyhedron(
@@ -208,13 +209,18 @@ class LinearModel:
             known_names=state.get("known_names"),
             own_inputs=np.concatenate(own) if own else None,
             rounding=costs["unit"],
+            matrix_loading=matrix and MatrixLoading(**{name: part.numpy() for name, part in matrix.items()}),
+            offset_loading=None if offsets is None else offsets.numpy(),
         )
 
-    @cached_property
-    def _cost_loading(self) -> Any:
-        from scipy import sparse
-
-        return None if self.costs.loading is None else sparse.csr_array(to_numpy(self.costs.loading))
+    def _rows_moved_by(self, count: int) -> np.ndarray:
+        """The rows that hold any of the first `count` inputs."""
+        rows = np.zeros(len(self.polyhedron.row_lower), dtype=bool)
+        if self.side_loading is not None:
+            rows |= abs(self.side_loading[:, :count]).sum(axis=1) > 0
+        if self.matrix_loading is not None:
+            rows[self.matrix_loading.row[self.matrix_loading.input < count]] = True
+        return rows
 
 
 def _sparse_state(matrix: Any) -> dict[str, torch.Tensor]:

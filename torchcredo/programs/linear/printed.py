@@ -6,6 +6,8 @@ from ...core.diagnostics import RoundingWarning, warn
 from ...data.cases import EPS
 from ...solvers.polyhedron import Polyhedron
 
+SOLVER_ERROR = 1e-7
+"""The relative error that is forgiven in a decision, which may have come from another solver."""
 FEWEST_DIGITS = 5
 _MOST_DIGITS = 12
 _MOST_DIGITS_IN_FLOAT32 = 6
