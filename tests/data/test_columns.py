@@ -142,8 +142,11 @@ def test_draws_keep_their_labels_only_while_those_stay_true():
         return as_tensor(values, "samples", columns=["a", "b"]).flatten()[0].item()
 
     kept = [draws, draws[:, :1], draws[0], draws[:, None], draws.clamp(min=0).double(), 1 * draws, copy.deepcopy(draws)]
+    kept += [torch.cat([draws, draws], 1), torch.stack([draws[0], draws[1]], dim=1)]
     assert [first(values) for values in kept] == [2] * len(kept)
     assert first(draws[..., [1, 0]]) == first(draws[:, :, [1, 0]]) == first(draws.flip(-1)) == 2
+    with pytest.raises(ValueError, match="another order"):
+        torch.cat([draws, LabelledTensor.of(torch.ones(2, 2, 2), None, pd.Index(["a", "b"]))])
     file = io.BytesIO()
     torch.save(draws, file)
     assert torch.equal(torch.load(io.BytesIO(file.getvalue())), draws)

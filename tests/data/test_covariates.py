@@ -1,5 +1,6 @@
 """Covariates as people have them."""
 
+import datetime
 import json
 
 import numpy as np
@@ -22,6 +23,7 @@ def mixed(rng):
             "sky": rng.choice(["rain", "sun", "fog", None], 60),
             "store": pd.Categorical(rng.choice([10, 20, 30], 60)),
             "band": pd.cut(rng.random(60), [0, 0.5, 1]),
+            "shift": [datetime.time(6 + 8 * (row % 3)) for row in range(60)],
             "holiday": rng.random(60) < 0.3,
             "visitors": rng.integers(0, 9, 60),
             "wind": np.where(rng.random(60) < 0.2, np.nan, rng.normal(size=60)),
@@ -113,3 +115,12 @@ def test_a_policy_and_the_advice_have_the_covariates_as_given(routes, windy):
     # Another Credo encodes these with the columns and the levels in another order.
     turned = x[["sea", "wind"]].astype({"sea": pd.CategoricalDtype(["rough", "calm"])})
     assert tc.Credo(routes).calibrate(y[:100], x=turned[:100]).certify(advice.policy) < 0.2
+
+
+@pytest.mark.parametrize("zone", [None, "Europe/Berlin", "dateutil/Europe/Berlin"])
+@pytest.mark.parametrize("predictor", [None, LinearRegression()])
+def test_a_date_gives_its_weekday(predictor, zone):
+    days = pd.date_range("2024-03-01", periods=42, tz=zone)
+    weekend = (days.day_of_week > 4).astype(float)
+    model = tc.PointModel(predictor).fit(weekend[:28], x=pd.DataFrame({"day": days[:28]}))
+    np.testing.assert_allclose(model.sample(1, x=pd.DataFrame({"day": days[28:]})).flatten(), weekend[28:], atol=1e-6)

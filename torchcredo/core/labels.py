@@ -29,6 +29,8 @@ def label_from_state(state: Any) -> Any:
         return tuple(map(label_from_state, value))
     if kind == "float":
         return float(value)
+    if kind == "time":
+        return datetime.time.fromisoformat(value)
     if kind == "date":
         return datetime.date.fromisoformat(value)
     import pandas as pd
@@ -49,6 +51,8 @@ def _encode(label: Any) -> Any:
         return {"tuple": [_encode(part) for part in label]}
     if isinstance(label, datetime.datetime):
         return {"datetime": [label.isoformat()]}
+    if isinstance(label, datetime.time):
+        return {"time": label.isoformat()}
     if isinstance(label, datetime.date):
         return {"date": label.isoformat()}
     import pandas as pd

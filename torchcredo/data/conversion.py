@@ -31,8 +31,8 @@ _ENTRYWISE |= {"clamp_max", "relu", "round", "floor", "ceil", "abs", "neg", "exp
 class LabelledTensor(Tensor):
     """Draws `[K, B, p]` that remember the labels of their cases and entries.
 
-    Arithmetic and conversions keep both, and an index that leaves the last axis alone keeps those of the entries.
-    Any other operation gives a plain tensor, which is read by position.
+    Arithmetic and conversions keep both. Indexing and joining that leave the last axis alone keep those of the
+    entries. Any other operation gives a plain tensor, which is read by position.
     """
 
     row_labels: Any = None
@@ -52,6 +52,9 @@ class LabelledTensor(Tensor):
         with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
             result = function(*args, **(kwargs or {}))
             first = args[0] if args else None
+            if function in (torch.cat, torch.stack) and args and all(isinstance(part, cls) for part in args[0]):
+                axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
+                return result if axis in (-1, result.ndim - 1) else cls.of(result, None, _same_columns(args[0]))
             if not isinstance(first, cls) or type(result) is not Tensor or result.shape[-1:] != first.shape[-1:]:
                 return result
             if function.__name__ in _ENTRYWISE and result.shape == first.shape:
@@ -230,6 +233,13 @@ def _stacked(rows: list[Tensor], name: str) -> Tensor:
     if len({row.shape for row in rows}) > 1:
         raise ValueError(f"The rows of {name} differ in length; give every row the same number of entries.")
     return torch.stack(rows)
+
+
+def _same_columns(parts: Any) -> Any:
+    orders = {tuple(part.column_labels) for part in parts if part.column_labels is not None}
+    if len(orders) > 1:
+        raise ValueError("These draws have different columns, or another order of them. Make them from tables alike.")
+    return parts[0].column_labels
 
 
 def _spares_last_axis(index: Any, ndim: int) -> bool:

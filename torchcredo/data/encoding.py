@@ -222,7 +222,7 @@ def _form(name: Any, column: Any) -> dict[str, Any]:
     if column.dtype.name == "category":
         return {"dtype": "ordered" if column.cat.ordered else "category", "levels": column.cat.categories.tolist()}
     if (times := as_times(column)) is not None:
-        return {"dtype": "date", "zone": None if times.tz is None else str(times.tz)}
+        return {"dtype": "date", "zone": _zone_name(times)}
     if _as_numbers(column) is not None:
         return {"dtype": column.dtype.name if column.dtype.kind in "biu" else "float64"}
     levels = sorted(column.dropna().unique().tolist(), key=str)
@@ -232,6 +232,16 @@ def _form(name: Any, column: Any) -> dict[str, Any]:
             f"{len(column):,} rows: too many to learn from. Leave it out, or turn it into numbers or a few categories."
         )
     return {"dtype": column.dtype.name, "levels": levels}
+
+
+def _zone_name(times: Any) -> str | None:
+    """None if the zone has no name by which to find it again. Times are then read on their own clocks."""
+    if times.tz is None:
+        return None
+    try:
+        return str(times[:0].tz_convert(str(times.tz)).tz)
+    except (KeyError, ValueError):
+        return None
 
 
 def _as_numbers(column: Any) -> np.ndarray | None:

@@ -225,11 +225,14 @@ def train(predictor: Any, x: Tensor, y: Tensor, schema: Schema, seed: int) -> An
         return LeastSquares.of(x, y)
     if not _is_regressor(predictor):
         return predictor
-    try:
+    if schema.encoder is None or schema.encoder.is_plain:
         return _fitted_copy(predictor, schema.table(x), y, seed)
+    try:
+        estimator = _fitted_copy(predictor, schema.table(x), y, seed)
+        # A linear model can be fitted on a frame of dates alone, and fails only here.
+        estimator.predict(schema.table(x[:1]))
+        return estimator
     except (TypeError, ValueError):
-        if schema.encoder is None or schema.encoder.is_plain:
-            raise
         # An estimator that cannot take text, dates or gaps gets them encoded.
         with suppress(TypeError, ValueError):
             return _fitted_copy(predictor, to_numpy(x).copy(), y, seed)

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.columns import match_labels
-from ..data.conversion import ArrayLike, as_tensor, column_names, rounding_of
+from ..data.columns import column_names, match_labels
+from ..data.conversion import ArrayLike, as_tensor, rounding_of
 from ..data.schema import Schema, TrainingRows
 from .adapters import DistributionModel, as_input_of, evaluating
 from .base import BuiltInModel, FittedModel
