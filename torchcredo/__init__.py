@@ -37,6 +37,7 @@ __all__ = [
     "examples",
     "models",
     "plots",
+    "read_smps",
     "read_table",
     "samples_from_quantiles",
 ]
@@ -54,6 +55,7 @@ _EXPORTS = {
     ),
     "problems": ("ConvexProgram", "FiniteProblem", "LinearProgram", "OracleProblem", "Problem", "RouteReport"),
     "monitor": ("Monitor",),
+    "smps": ("read_smps",),
     "report": ("Advice", "Audit"),
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -78,6 +80,7 @@ if TYPE_CHECKING:
     from .monitor import Monitor
     from .problems import ConvexProgram, FiniteProblem, LinearProgram, OracleProblem, Problem, RouteReport
     from .report import Advice, Audit
+    from .smps import read_smps
 else:
     # Hidden from type checkers, so that they still report a misspelt name.
     def __getattr__(name: str) -> Any:

@@ -36,7 +36,8 @@ from .decide.stream import Stream, follow
 from .decide.validation import EVENTS, Amount, Event, Validation, confidence_shares
 from .margins.query import NO_WORK, RouteReport
 from .models import as_model
-from .models.use import Fingerprint, fit_model, own_device, schema_of
+from .models.fingerprint import Fingerprint
+from .models.use import fit_model, own_device, schema_of
 from .monitor import Monitor
 from .problems import Problem
 from .programs.base import Decisions
@@ -193,7 +194,7 @@ class Credo:
         given = Arguments(x, known, samples)
         schema = Schema(device=self._schema.device or own_device(self.model)).labelled(self.problem, y, given)
         rows = schema.read_rows(self.problem, y, given)
-        fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=schema)
+        fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=schema, known=rows.cases.known)
         self._schema = schema.after("fit" if hasattr(self.model, "fit") else None, rows)
         self._training = rows
         self._calibration = None

@@ -44,7 +44,6 @@ def farm():
     return m
 
 
-@pytest.mark.xfail(raises=NotImplementedError)
 def test_params_vary_wherever_they_stand():
     m = farm()
     problem = tc.LinearProgram.from_model(
@@ -110,6 +109,9 @@ def test_params_that_cannot_vary_say_why():
     m = farm()
     with pytest.warns(tc.CredoWarning, match="cost of buy, which holds price"):
         tc.LinearProgram.from_model(m)
+    m.price_cap = pyo.Constraint(expr=m.buy <= 900)
+    with pytest.warns(tc.CredoWarning, match="taken for price_cap, and not for the Param price"):
+        tc.LinearProgram.from_model(m, uncertain="price*")
     m.spare = pyo.Param(initialize=1, mutable=True)
     with pytest.warns(tc.CredoWarning, match="spare stands nowhere"):
         tc.LinearProgram.from_model(m, uncertain=["price", "spare"])

@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import torchcredo as tc
-from torchcredo.examples.smps import read_smps
 
 CORE = """NAME shop
 ROWS
@@ -31,7 +30,7 @@ def read(tmp_path):
     def read(law=INDEP, time=TIME, name="shop"):
         for suffix, text in ((".cor", CORE), (".tim", time), (".sto", f"STOCH shop\n* Zürich\n{law}ENDATA\n")):
             (tmp_path / f"shop{suffix}").write_text(text, encoding="cp1252")
-        return read_smps(tmp_path / name)
+        return tc.read_smps(tmp_path / name)
 
     return read
 
@@ -72,9 +71,9 @@ def test_the_explicit_time_file_and_every_way_to_name_the_files(read, tmp_path):
         assert read(name=name)[0].objective([8], [20, 4]).item() == 8 + 12 * 4
     (tmp_path / "shop.STOCH.gz").write_bytes(gzip.compress((tmp_path / "shop.sto").read_bytes()))
     (tmp_path / "shop.sto").unlink()
-    assert read_smps(str(tmp_path / "shop"))[1].num_scenarios == 4
+    assert tc.read_smps(str(tmp_path / "shop"))[1].num_scenarios == 4
     with pytest.raises(FileNotFoundError, match=r"no file .*other\.cor"):
-        read_smps(tmp_path / "other.sto")
+        tc.read_smps(tmp_path / "other.sto")
 
 
 @pytest.mark.parametrize(
@@ -116,9 +115,8 @@ def test_a_credo_is_saved_with_its_law(read, tmp_path):
     ("name", "optimum"),
     [("farmer", -108390), ("pgp2", 447.3243), ("baa99", -238.7783), ("airlift", 249101.672), ("chem", -13009.1667)],
 )
-@pytest.mark.xfail(raises=(NotImplementedError, tc.CredoWarning))
 def test_published_optima(data, name, optimum):
-    problem, law = read_smps(data / "smps" / name / name)
+    problem, law = tc.read_smps(data / "smps" / name / name)
     scenarios, weights = law.support()
     plan = problem.solve_stochastic(scenarios, weights=weights)
     assert (problem.objective(plan, scenarios).flatten() @ weights).item() == pytest.approx(optimum, rel=1e-5)
@@ -129,7 +127,7 @@ def test_published_optima(data, name, optimum):
     [("sslp_5_25_50", 5, 25, 1.7), ("lands_lsw", 4, 3, 6), ("20term", 63, 40, 12), ("ssn", 89, 86, 70)],
 )
 def test_the_sizes_of_the_larger_programs(data, name, dim, entries, digits):
-    problem, law = read_smps(data / "smps" / name / f"{name}.sto")
+    problem, law = tc.read_smps(data / "smps" / name / f"{name}.sto")
     assert (problem.dim, law.sample(2).shape[1]) == (dim, entries)
     assert np.log10(float(law.num_scenarios)) == pytest.approx(digits, abs=0.05)
     with pytest.raises(ValueError, match="too many to list"):
@@ -138,4 +136,4 @@ def test_the_sizes_of_the_larger_programs(data, name, dim, entries, digits):
 
 def test_a_slip_in_the_probabilities_is_warned_of(data):
     with pytest.warns(tc.CredoWarning, match="sum to 0.99,"):
-        read_smps(data / "smps/lands3/lands3")
+        tc.read_smps(data / "smps/lands3/lands3")

@@ -5,6 +5,7 @@ import torch
 from lightning.pytorch import Trainer
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchcredo as tc
 from tests.models.examples import CheapestOption, LinearNormal
 from torchcredo.models import VAE, MixtureDensityNetwork
 from torchcredo.models.randomness import seeded
@@ -86,6 +87,46 @@ def test_a_users_trainer_uses_the_layer_and_saves_nothing_of_it(with_optima, row
     assert VAE.load_from_checkpoint(tmp_path / "model.ckpt", weights_only=True, risk=layer).risk is layer
     assert model.get_state()["weights"].keys() == VAE().prepare(y, x=x).state_dict().keys()
     assert "risk" not in model.get_state()["settings"]
+
+
+def stock_problem(recourse):
+    """Order at 1 to cover a demand, less a known stock. With recourse, the rest is rushed at 3."""
+    sides = {"uncertain": {"b_ub": [[-1]]}, "known": {"b_ub": [[1]]}}
+    if recourse:
+        return tc.LinearProgram([[-1, -1]], [0], bounds=(0, None), cost=[1, 3], recourse=[1], **sides)
+    return tc.LinearProgram([[-1]], [0], bounds=(0, None), cost=[1], **sides)
+
+
+@pytest.mark.parametrize("recourse", [True, False])
+def test_the_risk_term_trains_with_known_inputs_recourse_and_uncertain_constraints(recourse, generator):
+    y = 10 + torch.randn(60, 1, generator=generator, dtype=torch.float64)
+    y[::5] += 10
+    known = 5 * torch.rand(60, 1, generator=generator, dtype=torch.float64)
+    layer = tc.RiskLayer(stock_problem(recourse), method="mc", epsilon=2, temperature=0.5).eval()
+
+    def risk_after_fit(weight):
+        model = LinearNormal(learning_rate=0.1, max_epochs=30, risk=layer, risk_weight=weight).fit(y, known=known)
+        draws = model.sample(20 * 60, generator=generator).view(20, 60, 1)
+        return layer(layer.solve(y, known), draws, known=known).mean()
+
+    assert risk_after_fit(300) < risk_after_fit(0) - 0.15
+
+
+def test_known_inputs_reach_the_layer_from_a_credo_and_from_a_batch(generator):
+    y, known = 10 + torch.rand(2, 10, 1, generator=generator, dtype=torch.float64)
+    problem = stock_problem(recourse=True)
+    layer = tc.RiskLayer(problem, method="mc", epsilon=0.1)
+    direct, within = (VAE(risk=layer, max_epochs=1) for _ in range(2))
+    direct.fit(y, known=known - 5)
+    tc.Credo(problem, within).fit(y, known=known - 5)
+    assert within.validation_losses == direct.validation_losses
+    # With more stock than any demand, to order nothing is always best.
+    ample, short = (direct.validation_step({"y": y, "known": known + shift}) for shift in (100, -5))
+    assert ample < short - 0.2
+    with pytest.raises(ValueError, match="known"):
+        direct.fit(y)
+    with pytest.raises(ValueError, match="10 rows but known has 9"):
+        direct.fit(y, known=known[1:])
 
 
 def test_a_sampler_without_gradients_is_refused(rows):

@@ -11,7 +11,8 @@ from tests.models.examples import draw, seeded
 from tests.models.test_contract import MODELS
 from tests.second_device import on_second_device
 from torchcredo.models import PointModel, as_model, samples_from_quantiles
-from torchcredo.models.use import Fingerprint, fit_model, frozen, model_device, move_model
+from torchcredo.models.fingerprint import Fingerprint
+from torchcredo.models.use import fit_model, frozen, model_device, move_model
 
 without_lightning = pytest.mark.parametrize("name", ["forest", "mixture", "least squares", "tree", "point"])
 networks = pytest.mark.parametrize("name", ["mdn", "vae", "own"])

@@ -19,7 +19,8 @@ from torch.distributions import Normal
 from tests.models.examples import LinearNormal, draw, seeded
 from tests.models.test_contract import MODELS
 from torchcredo.models import VAE, GaussianMixture, PointModel, ResidualModel, as_model
-from torchcredo.models.use import Fingerprint, fit_model, frozen, is_built_in, model_name, shares_noise
+from torchcredo.models.fingerprint import Fingerprint
+from torchcredo.models.use import fit_model, frozen, is_built_in, model_name, shares_noise
 
 built_in = pytest.mark.parametrize("name", [name for name in MODELS if name != "own"])
 

@@ -130,16 +130,6 @@ class ModelFile:
             return f"the {'right' if kind == 'rhs' else 'left'}-hand side of {self.constraint_names[place]}"
         return f"the constant of the objective, {place}" if kind == "offset" else str(place)
 
-    def looks_negated(self, costs: Mapping[str, float]) -> bool:
-        """Whether this could be a maximisation stored as its negative, since it opposes every sign in `costs`.
-
-        Args:
-            costs: Typical observed costs, by the names of some of the variables.
-        """
-        own = np.array([cost for name, cost in zip(self.names, self.cost, strict=True) if name in costs])
-        observed = np.array([costs[name] for name in self.names if name in costs])
-        return not self.maximize and bool((own * observed <= 0).all() and ((own < 0) & (observed > 0)).any())
-
 
 class Draft:
     """A model under construction. Readers append to its lists; `finish` checks them and makes the arrays.

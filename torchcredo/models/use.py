@@ -14,7 +14,6 @@ from ..data.conversion import ArrayLike, as_tensor, rounding_of
 from ..data.schema import Schema, TrainingRows
 from .adapters import DistributionModel, as_input_of, evaluating
 from .base import BuiltInModel, FittedModel
-from .fingerprint import Fingerprint as Fingerprint
 from .fingerprint import is_holder, note_fit, noting_scratch, parts_of
 from .forecast import ForecastModel, takes_tables
 from .randomness import seeded

@@ -72,6 +72,8 @@ def named_model(
     # Where only costs are spoken of, as is usual with numbered MPS files, a name leaves no doubt.
     if known_inputs or is_recourse.any() or not all(found.kind == "cost" for found in inputs):
         finder.warn_of_shared_names(uncertain_patterns + known_patterns)
+    if source.parameters:
+        finder.warn_of_passed_parameters(uncertain_patterns + known_patterns)
     parameters = [found.place for found in inputs if found.kind == "param"]
     source.check_replaced(set(inputs), set(parameters))
     of_parameters: dict[str, Effect] = {}
@@ -187,6 +189,17 @@ class _Finder:
                 "the variable's cost.",
                 remedy=f"Say which with 'cost({shared[0]})' or 'rhs({shared[0]})'.",
             )
+
+    def warn_of_passed_parameters(self, patterns: list[str]) -> None:
+        """A pattern that matches variables or constraints does not reach the parameters that it matches too."""
+        for pattern in patterns:
+            found = set(self._match(pattern, constraints=True))
+            passed = [name for name in matching(pattern, self.parameters) if name not in self.variables]
+            if passed and not any(found & {("param", name), *self.source.parameters[name]} for name in passed):
+                warn(
+                    f"{pattern!r} is taken for {self.names_of(sorted(found))[0]}, and not for the Param {passed[0]}.",
+                    remedy=f"Say which with 'param({pattern})', 'rhs({pattern})' or 'cost({pattern})'.",
+                )
 
     def _name(self, kind: str, place: Any) -> str:
         """The bare name, unless that would be taken for something else."""

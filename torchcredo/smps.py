@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..io.smps import SmpsReader, find_files
-from ..models import DiscreteLaw
-from ..problems import LinearProgram
+from .io.smps import SmpsReader, find_files
+from .models import DiscreteLaw
+from .problems import LinearProgram
 
 
 def read_smps(path: str | os.PathLike[str], **options: Any) -> tuple[LinearProgram, DiscreteLaw]:
