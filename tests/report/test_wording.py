@@ -180,7 +180,7 @@ def test_the_plots_show_the_costs_beside_todays_and_the_causes(ax):
     own = result.past_objectives["best on average"]
     assert [text.get_text() for text in ax.texts] == [
         f"The advice: mean {own.mean():,.0f}",
-        "“today”: infeasible or unknown in 3",
+        "“today”: 3 not drawn",
     ]
     heights, edges, _ = ax.patches[0].get_data()
     np.testing.assert_allclose(heights / heights.sum(), np.histogram(own, edges)[0] / 100)

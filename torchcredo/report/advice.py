@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,7 @@ from .wording import (
     NEAREST,
     Wording,
     amount,
+    at_most,
     capitalised,
     counted,
     level,
@@ -65,9 +67,8 @@ _RULES = {
 }
 """The built-in rules that look at a case. The others are fixed decisions."""
 _BASELINES = {
-    _FIXED: "what it is worth to tell the cases apart",
     _MEAN_FORECAST: "what it is worth to plan for uncertainty",
-    _HINDSIGHT: "what a perfect forecast would still be worth",
+    _HINDSIGHT: "what is still lost for want of a perfect forecast",
 }
 _MOST_CAUSES = 6
 
@@ -318,7 +319,7 @@ def too_tight_figure(terms: Wording, epsilon: float) -> KeyFigure:
     """It stands in for a risk near 100% that every alternative shares."""
     meaning = f"No decision is often {terms.goal}, so that tolerance says nothing."
     if math.isfinite(epsilon):
-        meaning += f" Try {terms.extra_regret(epsilon)}."
+        meaning += f" Try a tolerance of {terms.extra_regret(epsilon)}."
     return KeyFigure("Falls short", "nearly always", meaning)
 
 
@@ -338,7 +339,7 @@ def cause_plots(causes: "pd.DataFrame | None", terms: Wording) -> list[Plot]:
         return []
     removed = causes["regret_removed"]
     removed = removed[removed.abs() < math.inf].nlargest(_MOST_CAUSES)
-    if len(removed) < 2:
+    if len(removed) < 2 or removed.max() <= 0:
         return []
     label = terms.heading("Mean regret removed")
     draw = partial(charts.bars, names=list(removed.index), values=removed.to_numpy(), label=label)
@@ -408,13 +409,16 @@ def _figures(advice: Advice) -> list[KeyFigure]:
 def _objective_figure(advice: Advice) -> KeyFigure:
     terms = advice.terms
     if len(advice) > 1:
-        meaning = f"The mean of these {len(advice):,} cases. The table bounds each."
+        meaning = f"The mean of these {len(advice):,} cases."
     elif math.isfinite(bound := float(advice.objective_bound)):
         meaning = f"{capitalised(times(advice.level))} it is {terms.at_worst} {terms.with_unit(terms.bound(bound))}."
     else:
         meaning = "No limit can be put on it."
-    if infeasible := _record(advice).get("observed_infeasible"):
+    record = _record(advice)
+    if infeasible := record.get("observed_infeasible"):
         meaning += f" It leaves out being infeasible, as in {counted(infeasible, 'past case')}."
+    elif math.isfinite(record["mean_objective"]):
+        meaning += f" In the past cases the mean was {terms.amount(record['mean_objective'], NEAREST)}."
     return KeyFigure(f"Expected {terms.objective}", _expected(advice), meaning)
 
 
@@ -465,11 +469,11 @@ def _risk_figure(advice: Advice) -> KeyFigure:
     if len(advice) == 1:
         title, value = "Risk in this case", percent(float(advice.risk))
     else:
-        title, value = "Risk in the long run", f"at most {percent(float(advice.certificate))}"
+        title, value = "Risk in the long run", at_most(float(advice.certificate))
         meaning += f", with {level(advice.confidence)} confidence"
     if advice.group_certificates:
         group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
-        meaning += f". In the worst group, {plain(group, 48)}, at most {percent(certificate)}"
+        meaning += f". In the worst group, {plain(group, 48)}, {at_most(certificate)}"
     return KeyFigure(title, value, f"{meaning}.")
 
 
@@ -502,6 +506,8 @@ def _plots(advice: Advice) -> list[Plot]:
         f"How often each {terms.objective} came about in {counted(len(advice.past_objectives), 'past case')}. Further "
         f"{'right' if advice.maximize else 'left'} is better, and a line marks the mean."
     )
+    if not all(np.isfinite(values).all() for values in objectives.values()):
+        caption += " Cases that were infeasible or censored are not drawn."
     return [Plot(f"The spread of the {terms.objective}", caption, draw, 2.9), *cause_plots(advice.causes, terms)]
 
 
@@ -510,6 +516,7 @@ def _savings_table(advice: Advice) -> TextTable | None:
         return None
     terms = advice.terms
     savings = advice.savings.loc[[name != advice.rule for name in advice.savings.index]]
+    meanings = _BASELINES | ({_FIXED: "what it is worth to tell the cases apart"} if advice.inputs_used else {})
     intervals = [
         f"{amount(lower, DOWN)} to {amount(upper)}" if math.isfinite(upper - lower) else MISSING
         for lower, upper in zip(savings["lower"], savings["upper"], strict=True)
@@ -518,7 +525,7 @@ def _savings_table(advice: Advice) -> TextTable | None:
         TextColumn("Against", "name", [plain(name, 48) for name in savings.index]),
         TextColumn(terms.heading(f"Mean {terms.saving}"), "key", [amount(mean, NEAREST) for mean in savings["mean"]]),
         TextColumn(f"Approximate {level(advice.confidence)} interval", "number", intervals),
-        TextColumn("That is", "words", [_BASELINES.get(name, "what it is worth to switch") for name in savings.index]),
+        TextColumn("That is", "words", [meanings.get(name, "what it is worth to switch") for name in savings.index]),
     ]
     return TextTable(columns, len(savings), "The mean over the past cases. Below zero, the advice is worse.")
 
@@ -555,13 +562,13 @@ def _finding(advice: Advice, names: ShortNames) -> str:
     claims = [f"the expected {terms.objective} is {_expected(advice)}{' a case' if len(advice) > 1 else ''}"]
     if _record(advice).get("observed_infeasible"):
         claims[0] += " where it is feasible"
-    if len(advice) > 1:
-        risk = f"the long-run risk of not being {terms.goal} is at most {percent(float(advice.certificate))}"
+    if advice.suggested_epsilon is None and len(advice) > 1:
+        risk = f"the long-run risk of not being {terms.goal} is {at_most(float(advice.certificate))}"
         claims.append(f"with {level(advice.confidence)} confidence, if this advice is always followed {risk}")
-    else:
+    elif advice.suggested_epsilon is None:
         claims.append(f"its calibrated risk of not being {terms.goal} is {percent(float(advice.risk))}")
-        if math.isfinite(bound := float(advice.regret_bound)):
-            claims.append(f"{times(advice.level)} its regret is at most {terms.amount(bound)}")
+    if len(advice) == 1 and math.isfinite(bound := float(advice.regret_bound)):
+        claims.append(f"{times(advice.level)} its regret is at most {terms.amount(bound)}")
     sentences = [f"{advice_headline(advice, names)}: {'; '.join(claims)}."]
     if advice.group_certificates:
         group, certificate = max(advice.group_certificates.items(), key=lambda item: item[1])
@@ -589,9 +596,9 @@ def _reasons(advice: Advice, names: ShortNames) -> str:
         f"The advice follows the rule {quoted(advice.rule)}, which {description}.",
         past_record(row["observed_failures"], row.get("observed_infeasible"), row["calibration_rows"]),
     ]
-    if len(advice) == 1:
-        certificate = percent(float(advice.certificate))
-        sentences.append(f"With {level(advice.confidence)} confidence, its long-run risk is at most {certificate}.")
+    if len(advice) == 1 and advice.suggested_epsilon is None:
+        certificate = at_most(float(advice.certificate))
+        sentences.append(f"With {level(advice.confidence)} confidence, its long-run risk is {certificate}.")
     sentences += _riskier_than_usual(advice) + _against_fixed(advice, names)
     for name in advice.own_rules:
         if name != advice.rule:

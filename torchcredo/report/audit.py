@@ -35,6 +35,7 @@ from .wording import (
     NEAREST,
     Wording,
     amount,
+    at_most,
     capitalised,
     counted,
     level,
@@ -167,7 +168,10 @@ class Audit(Reportable):
     @property
     def advice(self) -> Advice | None:
         """What to do in each case, as from `Credo.recommend`; None unless draws tell the cases apart."""
-        return None if self._advice is None else replace(self._advice, unit=self.unit)
+        if self._advice is None:
+            return None
+        # Every copy takes its causes from the original, which works them out once.
+        return replace(self._advice, unit=self.unit, explain=partial(getattr, self._advice, "causes"))
 
     @cached_property
     def _advice(self) -> Advice | None:
@@ -417,7 +421,7 @@ def _ranks_by_risk(audit: Audit) -> bool:
 def _superlative(audit: Audit) -> str:
     if _ranks_by_risk(audit):
         return "least risky"
-    return "most gainful" if audit.maximize else "cheapest"
+    return "best on average" if audit.maximize else "cheapest"
 
 
 def _subject(audit: Audit) -> str:
@@ -569,7 +573,7 @@ def _figures(audit: Audit, weakest: Standing) -> list[KeyFigure]:
     confidence = f"with {level(audit.confidence)} confidence"
     expected = float(_means(audit, "mean_objective", weakest.contexts)[weakest.order[0]])
     source = "the past cases" if audit.model is None else "the forecast's scenarios"
-    certificate = f"at most {percent(leader['certificate'])}"
+    certificate = at_most(leader["certificate"])
     risk = KeyFigure("Risk in the long run", certificate, f"The chance of not being {terms.goal}, {confidence}.")
     figures = [
         KeyFigure(f"Expected {terms.objective}", terms.amount(expected, NEAREST), f"The mean over {source}."),
@@ -596,7 +600,7 @@ def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> str:
         group = plain(weakest.group, 80)
         return f"No past case is in the group {group}, so the certificate there is 100.0%: nothing can be promised."
     confidence = f"with {level(audit.confidence)} confidence"
-    risk = f"risk of not being {audit.terms.goal} is at most {percent(leader['certificate'])}."
+    risk = f"risk of not being {audit.terms.goal} is {at_most(leader['certificate'])}."
     if audit.paired:
         return _in_group(weakest, f"{confidence}, {_subject(audit)}'s {risk}")
     name = quoted(names.of(audit.decisions[weakest.order[0]]))
@@ -604,11 +608,10 @@ def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> str:
     subject = f"{name} is the {_superlative(audit)} of the {count:,} decisions"
     if count == 1:
         subject = f"the decision is {name}"
-    always = "if always taken, " if audit.has_covariates else ""
-    sentences = [_in_group(weakest, f"{subject}: {confidence}, {always}its {risk}")]
     if audit.suggested_epsilon is not None:
-        sentences.append(audit.terms.too_tight("decision", audit.suggested_epsilon))
-    return " ".join(sentences)
+        return _in_group(weakest, f"{subject}. {audit.terms.too_tight('decision', audit.suggested_epsilon)}")
+    always = "if always taken, " if audit.has_covariates else ""
+    return _in_group(weakest, f"{subject}: {confidence}, {always}its {risk}")
 
 
 def _reasons(audit: Audit, groups: list[Standing]) -> str:

@@ -38,11 +38,11 @@ def spread(ax: "Axes | None", objectives: Mapping[str, np.ndarray], label: str) 
         color = COLORS[0] if row == 0 else GREY
         ax.stairs(0.7 * counts[row] / tallest - row, edges, baseline=-row, fill=True, color=color, alpha=0.75)
         if unbounded := len(values) - len(finite[name]):
-            remark = f"infeasible or unknown in {unbounded:,}"
+            remark = f"{unbounded:,} not drawn"
         else:
             remark = f"mean {amount(values.mean(), NEAREST)}"
             ax.vlines(values.mean(), -row, 0.73 - row, color=INK, lw=1.4)
-        _name_row(ax, 0.76 - row, f"{plain(name, 26)}: {remark}")
+        _name_row(ax, 0.76 - row, f"{plain(name, 30)}: {remark}")
     ax.set_ylim(1 - len(objectives), 1)
     _as_amounts(ax, label)
     return ax

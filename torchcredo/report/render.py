@@ -160,8 +160,9 @@ class Reportable(ABC):
             command: The command that repeats the result.
             notes: Sentences on how the inputs were read.
         """
-        shown = copy(self)
+        shown = self
         if unit is not None:
+            shown = copy(self)
             shown.unit = unit
         page = _templates().get_template("page.html")
         html = page.render(

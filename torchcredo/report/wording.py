@@ -28,6 +28,15 @@ def percent(risk: float) -> str:
     return f"{math.ceil(1000 * risk * (1 - _FLOAT32_ROUNDING)) / 10:.1f}%"
 
 
+def at_most(certificate: float) -> str:
+    """
+    >>> at_most(0.1231), at_most(0.9999)
+    ('at most 12.4%', 'possibly 100.0%')
+    """
+    shown = percent(certificate)
+    return f"possibly {shown}" if shown == percent(1.0) else f"at most {shown}"
+
+
 def percent_down(chance: float) -> str:
     """A lower limit on a chance, such as a service level."""
     return f"{math.floor(1000 * chance * (1 + _FLOAT32_ROUNDING)) / 10:.1f}%"
@@ -221,8 +230,7 @@ class Wording:
     def too_tight(self, noun: str, epsilon: float) -> str:
         """Why rules or decisions are ranked by their objective, and the `epsilon` that would mend it."""
         sentence = (
-            f"Every {noun} falls short nearly always, so the tolerance says nothing here, and they are ranked by "
-            f"{self.objective}."
+            f"No {noun} is often {self.goal}, so that tolerance says nothing, and they are ranked by {self.objective}."
         )
         if not math.isfinite(epsilon):
             return sentence
