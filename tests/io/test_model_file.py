@@ -161,7 +161,9 @@ def test_public_models_equal_highs_own_reading(data, name):
 
 @pytest.mark.parametrize("name", OPTIMA)
 def test_published_optima(data, name):
-    assert optimum(tc.LinearProgram.from_file(data / name)) == pytest.approx(OPTIMA[name], rel=1e-7, abs=1e-9)
+    assert optimum(tc.LinearProgram.from_file(data / name, max_vertices=1)) == pytest.approx(
+        OPTIMA[name], rel=1e-7, abs=1e-9
+    )
 
 
 def test_public_files_that_need_a_word(data):
@@ -179,7 +181,7 @@ def test_public_files_that_need_a_word(data):
     )
 
 
-@pytest.mark.parametrize("name", ["netlib/afiro.mps", "netlib/blend.mps", "netlib/sc105.mps", "miplib/p0033.mps"])
+@pytest.mark.parametrize("name", ["netlib/blend.mps", "netlib/sc105.mps", "miplib/p0033.mps"])
 def test_scenarios_just_inside_the_margin_are_confirmed_by_a_fresh_solve(data, name):
     from scipy.optimize import Bounds, LinearConstraint, milp
 

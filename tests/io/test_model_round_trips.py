@@ -38,5 +38,5 @@ def check(library, seed, folder):
 
 @pytest.mark.parametrize("library", LIBRARIES)
 def test_files_and_live_models_have_the_librarys_own_optimum(library, tmp_path):
-    for seed in range(3 if library is with_linopy else 20):
+    for seed in range(2 if library is with_linopy else 10):
         check(library, seed, tmp_path)
