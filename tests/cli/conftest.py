@@ -10,7 +10,7 @@ import pytest
 
 import torchcredo as tc
 from torchcredo.cli import main
-from torchcredo.data.tables import Reader
+from torchcredo.data.tables import Reader, read_history
 
 MODEL = """Minimize
  cost: 10 North_Road + 10 South_Road + 10 Ferry
@@ -58,7 +58,7 @@ def read(content, names=(), *, name="t.csv", as_costs=False, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         if as_costs:
             notes = []
-            frame = Reader(notes.append, **options).history(name, dict.fromkeys(names, 0.0))["y"]
+            frame = read_history(Reader(notes.append, **options), name, dict.fromkeys(names, 0.0))["y"]
         else:
             frame = tc.read_table(name, names, **options)
             notes = frame.attrs["notes"]

@@ -13,7 +13,7 @@ import pytest
 
 from tests.cli import conftest
 from tests.cli.conftest import write
-from torchcredo.data.tables import Reader, oldest_first
+from torchcredo.data.tables import Reader, oldest_first, read_plans
 
 ROUTES = ["Road", "Ferry"]
 DATES = pd.date_range("2024-03-01", periods=40)
@@ -263,7 +263,7 @@ def test_a_case_that_is_a_mean_by_chance_is_kept():
 def test_a_plan_named_like_a_variable_is_no_second_header(entries):
     write("plans.csv", f"name,Road,Ferry\nTunnel,{entries}\nOther,1,1\n")
     with warnings.catch_warnings(action="ignore"):
-        assert list(Reader(print).plans("plans.csv", [*ROUTES, "Tunnel"]).index) == ["Tunnel", "Other"]
+        assert list(read_plans(Reader(print), "plans.csv", [*ROUTES, "Tunnel"]).index) == ["Tunnel", "Other"]
 
 
 def test_names_with_commas_need_no_quotes():

@@ -3,6 +3,7 @@
 import argparse
 import codecs
 import csv
+import glob
 import math
 import re
 from argparse import ArgumentParser, BooleanOptionalAction
@@ -24,6 +25,7 @@ SCENARIO_MODELS = {
 _HISTORY = "past cases: a column for each uncertain cost or right-hand side, named like its variable or constraint"
 _FORMATS = {".html": "table", ".htm": "table", ".txt": "table", ".csv": "csv", ".json": "json"}
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".parquet")
+_SMPS_SUFFIXES = (".tim", ".time", ".sto", ".stoch")
 # A saved audit has fixed these, so their defaults are filled in only after checking that they were not given.
 _FIT_DEFAULTS: dict[str, object] = {
     "covariates": None,
@@ -53,12 +55,25 @@ _EXAMPLES = {
   torchcredo monitor plan.monitor --outcomes yesterday.csv --new today.csv""",
 }
 _EPILOG = """A table is CSV or TSV (gzipped or not), Excel, OpenDocument or Parquet.
+A column called coef(constraint, variable) sets that coefficient. An SMPS model needs no HISTORY.
 book.xlsx#Costs picks a sheet, and - reads standard input.
 Exit codes: 0 done, 1 bad input or a failed solve, 2 wrong usage, 3 a monitor's alarm is on."""
 
 
 def is_model_file(name: str) -> bool:
-    return name.lower().removesuffix(".gz").endswith((".lp", ".mps"))
+    return name.lower().removesuffix(".gz").endswith((".lp", ".mps", ".cor", ".core", *_SMPS_SUFFIXES))
+
+
+def is_smps(name: str) -> bool:
+    """A core file with no stochastic file beside it is plain MPS."""
+    path = Path(name.removesuffix(".gz"))
+    if path.suffix.lower() in (".cor", ".core"):
+        return any(path.parent.glob(f"{glob.escape(path.stem)}.[sS][tT][oO]*"))
+    return path.suffix.lower() in _SMPS_SUFFIXES
+
+
+def is_saved(arguments: argparse.Namespace) -> bool:
+    return arguments.history is None and not is_smps(arguments.model)
 
 
 def is_page(path: Path) -> bool:
@@ -149,6 +164,9 @@ def _complete(arguments: argparse.Namespace, parser: ArgumentParser) -> None:
         arguments.format = _FORMATS.get(suffix, "table")
     if arguments.command == "monitor":
         return
+    if arguments.forecasts and arguments.forecasts == arguments.history:
+        # Beside the outcomes, every other column of numbers is a member.
+        arguments.members = arguments.members or ["*"]
     given = [name for name in _FIT_DEFAULTS if getattr(arguments, name) is not None]
     if mistake := _misplaced_file(arguments, given) or _contradiction(arguments):
         parser.error(mistake)
@@ -160,6 +178,9 @@ def _misplaced_file(arguments: argparse.Namespace, given: list[str]) -> str | No
         if arguments.model.lower().endswith(".credo"):
             return "a saved audit holds its history already; give it new cases with: audit SAVED --new FILE"
         return "the model file comes first: MODEL HISTORY" if is_model_file(arguments.history) else None
+    if is_smps(arguments.model):
+        needs = [name for name in ("covariates", "known", "recourse", "new", "forecasts") if getattr(arguments, name)]
+        return f"--{needs[0]} needs HISTORY, a table of past cases" if needs else None
     is_table = arguments.model == "-" or arguments.model.lower().removesuffix(".gz").endswith(_TABLE_SUFFIXES)
     if is_table or is_model_file(arguments.model):
         return "HISTORY, the table of past costs, is missing"
@@ -247,7 +268,7 @@ _DELAY = _number(int, lambda value: value >= 0, "a whole number of at least 0")
 
 def _add_audit_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="an MPS or LP file, a table of candidate decisions, or a file from --save")
+    add("model", metavar="MODEL", help="an LP, MPS or SMPS file, a table of candidate decisions, or a file from --save")
     add("history", metavar="HISTORY", nargs="?", help=_HISTORY)
 
     add = parser.add_argument_group("what to audit").add_argument
@@ -265,7 +286,7 @@ def _add_audit_options(parser: ArgumentParser) -> None:
 
 def _add_backtest_options(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="an MPS or LP file, or a table of candidate decisions")
+    add("model", metavar="MODEL", help="an LP, MPS or SMPS file, or a table of candidate decisions")
     add("history", metavar="HISTORY", help=_HISTORY)
 
     add = parser.add_argument_group("what to follow").add_argument

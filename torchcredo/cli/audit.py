@@ -15,11 +15,13 @@ from ..data.tables import counted, label_texts
 from ..report import Advice, Audit
 from ..report.export import as_csv
 from ..report.names import Labeller
+from .arguments import is_saved
 from .inputs import (
     METADATA_KEY,
     Frames,
     aims,
     calibrated,
+    drawn_past,
     fitted_part,
     form_of,
     index_of,
@@ -52,7 +54,7 @@ def audit_result(run: Run) -> Advice | Audit | None:
     """The advice under `--advice`, or else the audit. None if there is nothing to do but save."""
     arguments = run.arguments
     with run.listening():
-        credo, cases, plans = _load(run) if arguments.history is None else _fit(run)
+        credo, cases, plans = _load(run) if is_saved(arguments) else _fit(run)
         if arguments.save is not None:
             credo.save(arguments.save)
             run.note(f"Saved the calibrated audit as {arguments.save}.")
@@ -66,7 +68,7 @@ def audit_result(run: Run) -> Advice | Audit | None:
 
 def _fit(run: Run) -> tuple[Credo, Frames | None, pd.DataFrame | None]:
     """The calibrated `Credo`, the new cases and the user's own plans."""
-    problem, past = read_problem(run)
+    problem, past, law = (*read_problem(run), None) if run.arguments.history else drawn_past(run)
     past, forecasts = with_forecasts(run, past)
     form = form_of(run, past)
     notes, warnings = list(run.notes), list(run.warnings)
@@ -84,7 +86,7 @@ def _fit(run: Run) -> tuple[Credo, Frames | None, pd.DataFrame | None]:
         run.note(f"Rows: {rows:,}, split at random with seed {seed}: {parts}.")
     else:
         run.note(f"Rows: all {rows:,} calibrate; no scenario model is fitted.")
-    credo = calibrated(run, problem, past, training, held)
+    credo = calibrated(run, problem, past, training, held, law)
     credo.metadata[METADATA_KEY] = form | {
         "decisions": None if plans is None else {"points": plans.to_numpy().tolist(), "labels": list(plans.index)},
         "notes": notes + run.notes[said[0] :],

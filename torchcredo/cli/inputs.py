@@ -6,25 +6,31 @@ which is a list of them. A `form` is a dict of JSON values that says how later t
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from .. import models
 from ..core.diagnostics import InfeasibleDecisionError
 from ..credo import Credo
+from ..data import tables
 from ..data.conversion import as_tensor, rounding_of
 from ..data.encoding import Encoder
 from ..data.tables import counted, label_texts, listed
+from ..examples.smps import read_smps
 from ..io.model_file import read_model
+from ..io.smps import find_files
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..problems.linear.named import matching
-from .arguments import SCENARIO_MODELS, is_model_file
+from .arguments import SCENARIO_MODELS, is_model_file, is_smps
 from .run import Run
 
 METADATA_KEY = "command"
 """Where in the metadata of a saved file the command keeps its form."""
+_DRAWN_ROWS = 1000
 
 Frames = dict[str, Any]
 
@@ -50,6 +56,24 @@ def _each(cases: Frames, change: Any) -> Frames:
     return {name: list(map(change, part)) if isinstance(part, list) else change(part) for name, part in cases.items()}
 
 
+def drawn_past(run: Run) -> tuple[Problem, Frames, Any]:
+    """The problem in SMPS files, draws from their law in place of past cases, and that law."""
+    arguments = run.arguments
+    problem, law = _read_smps(run)
+    draws = law.sample(_DRAWN_ROWS, generator=torch.Generator().manual_seed(arguments.seed))
+    run.note(f"Model: {arguments.model}. Sense: {sense(problem.maximize)}. Uncertain: {listed(law.names, 6)}.")
+    run.note(
+        f"With no HISTORY, {_DRAWN_ROWS:,} draws from the model's own law stand in: the risks hold if it is right."
+    )
+    return problem, {"y": pd.DataFrame(draws.numpy(), columns=problem.scenario_names)}, law
+
+
+def _read_smps(run: Run) -> tuple[LinearProgram, Any]:
+    for path in find_files(Path(run.arguments.model)):
+        run.opened(str(path))
+    return read_smps(run.arguments.model, maximize=run.arguments.maximize)
+
+
 def read_problem(run: Run) -> tuple[Problem, Frames]:
     """The problem that MODEL states, and the past cases that HISTORY holds for it, in the file's order."""
     return _from_model_file(run) if is_model_file(run.arguments.model) else _from_candidates(run)
@@ -58,8 +82,8 @@ def read_problem(run: Run) -> tuple[Problem, Frames]:
 def _from_candidates(run: Run) -> tuple[Problem, Frames]:
     source = run.arguments.model
     maximize = bool(run.arguments.maximize)
-    variables, fixed = run.reader.variables(source, run.arguments.history)
-    plans = run.reader.plans(source, variables)
+    variables, fixed = tables.read_variables(run.reader, source, run.arguments.history)
+    plans = tables.read_plans(run.reader, source, variables)
     size = f"{counted(len(plans), 'candidate')} with {counted(len(variables), 'variable')}"
     run.note(f"Model: {source}, {size}. Sense: {sense(maximize)}.")
     past = _history(run, {name: 1.0 for name in variables if name not in fixed})
@@ -75,8 +99,12 @@ def _from_candidates(run: Run) -> tuple[Problem, Frames]:
 def _from_model_file(run: Run) -> tuple[Problem, Frames]:
     arguments = run.arguments
     source = arguments.model
+    patterns = arguments.recourse
+    if is_smps(source):
+        patterns = patterns or _read_smps(run)[0].recourse_names
+        source = str(find_files(Path(source))[0])
     model = read_model(run.opened(source))
-    recourse = _named(arguments.recourse, model.names, "--recourse", f"variable of {source}")
+    recourse = _named(patterns, model.names, "--recourse", f"variable of {source}")
     known = _named(
         arguments.known, model.names + model.constraint_names, "--known", f"variable or constraint of {source}"
     )
@@ -100,7 +128,8 @@ def _from_model_file(run: Run) -> tuple[Problem, Frames]:
 
 def _history(run: Run, costs: dict[str, float], sides: Sequence[str] = (), known: Sequence[str] = ()) -> Frames:
     arguments = run.arguments
-    return run.reader.history(
+    return tables.read_history(
+        run.reader,
         arguments.history,
         costs,
         sides,
@@ -135,7 +164,7 @@ def read_plans(run: Run, problem: Problem) -> pd.DataFrame | None:
         return None
     if problem.names is None:
         raise ValueError("The saved problem's variables have no names, so --decisions cannot be matched to them.")
-    plans = run.reader.plans(source, problem.names)
+    plans = tables.read_plans(run.reader, source, problem.names)
     points = as_tensor(plans.to_numpy(), "decisions")
     try:
         problem.checked(points, rounding_of(points))
@@ -150,7 +179,9 @@ def with_forecasts(run: Run, past: Frames) -> tuple[Frames, Frames | None]:
     arguments = run.arguments
     if not arguments.forecasts:
         return past, None
-    members = run.reader.forecasts(arguments.forecasts, list(past["y"]), arguments.members or (), past["y"])
+    members = tables.read_forecasts(
+        run.reader, arguments.forecasts, list(past["y"]), arguments.members or (), past["y"]
+    )
     places = members[0].index.get_indexer(past["y"].index)
     return take(past, places >= 0) | take({"samples": members}, places[places >= 0]), {"samples": members}
 
@@ -196,7 +227,9 @@ def new_cases(
         raise ValueError("This was calibrated without forecasts, so it cannot vouch for any. Leave out --forecasts.")
     if arguments.forecasts and forecasts is None:
         members = arguments.members or form.get("members") or ()
-        forecasts = {"samples": run.reader.forecasts(arguments.forecasts, problem.scenario_names or [], members)}
+        forecasts = {
+            "samples": tables.read_forecasts(run.reader, arguments.forecasts, problem.scenario_names or [], members)
+        }
     if not arguments.new:
         if forecasts is None or kinds or known:
             return None
@@ -243,15 +276,21 @@ def training_count(run: Run, rows: int) -> int:
 
 def fitted_part(run: Run) -> str:
     """What the training rows do, in words."""
-    return "form the rules" if run.arguments.forecasts else f"fit the {run.arguments.scenario_model} model"
+    arguments = run.arguments
+    return (
+        "form the rules"
+        if arguments.forecasts or not arguments.history
+        else f"fit the {arguments.scenario_model} model"
+    )
 
 
-def calibrated(run: Run, problem: Problem, past: Frames, training: np.ndarray, held: np.ndarray) -> Credo:
+def calibrated(
+    run: Run, problem: Problem, past: Frames, training: np.ndarray, held: np.ndarray, model: Any = None
+) -> Credo:
     """Fitted on the rows `training` of the past, if there are any, and calibrated on the rows `held`."""
     arguments = run.arguments
     epsilon, share = arguments.epsilon or (0.0, 0.0)
-    model = None
-    if len(training) and not arguments.forecasts:
+    if model is None and len(training) and not arguments.forecasts:
         model = getattr(models, SCENARIO_MODELS[arguments.scenario_model])(seed=arguments.seed)
     credo = Credo(
         problem, model, epsilon=epsilon, relative_epsilon=share, num_samples=arguments.samples, seed=arguments.seed

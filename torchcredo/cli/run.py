@@ -65,8 +65,7 @@ class Run:
 
     def opened(self, source: str) -> Path:
         """The path of an input that is no table. The report lists its hash beside theirs."""
-        with Path(source).open("rb") as file:
-            self.reader.hashes[source] = hashlib.file_digest(file, "sha256").hexdigest()
+        self.reader.contents[source] = Path(source).read_bytes()
         return Path(source)
 
     def deliver(self, result: Audit | Advice | Monitor, as_csv: Callable[[], str]) -> None:
@@ -88,7 +87,8 @@ class Run:
             self.note(f"Wrote {out}.")
             return
         if out is not None:
-            result.to_html(out, inputs=self.reader.hashes, command=self.command, notes=list(self.notes))
+            hashes = {name: hashlib.sha256(content).hexdigest() for name, content in self.reader.contents.items()}
+            result.to_html(out, inputs=hashes, command=self.command, notes=list(self.notes))
             self.note(f"Wrote {out}.")
         reminder = ""
         if form == "table" and result.warnings:

@@ -89,7 +89,9 @@ def read_cells(name: str, raw: bytes, sheet: str | None, wanted: Wanted, options
         raise ValueError(f"{name} is a PDF. Export the table as CSV or .xlsx.")
     if raw.startswith(_ARCHIVES):
         raise ValueError(f"{name} is compressed. Unpack it, or use gzip.")
-    return _read_text(name, _decode(name, raw, wanted, options.encoding, note), wanted)
+    if not raw.isascii() or _unmarked_utf16(raw):
+        raw = _decode(name, raw, wanted, options.encoding, note).encode()
+    return _read_text(name, raw, wanted)
 
 
 def _within_limit(name: str, raw: bytes) -> bytes:
@@ -136,13 +138,17 @@ def _by_column(name: str, rows: list[list[Any]]) -> list[Any]:
 # Delimited text
 
 
-def _read_text(name: str, text: str, wanted: Wanted) -> Cells:
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    if re.search(r"[\x01-\x08]", text[:4096]):
+def _read_text(name: str, text: bytes, wanted: Wanted) -> Cells:
+    """`text` is in UTF-8."""
+    text = text.rstrip(b"\x1a")
+    if b"\r" in text:
+        text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if re.search(rb"[\x01-\x08]", text[:4096]):
         raise ValueError(f"{name} is not a table. Save it as CSV, TSV, Excel, OpenDocument or Parquet.")
     delimiter = _delimiter(text, wanted)[1]
-    count = text.count("\n") + (not text.endswith("\n"))
-    check_size(name, count - 1, count + text.count(delimiter))
+    ends, separators = (np.count_nonzero(np.frombuffer(text, np.uint8) == ord(mark)) for mark in ("\n", delimiter))
+    count = int(ends) + (not text.endswith(b"\n"))
+    check_size(name, count - 1, count + int(separators))
     if count > _MANY_LINES and (columns := _even_columns(text, delimiter, count)):
         return Cells(_pooled(columns), np.arange(1, count + 1), {0: name}, delimiter=delimiter)
     reader = _records(text, delimiter)
@@ -164,18 +170,18 @@ def _read_text(name: str, text: str, wanted: Wanted) -> Cells:
     return Cells(texts, np.array(lines[:-1]), {0: name}, delimiter=delimiter, lengths=np.array(list(map(len, rows))))
 
 
-def _even_columns(text: str, delimiter: str, count: int) -> list[pa.Array] | None:
+def _even_columns(text: bytes, delimiter: str, count: int) -> list[pa.Array] | None:
     """The columns of a file whose `count` lines all have as many fields, in a tenth of the `csv` module's time."""
     from pyarrow import csv as arrow_csv
 
-    first = next(_records(text[: text.index("\n")], delimiter), [])
+    first = next(_records(text[: text.index(b"\n")], delimiter), [])
     # Arrow takes a quote after a space for text.
-    if not first or f'{delimiter} "' in text or any(map(_is_open, first)):
+    if not first or (b'"' in text and f'{delimiter} "'.encode() in text) or any(map(_is_open, first)):
         return None
     types = {str(column): pa.string() for column in range(len(first))}
     with suppress(pa.ArrowInvalid):
         table = arrow_csv.read_csv(
-            pa.py_buffer(text.encode()),
+            pa.py_buffer(text),
             arrow_csv.ReadOptions(column_names=list(types), use_threads=False),
             arrow_csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             arrow_csv.ConvertOptions(column_types=types),
@@ -185,8 +191,8 @@ def _even_columns(text: str, delimiter: str, count: int) -> list[pa.Array] | Non
     return None
 
 
-def _records(text: str, delimiter: str) -> Any:
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _records(text: bytes, delimiter: str) -> Any:
+    return csv.reader(io.TextIOWrapper(io.BytesIO(text), "utf-8", "ignore"), delimiter=delimiter, skipinitialspace=True)
 
 
 def _is_open(cell: str) -> bool:
@@ -205,12 +211,12 @@ def _rejoin_names(row: list[str], wanted: Wanted) -> None:
                 break
 
 
-def _delimiter(text: str, wanted: Wanted) -> tuple[tuple[int, int], str]:
+def _delimiter(text: bytes, wanted: Wanted) -> tuple[tuple[int, int], str]:
     """The separator that shows most of the names, and its score. Unlike sniffing, no title misleads this."""
     head = text[:_SAMPLE]
     # A long table that is sorted by name shows only one name near its top.
-    starts = (text.find("\n", place) + 1 for place in range(0, len(text), len(text) // _PROBES + 1))
-    probes = {text[start : start + _PROBE_LENGTH].partition("\n")[0] for start in starts}
+    starts = (text.find(b"\n", place) + 1 for place in range(0, len(text), len(text) // _PROBES + 1))
+    probes = {text[start : start + _PROBE_LENGTH].partition(b"\n")[0] for start in starts}
 
     def score(delimiter: str) -> tuple[int, int]:
         rows: list[list[str]] = []
@@ -225,7 +231,7 @@ def _delimiter(text: str, wanted: Wanted) -> tuple[tuple[int, int], str]:
         # With no name to go by, the right separator gives the most rows of one width.
         return 0, max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
 
-    present = [mark for mark in _DELIMITERS if mark == "\t" or mark in head]
+    present = [mark for mark in _DELIMITERS if mark == "\t" or mark.encode() in head]
     return max(((score(mark), mark) for mark in present), key=lambda scored: scored[0])
 
 
@@ -249,7 +255,9 @@ def _decode(name: str, raw: bytes, wanted: Wanted, encoding: str | None, note: N
     if all(key.isascii() for key in wanted.keys):
         best = next(guesses, None)
     else:
-        best = max(guesses, key=lambda guess: _delimiter(guess[1].replace("\r", "\n"), wanted)[0][0], default=None)
+        best = max(
+            guesses, key=lambda guess: _delimiter(guess[1].replace("\r", "\n").encode(), wanted)[0][0], default=None
+        )
     if best is None:
         raise ValueError(f"{name} is in no known encoding. Save it as UTF-8, or name its code page with encoding=NAME.")
     note(f"{name}: not valid UTF-8, so read as {best[0]}. If names look wrong, give encoding=NAME.")

@@ -10,18 +10,23 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from ...core.diagnostics import silenced, warn
+from ...core.diagnostics import silenced
 from ..labels import case_columns
 from .dates import date_columns, holds_dates, is_date, read_dates
-from .long import column_named
-from .names import is_currency, match_names, measure_of, split_unit, words_of
-from .numbers import holds_numbers, is_blank, not_a_number, read_flags, read_numbers
+from .names import column_named, match_names, words_of
+from .numbers import (
+    check_unit_columns,
+    check_units_in_titles,
+    holds_numbers,
+    not_a_number,
+    read_flags,
+    read_numbers,
+)
 from .rows import left_out, without_empty_cases
-from .table import Holds, Table, as_label, distinct, listed, matches
+from .table import Holds, Table, as_label, matches
 
 # Not "none", which is a fine name for a level of rain.
 _GAP = re.compile(r"(?i)|#?n/a|nan|null|#.*[!?]")
-_DURATIONS = {"ms", "s", "min", "h", "d"}
 _WHICH_ORDER = 'in which the day or the month may come first. Say which with dates="day-first" or dates="month-first".'
 
 
@@ -62,9 +67,9 @@ def to_frame(
     strict = [column for column in numeric if column in used or not (numbers or covariates)]
     if holds == "history":
         table = without_empty_cases(table, list(numbers.values()) or strict, censored)
-    _check_unit_columns(table, set(titles) - used - set(numeric))
+    check_unit_columns(table, set(titles) - used - set(numeric))
     if not costs:
-        _check_units_in_titles(table, list(numbers.values()) or strict)
+        check_units_in_titles(table, list(numbers.values()) or strict)
     zeros = (list(numbers.values()) or strict) if options.blanks == "zero" and holds == "history" else ()
     values, mark = read_numbers(table, strict, costs={name: numbers[name] for name in costs}, zeros=zeros)
     options.usual_decimal = options.usual_decimal or mark
@@ -114,30 +119,6 @@ def _check_no_gaps(table: Table, frame: pd.DataFrame, numbers: Mapping[str, int]
         message = not_a_number(table, np.flatnonzero(gaps[:, place]), list(numbers.values())[place])
         options = ' blanks="zero" reads empty values and dashes as 0, and blanks="skip" leaves out their cases.'
         raise ValueError(message + options if holds == "history" else message)
-
-
-def _check_unit_columns(table: Table, columns: set[int]) -> None:
-    """Values are never converted, so a column of currencies or units must hold only one."""
-    for column in columns:
-        words = words_of(table.header[column])
-        cells = {cell for cell in table.sample(column) if not is_blank(cell)}
-        is_money = words in (["currency"], ["ccy"]) or (cells and all(is_currency(measure_of(cell)) for cell in cells))
-        if is_money or (words in (["unit"], ["units"]) and all(map(measure_of, cells))):
-            units = {
-                measure_of(cell) or cell.casefold(): cell for cell in distinct(table.column(column))[1].to_pylist()
-            }
-            if len(found := [cell for cell in units.values() if not is_blank(cell)]) > 1:
-                raise ValueError(
-                    f"{table.name}, {table.title(column)!r} holds {listed(found, 4)}. Convert the values to one unit."
-                )
-
-
-def _check_units_in_titles(table: Table, columns: list[int]) -> None:
-    """Where it is not known which columns are added up, only two currencies or two units of time are suspect."""
-    measures = {measure_of(split_unit(table.header[column])[1]): column for column in columns}
-    for is_of_kind in (is_currency, _DURATIONS.__contains__):
-        if len(alike := [column for unit, column in measures.items() if is_of_kind(unit)]) > 1:
-            warn(f"{table.name}: {table.titles(alike)} are in different units, and values are never converted.")
 
 
 def _indexed(

@@ -10,11 +10,12 @@ from itertools import pairwise, permutations
 
 import numpy as np
 
-from .dates import holds_dates, is_date
+from .dates import date_columns, holds_dates, is_date
 from .long import widen
 from .names import Wanted, measure_of, name_key, with_unit, without_serial, words_of
 from .numbers import holds_numbers, is_blank, is_number
 from .rows import check_fields, without_notes
+from .series import counts_periods
 from .table import SEARCHED_ROWS, Holds, Table, as_label, counted, distinct, listed
 
 _SEARCHED_COLUMNS = 30
@@ -53,17 +54,17 @@ def guess_names(sheet: Table) -> list[str]:
     body = sheet[at + 1 :]
     if holds_dates(top[at][1:]) and sum(map(bool, top[at])) > 2:
         return body.column(0).to_pylist()
-    samples = [body.sample(column) for column in range(body.width)]
-    dated = [cells for title, cells in zip(top[at], samples, strict=True) if holds_dates(cells)]
-    numeric = [title for title, cells in zip(top[at], samples, strict=True) if holds_numbers(cells)]
-    texts = [column for column, cells in enumerate(samples) if any(cells) and not holds_numbers(cells)]
-    if len(dated) == 1 and len(texts) > 1 and (len(numeric) == 1 or sheet.options.values in numeric):
-        days = next(column for column in texts if holds_dates(samples[column]))
-        repeats = len(body) / len(distinct(body.column(days))[1])
-        for names in (distinct(body.column(column))[1] for column in texts if column != days):
-            if 1.5 < repeats < len(names) + 0.5:
+    body = replace(body, header=top[at])
+    dates = date_columns(body)
+    numeric = [column for column in range(body.width) if column not in dates and holds_numbers(body.sample(column))]
+    titles = [top[at][column] for column in numeric]
+    if len(dates) == 1 and (len(titles) == 1 or sheet.options.values in titles):
+        repeats = len(body) / len(distinct(body.column(dates[0]))[1])
+        for column, title in enumerate(top[at]):
+            tells_cases = column in (*dates, *numeric) or counts_periods(title) or name_key(title) == "member"
+            if not tells_cases and 1.5 < repeats < len(names := distinct(body.column(column))[1]) + 0.5:
                 return names.to_pylist()
-    return numeric or top[at]
+    return titles or top[at]
 
 
 def _find_header(top: Rows, wanted: Wanted) -> int:
@@ -87,7 +88,8 @@ def _cut(sheet: Table, at: int, header: Sequence[str], holds: Holds) -> Table:
     if len(blank := at + 1 + np.flatnonzero(~is_filled[at + 1 : body[-1]])):
         numbers = listed(list(sheet.numbers(blank)), 5)
         sheet.note(f"{sheet.name}: passed over {counted(len(blank), 'blank row')} ({numbers}).")
-    table = without_notes(replace(sheet[body], header=list(map(as_label, header))), holds)
+    rows = sheet[body] if len(blank) else sheet[at + 1 : body[-1] + 1]
+    table = without_notes(replace(rows, header=list(map(as_label, header))), holds)
     check_fields(table, at)
     return table
 

@@ -1,8 +1,7 @@
-"""Tables that spread a case over several rows: a row for each name (long), or a row for each period (a series)."""
+"""Reshaping a long table, which has a row for each case and name, to a row for each case."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,18 +9,16 @@ import pandas as pd
 
 from ...core.diagnostics import warn
 from .dates import holds_dates, read_dates
-from .names import Wanted, match_names, measure_of, with_unit, without_serial, words_of
-from .numbers import holds_numbers, is_blank, read_flags
+from .names import Wanted, column_named, measure_of, with_unit, words_of
+from .numbers import check_unit_columns, holds_numbers, is_blank, read_flags
 from .rows import SPEAKS_OF_STATISTIC
+from .series import counts_periods
 from .table import Table, as_label, check_size, counted, distinct, listed
 
 _MOST_CASES_PER_ROW = 0.75
 _FEWEST_REPEATS = 0.4
 _AMOUNT = re.compile(r"\d[\d.,]* ?\D+")
-_NUMBERED = re.compile(r"(.*?)[_\[(, ]*(\d+)[\])]?")
-_PERIOD_WORDS = {"hour", "hr", "he", "period", "slot", "interval", "quarter", "time", "stunde"}
 _CASE_WORDS = {"id", "case", "scenario", "run", "sample", "trial", "draw", "member", "day", "week", "year"}
-_HOURS = {"day": 24, "week": 168}
 
 
 def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Table:
@@ -41,8 +38,7 @@ def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Ta
     if len(nameless := np.flatnonzero(~table.filled[:, columns].all(1))):
         warn(f"{table.name}: left out {table.named(nameless)} with no name in {table.titles(columns)}.")
         table = table.without(nameless)
-    # "Road" and "road " are one name, as typed on different days.
-    names = _groups(*(table.each(column, lambda cell: " ".join(words_of(cell)) or cell) for column in columns))
+    names = _groups(*(table.each(column, _spelling) for column in columns))
     header = [as_label(" ".join([stem, *(table.text(row, column) for column in columns)])) for row in _firsts(names)]
     value = column_named(table, table.options.values)
     censored = column_named(table, table.options.censored)
@@ -56,6 +52,7 @@ def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Ta
     for column in [column for column in varying if _holds_units(table, column)]:
         header = _with_units(table, column, header, names)
         varying.remove(column)
+    check_unit_columns(table, varying)
     kept = {column: table.grid[_firsts(cases), column] for column in labels}
     kept |= {column: cells for column, cells in shared.items() if cells is not None and column != value}
     if censored is not None:
@@ -85,11 +82,6 @@ def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Ta
     return replace(table, header=titles + header, grid=np.column_stack([*kept.values(), values]), layout="long")
 
 
-def column_named(table: Table, title: str | None) -> int | None:
-    """None also where this table has no such column, since an option serves all tables."""
-    return match_names(table, [title]).get(title) if title else None
-
-
 def _groups(*keys: np.ndarray) -> np.ndarray:
     """A number for each different combination of the keys, as they first appear."""
     groups = pd.factorize(keys[0])[0]
@@ -111,7 +103,16 @@ def _one_for_each(table: Table, column: int, groups: np.ndarray) -> np.ndarray |
     filled = table.cells.filled[table.grid[:, column]]
     cells = np.zeros(groups.max() + 1, dtype=np.int32)
     cells[groups[filled]] = table.grid[filled, column]
-    return cells if table.cells.texts.take(cells[groups[filled]]).equals(table[filled].column(column)) else None
+    pairs = replace(table, grid=np.column_stack([cells[groups[filled]], table.grid[filled, column]]))
+    if pairs.column(0).equals(pairs.column(1)):
+        return cells
+    is_alike = not holds_numbers(table.sample(column)) and (pairs.each(0, _spelling) == pairs.each(1, _spelling)).all()
+    return cells if is_alike else None
+
+
+def _spelling(cell: str) -> str:
+    """Equal for "Road" and "road ", as typed on different days."""
+    return " ".join(words_of(cell)) or cell
 
 
 def _without_totals(table: Table, names: Sequence[int]) -> Table:
@@ -190,7 +191,8 @@ def _find_cases(
 
 def _may_number_cases(table: Table, column: int, names: int) -> bool:
     """Costs can be whole numbers too, so the column must come before the names or have a title that says so."""
-    is_placed = column < names or not (_CASE_WORDS | _PERIOD_WORDS).isdisjoint(words_of(table.header[column]))
+    title = table.header[column]
+    is_placed = column < names or counts_periods(title) or not _CASE_WORDS.isdisjoint(words_of(title))
     return is_placed and all(map(str.isdecimal, table.sample(column)))
 
 
@@ -234,114 +236,3 @@ def _with_units(table: Table, column: int, header: list[str], names: np.ndarray)
     if units.nunique().max() > 1:
         raise ValueError(f"{table.name}, {table.title(column)!r} gives one name two units. Convert them to one unit.")
     return [with_unit(title, unit) for title, unit in zip(header, units.first().fillna(""), strict=True)]
-
-
-# Series
-
-
-def families(names: Iterable[str]) -> dict[str, list[str]]:
-    """The names that differ only in a closing number, in the order of those numbers, by what comes before it.
-
-    >>> families(["run_10", "run_9", "spare_1", "ship[A,1]", "ship[A,0]"])
-    {'run': ['run_9', 'run_10'], 'ship[A': ['ship[A,0]', 'ship[A,1]']}
-    """
-    numbered = defaultdict(list)
-    for name in names:
-        if found := _NUMBERED.fullmatch(without_serial(name)):
-            numbered[found[1] or "value"].append((int(found[2]), name))
-    return {stem: [name for _, name in sorted(members)] for stem, members in numbered.items() if len(members) > 1}
-
-
-def counts_periods(title: object) -> bool:
-    return not _PERIOD_WORDS.isdisjoint(words_of(str(title)))
-
-
-def fold(
-    frame: pd.DataFrame, per: str, names: Mapping[str, list[str]], source: str, note: Callable[[str], None]
-) -> pd.DataFrame:
-    """A series, with a row for each day or week and a column for each of its periods. Weeks begin on Monday.
-
-    Args:
-        frame: Its index holds the times, perhaps then the numbers of the periods, and perhaps more that tells cases
-            apart.
-        per: "day" or "week".
-        names: For some columns, the names of their periods. Any other is numbered from 0, or stays one column if it
-            never varies within a case. Marks of yes and no become one, which is yes if any is.
-        source: The file's name.
-        note: Told what was done.
-    """
-    times, *keys = (frame.index.get_level_values(level) for level in range(frame.index.nlevels))
-    if not isinstance(times, pd.DatetimeIndex):
-        raise ValueError(f'per="{per}" needs a column of times in {source}. Write each like 2024-03-31 17:00.')
-    clock = times.tz_localize(None)
-    start = clock.normalize() - pd.to_timedelta(clock.weekday * (per == "week"), unit="D")
-    offsets = [clock - start]
-    if keys and counts_periods(keys[0].name):
-        offsets.append(keys.pop(0))
-    periods, _ = pd.MultiIndex.from_arrays(offsets).factorize(sort=True)
-    cases, labels = pd.MultiIndex.from_arrays([start, *keys]).factorize(sort=True)
-    # A whole case has the periods that most cases have, each once, and no others.
-    is_usual = 2 * np.bincount(periods) >= len(labels)
-    count = is_usual.sum()
-    if len(is_usual) == 1 and not names:
-        return frame
-    sizes = np.bincount(cases)
-    is_counted = is_usual[periods] & ~pd.Index(_groups(cases, periods)).duplicated()
-    is_whole = (sizes == count) & (np.bincount(cases, is_counted) == count)
-    if not is_whole.any():
-        raise ValueError(f"{source} has no {per} with one row for each period. Give it rows at even steps.")
-    days = labels.get_level_values(0)
-    changes_clock = np.abs(sizes - count) * _HOURS[per] == count
-    if changes_clock.any():
-        left = counted(len(set(days[changes_clock])), per)
-        note(
-            f"{source}: left out {left} of {_HOURS[per] - 1} or {_HOURS[per] + 1} hours: {_days(days[changes_clock])}."
-        )
-    if len(broken := days[~is_whole & ~changes_clock].unique()):
-        warn(
-            f"{source}: left out {counted(len(broken), per)} without exactly the usual {count} periods: "
-            f"{_days(broken)}. The risks hold for {per}s like those that remain."
-        )
-    order = np.lexsort([periods, cases])
-    rows = order[is_whole[cases[order]]].reshape(-1, count)
-    columns = {}
-    for title, column in frame.items():
-        values = column.to_numpy()[rows]
-        titles = names.get(title, [f"{title}_{period}" for period in range(count)])
-        if len(titles) != count:
-            raise ValueError(
-                f"{source} has {count} periods in a {per}, but there are {len(titles)} from {titles[0]} to "
-                f"{titles[-1]}. Give it a row for each of those."
-            )
-        codes = pd.factorize(column)[0][rows]
-        if column.dtype == bool:
-            columns[title] = values.any(1)
-        elif title not in names and (codes == codes[:, :1]).all():
-            columns[title] = column.array[rows[:, 0]]
-        else:
-            columns |= {name: column.array[rows[:, period]] for period, name in enumerate(titles)}
-    note(f"{source}: folded into {counted(len(set(days[is_whole])), per)} of {count} periods.")
-    levels = [labels.get_level_values(level)[is_whole] for level in range(labels.nlevels)]
-    levels[0] = levels[0].tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
-    index = pd.MultiIndex.from_arrays(levels, names=[level.name for level in (times, *keys)])
-    return pd.DataFrame(columns, index if keys else index.get_level_values(0))
-
-
-def _days(days: pd.DatetimeIndex) -> str:
-    return listed(list(days.unique().strftime("%Y-%m-%d")), 5)
-
-
-def check_no_days_missing(times: pd.Index, source: str) -> None:
-    """A list of sales has no row for a day without any. Days of the week that never occur do not count."""
-    if not isinstance(times, pd.DatetimeIndex):
-        return
-    days = times.tz_localize(None).normalize().unique().sort_values()
-    step = (days[1:] - days[:-1]).min()
-    if step not in (pd.Timedelta(days=1), pd.Timedelta(days=7)):
-        return
-    expected = pd.date_range(days[0], days[-1], freq=step)
-    if len(missing := expected[expected.weekday.isin(days.weekday)].difference(days)):
-        warn(
-            f"{source} has no row for {counted(len(missing), 'day')} between its first and its last: {_days(missing)}. "
-            "They are missing from the past cases, so the risk may be too low. If all was zero then, add rows of 0."
-        )

@@ -170,6 +170,11 @@ def match_names(table: Table, names: Sequence[str], taken: Collection[int] = ())
     return {name: found[name] for name in names if name in found}
 
 
+def column_named(table: Table, title: str | None) -> int | None:
+    """None also where this table has no such column, since an option serves all tables."""
+    return match_names(table, [title]).get(title) if title else None
+
+
 def added_unit(title: str, name: str) -> str:
     """The unit that a title adds to the name it matches, or "". In x(t) for x_t, the t is an index."""
     unit = split_unit(title)[1]

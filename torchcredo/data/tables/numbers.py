@@ -5,9 +5,10 @@ import re
 from collections.abc import Collection, Sequence
 
 import numpy as np
+import pyarrow as pa
 
 from ...core.diagnostics import warn
-from .names import CELL_UNIT, added_unit, measure_of
+from .names import CELL_UNIT, added_unit, is_currency, measure_of, split_unit, words_of
 from .table import Table, counted, distinct, listed, matches
 
 # Not NFKC, which would turn 10² into 102.
@@ -17,8 +18,9 @@ _LOOKALIKES = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.make
 _DASH = re.compile(r"[-\u2010-\u2015\u2212\uff0d]{1,3}")
 _FOOTNOTE_MARKS = "*†‡"
 _PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][+-]?[0-9]+)?$"
-_EITHER_MARK = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_EITHER_MARK = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _NO_DATA = re.compile(r"(?i)#?n/?a|n\.a\.?|nan|nat|null|none|no data|missing|\.{1,3}")
+_DURATIONS = {"ms", "s", "min", "h", "d"}
 _YES = {"1", "1.0", "true", "yes", "y", "x"}
 _NO = {"0", "0.0", "false", "no", "n"}
 
@@ -34,6 +36,8 @@ _GRAMMARS = {".": _grammar(".", ", '"), ",": _grammar(",", ". '")}
 
 
 def is_number(cell: str) -> bool:
+    if cell.replace(".", "", 1).isdecimal():
+        return True
     point, comma, _ = _read(cell)
     return math.isfinite(point) or math.isfinite(comma)
 
@@ -141,6 +145,8 @@ def not_a_number(table: Table, rows: np.ndarray, column: int) -> str:
 def _read_column(table: Table, column: int) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
     """The values with a decimal point and with a decimal comma, and each unit with the first cell that has it."""
     texts = table.column(column)
+    if readings := _read_plain(texts, table.cells.stored is None):
+        return *readings, {}
     plain = matches(texts, _PLAIN)
     point = np.full(len(table), np.nan)
     point[plain] = texts.filter(plain).cast("float64").to_numpy()
@@ -166,6 +172,21 @@ def _read_column(table: Table, column: int) -> tuple[np.ndarray, np.ndarray, dic
     return point, comma, {unit: table.quote(row, column) for unit, row in places.items()}
 
 
+def _read_plain(texts: pa.Array, are_written: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """A shortcut for a column as programs write it. One cell that rules out a decimal comma speaks for all."""
+    try:
+        point = texts.cast("float64").to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    head = texts[:1000]
+    proofs = np.flatnonzero(matches(head, r"\.") & ~matches(head, _EITHER_MARK))
+    if not are_written or not np.isfinite(point).all() or (not len(proofs) and matches(texts, r"\.").any()):
+        return None
+    comma = point.copy()
+    comma[proofs] = np.nan
+    return point, comma
+
+
 def _say_zeros(table: Table, count: int) -> None:
     text = f"{table.name}: read 0 in {counted(count, 'cell')} with nothing or a dash."
     if table.cells.hides_errors:
@@ -187,6 +208,30 @@ def _check_one_unit(places: dict[str, str]) -> None:
     if len(places) > 1:
         one, other, *_ = places.values()
         raise ValueError(f"{one}, but {other}. Convert the values to one unit.")
+
+
+def check_unit_columns(table: Table, columns: Collection[int]) -> None:
+    """Values are never converted, so a column of currencies or units must hold only one."""
+    for column in columns:
+        words = words_of(table.header[column])
+        cells = {cell for cell in table.sample(column) if not is_blank(cell)}
+        is_money = words in (["currency"], ["ccy"]) or (cells and all(is_currency(measure_of(cell)) for cell in cells))
+        if is_money or (words in (["unit"], ["units"]) and all(map(measure_of, cells))):
+            units = {
+                measure_of(cell) or cell.casefold(): cell for cell in distinct(table.column(column))[1].to_pylist()
+            }
+            if len(found := [cell for cell in units.values() if not is_blank(cell)]) > 1:
+                raise ValueError(
+                    f"{table.name}, {table.title(column)!r} holds {listed(found, 4)}. Convert the values to one unit."
+                )
+
+
+def check_units_in_titles(table: Table, columns: list[int]) -> None:
+    """Where it is not known which columns are added up, only two currencies or two units of time are suspect."""
+    measures = {measure_of(split_unit(table.header[column])[1]): column for column in columns}
+    for is_of_kind in (is_currency, _DURATIONS.__contains__):
+        if len(alike := [column for unit, column in measures.items() if is_of_kind(unit)]) > 1:
+            warn(f"{table.name}: {table.titles(alike)} are in different units, and values are never converted.")
 
 
 def _settle(table: Table, row: int, column: int) -> str:

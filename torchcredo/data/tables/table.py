@@ -112,7 +112,10 @@ class Table:
         return [self.row(row) for row in range(min(most, len(self)))]
 
     def column(self, column: int) -> pa.Array:
-        return self.cells.texts.take(self.grid[:, column])
+        cells = self.grid[:, column]
+        if len(cells) > _SAMPLED and (np.diff(cells) == 1).all():
+            return self.cells.texts[cells[0] : cells[-1] + 1]
+        return self.cells.texts.take(cells)
 
     def spread(self) -> "Table":
         """Up to a thousand rows, picked so that no period in the rows can hide a kind."""
