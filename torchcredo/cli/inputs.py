@@ -20,11 +20,11 @@ from ..data import tables
 from ..data.conversion import as_tensor, rounding_of
 from ..data.encoding import Encoder
 from ..data.tables import counted, label_texts, listed
-from ..examples.smps import read_smps
 from ..io.model_file import read_model
 from ..io.smps import find_files
 from ..problems import FiniteProblem, LinearProgram, Problem
 from ..problems.linear.named import matching
+from ..smps import read_smps
 from .arguments import SCENARIO_MODELS, is_model_file, is_smps
 from .run import Run
 

@@ -208,9 +208,7 @@ def _check_near_misses(
     if table.layout == "long" and table.options.blanks == "zero":
         for title, name in near_matches(numeric, list(found)).items():
             if not table.filled[:, [titles[title], found[name]]].all(1).any():
-                warn(
-                    f"{table.name}: {name!r} is taken to be 0 wherever {title!r} has a row. If they are one, spell them alike."
-                )
+                warn(f"{table.name}: {name!r} is taken to be 0 wherever {title!r} has a row. Check the spelling.")
     _check_kin(table, constraints, found, "right-hand side")
     if not all(_labels_the_rows(table, titles[title]) for title in numeric):
         _check_kin(table, variables, found, "cost")
