@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .conformal.calibrators import rounded_up
 from .conformal.checks import check_confidence
-from .core.arguments import check_choice, check_count, check_jobs, check_probability, check_rate
+from .core.arguments import check_choice, check_count, check_fits, check_jobs, check_probability, check_rate
 from .core.diagnostics import Held, warn, warn_once
 from .core.files import FilePath
 from .core.memo import Memo
@@ -282,14 +282,14 @@ class Credo:
             if calibration is not None and method == "calibrated":
                 risks = _require(_validation(config, calibration, z, decisions)).predict(decisions, cases, ["failure"])
                 return shaped(risks["calibrated"], cases, single=single).to(calibration.rows.y.dtype)
-            estimate = Estimator(config, calibration, cases, [method])
-            risks = estimate.over_cases(decisions, cases)
+            check_fits(len(cases) * decisions.width, config.device)
+            risks, route, dtype = Estimator(config, calibration, cases, [method])(decisions, cases)
             # With cases the check draws for every calibration row; where that means solves, only audit does it.
             cheap = not cases.differ or (config.program.is_affine and config.program.is_fast)
             if cheap and calibration is not None and (validation := _validation(config, calibration, z, decisions)):
                 validation.check_estimates({method: risks[method]}, cases, 0.001 if method == "mc" else 0.05)
-        self._note_route(estimate.route)
-        return shaped(risks[method], cases, single=single).to(self._dtype(estimate.dtype))
+        self._note_route(route)
+        return shaped(risks[method], cases, single=single).to(self._dtype(dtype))
 
     def regret_bound(
         self,
@@ -578,10 +578,9 @@ class Credo:
             if calibration is not None and method == "calibrated":
                 best = least_calibrated_risk(Validation(config, calibration, options), cases)
             else:
-                estimate = Estimator(config, calibration, cases, [method, "objective"])
-                best = least_estimate(estimate, options, cases, method)
-                dtype = estimate.dtype
-                self._note_route(estimate.route)
+                columns, route, dtype = least_estimate(config, calibration, options, cases, method)
+                best = columns["best"][:, 0]
+                self._note_route(route)
         chosen = options.points[best]
         if calibration is not None and method != "mc" and not cases.differ:
             for winner in chosen.unique(dim=0):

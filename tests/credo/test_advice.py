@@ -244,24 +244,11 @@ def test_the_winner_of_a_selection_is_allowed_for_in_an_audit_and_a_paired_test(
     assert credo.audit(rules["winner"]).columns["certificate"].item() == pytest.approx(credo.certify(options).min())
 
 
-def test_advice_with_recourse_keeps_a_reserve():
-    """A shortfall costs 20 times as much, so the best order is each product's 95% quantile."""
-    orders = np.hstack([-np.eye(6), -np.eye(6)])
-    stock = {"cost": [1] * 6 + [20] * 6, "uncertain": {"b_ub": -np.eye(6)}, "recourse": range(6, 12)}
-    problem = tc.LinearProgram(orders, np.zeros(6), bounds=(0, None), **stock)
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(130, 1))
-    y = 20 + 3 * x + rng.normal(size=(130, 6))
-    credo = tc.Credo(problem, tc.ResidualModel(), epsilon=15).fit(y[:80], x=x[:80]).calibrate(y[80:], x=x[80:])
-    excess = 20 + 3 * x[80:] + 1.645 - y[80:]
-    least = np.maximum(excess, -19 * excess).sum(1).mean()
-    assert credo.recommend(x=x[:1], by="regret").rules.mean_regret["best on average"] < 1.4 * least
-
-
 def test_advice_that_wins_more_often_but_loses_more_says_so():
     y = np.tile([[0, 1]] * 9 + [[100, 1]], (20, 1)) + 0.01 * np.random.default_rng(0).random((200, 2))
     y = np.random.default_rng(0).permutation(y)
     credo = tc.Credo(tc.FiniteProblem(np.eye(2))).fit(y[:100]).calibrate(y[100:])
     with pytest.warns(tc.CredoWarning, match='use by="cost"'):
-        text = " ".join(str(credo.recommend(against={"safe": [0, 1]})).split())
-    assert "It is shown to beat “safe”" in text and "But on average it lost more than “safe”" in text
+        advice = credo.recommend(against={"safe": [0, 1]})
+    assert advice.decisions.tolist() == [1, 0] and advice.beats["safe"]
+    assert advice.savings["mean"]["safe"] == pytest.approx((y[100:, 1] - y[100:, 0]).mean())

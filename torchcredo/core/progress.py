@@ -11,6 +11,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_WORTH_STATING = 10.0
 
 
 @dataclass
@@ -22,11 +23,21 @@ class _Log:
 
     def follow(self, steps: Iterable[T], description: str) -> Iterator[T]:
         total = f" of {len(steps):,}" if isinstance(steps, Sized) else ""
+        start = time.monotonic()
         for number, step in enumerate(steps, 1):
             if time.monotonic() - self.last_line >= SECONDS_BETWEEN_LINES:
-                self.say(f"{description}: step {number:,}{total}.")
+                left = 0.0
+                if isinstance(steps, Sized) and number > 1:
+                    left = (time.monotonic() - start) / (number - 1) * (len(steps) - number + 1)
+                self.say(f"{description}: step {number:,}{total}.{_time_to_go(left)}")
                 self.last_line = time.monotonic()
             yield step
+
+
+def _time_to_go(seconds: float) -> str:
+    if seconds < _SECONDS_WORTH_STATING:
+        return ""
+    return f" About {seconds:.0f} s to go." if seconds < 120 else f" About {seconds / 60:,.0f} minutes to go."
 
 
 _log: ContextVar[_Log | None] = ContextVar("progress_log", default=None)

@@ -12,45 +12,35 @@ from torch import Tensor
 
 from ..conformal.automation import highest_safe_score, rows_to_automate
 from ..conformal.calibrators import rounded_up
-from ..conformal.certificate import lower_limit, rows_to_certify, upper_limit
+from ..conformal.certificate import rows_to_certify, upper_limit
 from ..conformal.checks import check_confidence
-from ..core.diagnostics import FewRowsWarning, NotListableError, silenced, warn, warn_once
-from ..core.progress import track
-from ..data.cases import Cases, Rows, Scenarios
+from ..core.diagnostics import FewRowsWarning, warn, warn_once
+from ..data.cases import Cases
 from ..data.conversion import distinct_rows, to_numpy
 from ..problems import Problem
 from ..programs.base import Decisions
 from ..report import Advice
 from .calibration import Calibration
 from .causes import affordable_causes
-from .comparison import HINDSIGHT, Comparison, Contest, cheapest_column, validate_rules
-from .config import Aim, Columns, Config, points_of, shaped
-from .rules import Choice, FixedRule, LeastRiskyRule, Rule, StochasticRule, UserRule, cautious_plans, validate
-from .sampler import BLOCK_VALUES
-from .scenarios import MOST_CANDIDATES, MOST_SOLVED_ROWS, default_candidates, feasible_mean, observed
-from .simulation import Simulator
-from .validation import Validation, confidence_shares, outcomes, past_costs
+from .comparison import HINDSIGHT, Comparison, validate_rules
+from .config import AFFINE_OWN_SOLVES, Aim, Columns, Config, points_of, shaped
+from .planning import (
+    AT_SERVICE_LEVEL,
+    BEST_ON_AVERAGE,
+    CHEAPEST_FIXED,
+    FIXED,
+    FIXED_AT_SERVICE_LEVEL,
+    FOR_THE_MEAN,
+    LEAST_RISKY,
+    STRETCHES,
+    Planner,
+    feasible_share,
+)
+from .rules import Choice, FixedRule, Rule, UserRule, validate
+from .scenarios import feasible_mean
+from .validation import Validation, confidence_shares, past_costs
 
-FIXED = "best fixed decision"
-CHEAPEST_FIXED = "cheapest fixed decision"
-LEAST_RISKY = "least risky"
-BEST_ON_AVERAGE = "best on average"
-FOR_THE_MEAN = "best for the mean forecast"
-BEST_IN_THE_TAIL = "best in the worst cases"
-AT_SERVICE_LEVEL = "best at the service level"
-FIXED_AT_SERVICE_LEVEL = "best fixed decision at the service level"
-_RELEASED_NAMES = {FIXED, LEAST_RISKY, BEST_ON_AVERAGE}
-
-_STRETCHES = (4.0, 3.0, 2.4, 2.0, 1.7, 1.45, 1.25, 1.1, 1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.0)
 _SHARE_SET_ASIDE = 4
-_MOST_LISTED_ROWS = 5000
-_MOST_PLANNED_ROWS = 1000
-_MOST_SLOW_ROWS = 100
-_MOST_TRIALS = 2**23
-"""Pairs of a training row and a candidate."""
-_LEAD_WORTH_TESTING = 0.05
-_AFFINE_OWN_SOLVES = 3
-"""With one solve in hindsight and one for the mean, a row then takes five."""
 
 
 def advise(
@@ -75,7 +65,7 @@ def advise(
     config = calibration.frozen(config.matched(cases))
     held_out = _with_training(calibration, config.sampler.seed)
     if config.program.is_affine and not config.shares_rivals:
-        config = replace(config, own_solves=_AFFINE_OWN_SOLVES)
+        config = replace(config, own_solves=AFFINE_OWN_SOLVES)
     cvar = level if by == "cvar" else None
     serving = service_level is not None and problem.constraints_vary
 
@@ -83,10 +73,12 @@ def advise(
         # A mistake in one of the user's rules is to show before the long work.
         _check_request(problem, against, service_level)
         own = validate_rules(config, held_out, against)
-        key = "rules", config.key, candidates and candidates.digest, by == "risk", cvar, serving
-        with silenced():
-            rules = held_out.derived.get(key, lambda: _form_rules(config, held_out, candidates, by, cvar, serving))
+        assert held_out.training is not None
+        planner = Planner(config, held_out, held_out.training, candidates, cvar)
+        rules = planner.rules(by_risk=by == "risk", baselines_only=serving)
         rules = {name: rule for name, rule in rules.items() if name not in against}
+        fixed = rules[FIXED]
+        assert isinstance(fixed, FixedRule)
         # One case's optimum may be infeasible in another, so it is advised only if that would have been seen.
         checked = candidates is not None or problem.sees_infeasibility
         eligible: list[Hashable] = [name for name, rule in rules.items() if checked or not isinstance(rule, FixedRule)]
@@ -98,15 +90,11 @@ def advise(
         certified = None if service_level is None else 1.0
         formed_count = len(rules)
         if service_level is not None and serving:
-            ladders = _ladders(config, held_out, candidates, cvar, rules[FIXED])
-            error = (1 - confidence) / (len(ladders) + len(own))
-            reached = {name: _feasible_share(validation, error) for name, validation in own.items()}
-            for name, ladder in ladders.items():
-                walk = partial(_walk_down, config, held_out, ladder, service_level, error, cvar)
-                rules[name], reached[name] = held_out.derived.get((key, name, service_level, error), walk)
-            formed_count += len(ladders) * len(_STRETCHES)
+            cautious, reached, error = _serve(planner, fixed.point, own, service_level, confidence)
+            rules |= cautious
+            formed_count += len(cautious) * len(STRETCHES)
             certified = min(service_level, max(reached.values()))
-            eligible = [name for name in (*ladders, *own) if reached[name] >= certified]
+            eligible = [name for name, share in reached.items() if share >= certified]
             challengers = []
 
         validations = {name: validate(config, held_out, rule) for name, rule in rules.items()} | own
@@ -141,8 +129,6 @@ def advise(
         contests = {name: comparison.contest(winner, name, judged_by) for name in validations}
         dtype = calibration.rows.y.dtype
         sign = -1 if problem.maximize else 1
-        fixed = rules[FIXED]
-        assert isinstance(fixed, FixedRule)
         return Advice(
             decisions=points_of(decisions).to(dtype)[slice(None) if cases.count else 0],
             risk=rounded_up(shaped(columns["calibrated"], cases), dtype),
@@ -208,9 +194,9 @@ def _labels(problem: Problem, given: dict[tuple[float, ...], str], points: Tenso
 
 
 def _check_request(problem: Problem, against: Mapping[Any, Any], service_level: float | None) -> None:
-    reserved = (
-        _RELEASED_NAMES if service_level is None else {*_RELEASED_NAMES, AT_SERVICE_LEVEL, FIXED_AT_SERVICE_LEVEL}
-    )
+    reserved = {FIXED, LEAST_RISKY, BEST_ON_AVERAGE}
+    if service_level is not None:
+        reserved |= {AT_SERVICE_LEVEL, FIXED_AT_SERVICE_LEVEL}
     if taken := reserved & set(against):
         raise ValueError(f"against uses the name {taken.pop()!r}, which is that of a built-in rule. Choose another.")
     if service_level is not None and not problem.sees_infeasibility:
@@ -235,152 +221,17 @@ def _with_training(calibration: Calibration, seed: int) -> Calibration:
     return calibration.derived.get(("set aside", seed), split)
 
 
-def _form_rules(
-    config: Config, calibration: Calibration, candidates: Decisions | None, by: Aim, cvar: float | None, serving: bool
-) -> dict[Hashable, Rule]:
-    """The rules by name, in the order in which they win a tie."""
-    training = calibration.training
-    assert training is not None
-    cheapest, least_risky = _fixed_decisions(config, training, candidates, by, cvar)
-    fixed = FixedRule(config, cheapest if least_risky is None else least_risky)
-    rules: dict[Hashable, Rule] = {FIXED: fixed}
-    if least_risky is not None:
-        rules[CHEAPEST_FIXED] = FixedRule(config, cheapest)
-
-    average = _stochastic_rule(config, calibration, candidates, fixed.point)
-    if average is None:
-        if not config.program.is_affine:
-            rules[FOR_THE_MEAN] = _fixed_plan(config, training, candidates, None, fixed.point, 0.0)
-        return rules
-    if cvar and not serving:
-        rules[BEST_IN_THE_TAIL] = replace(average, cvar=cvar)
-    elif not serving:
-        rules[LEAST_RISKY] = least_risky_rule(average, Simulator.like(config, calibration))
-        rules[BEST_ON_AVERAGE] = average
-    if cvar or not config.program.is_affine:
-        rules[FOR_THE_MEAN] = replace(average, stretch=0.0)
-    return rules
-
-
-def least_risky_rule(average: StochasticRule, simulator: Simulator) -> LeastRiskyRule:
-    """Among the user's candidates, the pool of rivals or the listed decisions; failing those, a case's own optima."""
-    config = average.config
-    candidates = average.candidates or simulator.pool
-    if candidates is None and not config.program.needs_solver:
-        try:
-            candidates = config.read_shared(config.problem.vertices)[0]
-        except NotListableError:
-            candidates = None
-    own_optima = 0 if simulator.solves == _AFFINE_OWN_SOLVES else config.own_solves
-    return LeastRiskyRule(config, average, simulator, candidates, own_optima)
-
-
-def _stochastic_rule(
-    config: Config, calibration: Calibration, candidates: Decisions | None, fallback: Tensor
-) -> StochasticRule | None:
-    """With no model the training rows stand in for the draws. None if nothing then tells the cases apart."""
-    cases = calibration.rows.cases
-    training = calibration.training
-    if config.sampler.serves(cases):
-        return StochasticRule(config, fallback, candidates)
-    if cases.known is None or training is None:
-        return None
-    past = training.thinned(min(config.sampler.count, BLOCK_VALUES // training.y.shape[1])).y.double()
-    return StochasticRule(config, fallback, candidates, past)
-
-
-def _training_scenarios(config: Config, training: Rows) -> Scenarios:
-    """The rows as the scenarios of one case, with typical known inputs."""
-    tabular = config.program.is_affine or not config.program.needs_solver
-    rows = training.thinned(_MOST_LISTED_ROWS if tabular else _MOST_PLANNED_ROWS)
-    known = None if rows.cases.known is None else rows.cases.known.median(0, keepdim=True).values
-    return Scenarios.of(rows.y[:, None], known, rounding=rows.rounding)
-
-
-def _fixed_plan(
-    config: Config, training: Rows, candidates: Decisions | None, cvar: float | None, fallback: Tensor, stretch: float
-) -> FixedRule:
-    with silenced():
-        points, found = cautious_plans(config, _training_scenarios(config, training), candidates, cvar, stretch)
-    return FixedRule(config, points[0] if found[0] else fallback)
-
-
-def _fixed_decisions(
-    config: Config, training: Rows, candidates: Decisions | None, by: Aim, cvar: float | None
-) -> tuple[Tensor, Tensor | None]:
-    """The cheapest decision in the training rows; and by risk, one that seems to fail less often there, if any does."""
-    program = config.program
-    points, found = cautious_plans(config, _training_scenarios(config, training), candidates, cvar)
-    solved = bool(found[0]) and training.cases.known is None
-    if solved and by != "risk":
-        return points[0], None
-
-    most_rows = MOST_SOLVED_ROWS if program.needs_solver else _MOST_LISTED_ROWS
-    rows = training.thinned(most_rows if config.evaluates_fast else _MOST_SLOW_ROWS)
-    if candidates is None:
-        others = default_candidates(config, rows, MOST_CANDIDATES if config.problem.has_recourse else MOST_SOLVED_ROWS)
-        candidates = Decisions(others.to(config.device))
-    tried = replace(candidates, points=torch.cat([points[found], candidates.points]), exact=None)
-    rows = rows.thinned(max(_MOST_SLOW_ROWS, _MOST_TRIALS // len(tried)))
-    losses, _ = outcomes(config, tried, rows, program.solve(observed(rows), points=False), relaxed=True)
-    cheapest = 0 if solved else cheapest_column(losses["cost"], cvar)
-    failed = losses["failure"]
-    fewest = (failed.sum(0) == failed.sum(0).min()).nonzero()[:, 0]
-    safest = int(fewest[cheapest_column(losses["cost"][:, fewest])])
-    leads = by == "risk" and Contest.of(failed[:, safest], failed[:, cheapest]).p_value <= _LEAD_WORTH_TESTING
-    return tried.points[cheapest], tried.points[safest] if leads else None
-
-
-def _ladders(
-    config: Config, calibration: Calibration, candidates: Decisions | None, cvar: float | None, fixed: Rule
-) -> dict[Hashable, Callable[[float], Rule]]:
-    """Families of rules that grow more cautious with the stretch of their scenarios."""
-    assert isinstance(fixed, FixedRule) and calibration.training is not None
-    ladders: dict[Hashable, Callable[[float], Rule]] = {}
-    if calibration.rows.cases.known is None:
-        ladders[FIXED_AT_SERVICE_LEVEL] = partial(
-            _fixed_plan, config, calibration.training, candidates, cvar, fixed.point
-        )
-    average = _stochastic_rule(config, calibration, candidates, fixed.point)
-    if average is not None:
-        ladders[AT_SERVICE_LEVEL] = lambda stretch: replace(average, cvar=cvar, stretch=stretch)
-    return ladders
-
-
-def _walk_down(
-    config: Config,
-    calibration: Calibration,
-    ladder: Callable[[float], Rule],
-    target: float,
-    error: float,
-    cvar: float | None,
-) -> tuple[Rule, float]:
-    """The cheapest rule that is shown to reach the service level, or else the most cautious, and the level shown.
-
-    This is fixed-sequence testing (Learn then Test; Angelopoulos and others): from the most cautious rule down, and
-    no further than the first that fails, so the chance of any false claim is `error` however many there are.
-    """
-    rows = len(calibration.rows)
-    target = min(target, float(lower_limit(np.array(rows), rows, error)))
-    passed = []
-    costs = []
-    for stretch in track((1.0,) if config.program.is_affine else _STRETCHES, "Service level"):
-        rule = ladder(stretch)
-        validation = validate(config, calibration, rule)
-        shown = _feasible_share(validation, error)
-        if shown < target:
-            break
-        passed.append(rule)
-        costs.append(validation.loss("cost"))
-    if not passed:
-        return rule, shown
-    return passed[cheapest_column(torch.cat(costs, 1), cvar, feasibility_first=False)], target
-
-
-def _feasible_share(validation: Validation, error: float) -> float:
-    """The Clopper-Pearson lower limit on the share of cases in which a rule is feasible."""
-    infeasible, rows = validation.count("infeasible")
-    return float(lower_limit(np.array(rows - int(infeasible)), rows, error))
+def _serve(
+    planner: Planner, fallback: Tensor, own: Mapping[Hashable, Validation], target: float, confidence: float
+) -> tuple[dict[Hashable, Rule], dict[Hashable, float], float]:
+    """The rules for a service level; the level that each of them, and of the user's, is shown to reach; its error."""
+    ladders = planner.ladders(fallback)
+    error = (1 - confidence) / (len(ladders) + len(own))
+    rules = {}
+    reached = {}
+    for name, ladder in ladders.items():
+        rules[name], reached[name] = planner.at_service_level(name, ladder, target, error)
+    return rules, reached | {name: feasible_share(validation, error) for name, validation in own.items()}, error
 
 
 def _service_not_reached(validation: Validation, target: float, reached: float, error: float) -> str:
@@ -425,10 +276,15 @@ def _choose(
 
 
 def _warn_of_price(comparison: Comparison, winner: Hashable, cheapest: Hashable) -> None:
-    own, other = comparison.objectives()[[winner, cheapest]].mean()
+    objectives = comparison.objectives()[[winner, cheapest]]
+    finite = np.isfinite(objectives.to_numpy())
+    own, other = (~finite).sum(0)
+    price = f"is infeasible more often: in {own:,} calibration rows, against {other:,}"
+    if own <= other:
+        own, other = objectives[finite.all(1)].mean()
+        price = f"does worse on average: its mean objective in the calibration rows is {own:.6g}, against {other:.6g}"
     warn(
-        f"The advised rule {winner!r} fails less often than {cheapest!r}, but does worse on average: its mean "
-        f"objective in the calibration rows is {own:.6g}, against {other:.6g}.",
+        f"The advised rule {winner!r} fails less often than {cheapest!r}, but {price}.",
         remedy='For the best mean objective, use by="cost".',
     )
 

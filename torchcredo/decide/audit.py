@@ -13,7 +13,7 @@ from ..core.arguments import check_fits
 from ..core.chunks import slices
 from ..core.diagnostics import silenced
 from ..data.cases import Cases
-from ..margins.query import NO_WORK
+from ..margins.query import NO_WORK, RouteReport
 from ..models.use import model_name
 from ..programs.base import Decisions
 from ..report import Audit
@@ -67,11 +67,7 @@ def audit(
     check_fits(8 * len(cases) * decisions.width, config.device)
     check_confidence(confidence)
     rivals = calibration.derived.get(("rivals", config.program), lambda: _rivals(config, calibration))
-    estimate = None
-    if estimates and config.sampler.serves(cases):
-        methods = ["p", "e", "mc"] if problem.has_margins else ["mc"]
-        estimate = Estimator(config, calibration, cases, [*methods, "objective"])
-    risks = _risks(config, calibration, cases, decisions, validation, estimate)
+    risks, route = _risks(config, calibration, cases, decisions, validation, estimates)
     unknown = risks["objective"].new_full((1, 1), math.nan)
     columns = {f"risk_{name}": risks.get(name, unknown) for name in ("calibrated", "p", "e", "mc")}
     columns["mean_objective"] = -risks["objective"] if problem.maximize else risks["objective"]
@@ -120,7 +116,7 @@ def audit(
         num_samples=config.sampler.size(cases),
         seed=config.sampler.seed,
         bound=config.bound,
-        route=None if estimate is None or estimate.route == NO_WORK else estimate.route,
+        route=None if route == NO_WORK else route,
         relative_epsilon=config.tolerance.relative,
         exact=problem.exact,
         index=cases.labels,
@@ -148,37 +144,39 @@ def _risks(
     cases: Cases,
     decisions: Decisions,
     validation: Validation | None,
-    estimate: Estimator | None,
-) -> Columns:
+    estimates: bool,
+) -> tuple[Columns, RouteReport]:
     """The mean cost "objective" and those of the risks that can be had, each `[B, W]`."""
-    if validation is None:
-        calibration.check_near(cases)
-    else:
-        validation.prepare(cases, ["failure"])
 
-    def work(own: Decisions, some: Cases) -> Columns:
-        columns = {} if estimate is None else estimate(own, some)
+    def with_calibrated_risk(own: Decisions, some: Cases, columns: Columns) -> Columns:
         if validation is None:
-            if estimate is not None:
-                return columns
-            if config.sampler.serves(some):
-                return Simulator.like(config, calibration)(own, some, ["objective"])
-            return {"objective": Validation(config, calibration, own.shared()).mean_costs(own, some)}
-        if estimate is None:
-            columns = validation.describe(own, some)
-        elif validation.scored_by_mc and config.schema.thinned(some) is some:
+            return columns
+        if validation.scored_by_mc and "mc" in columns and config.schema.thinned(some) is some:
             columns["score"] = columns["mc"]
-        else:
+        elif "score" not in columns:
             columns |= validation.summarise(own, some, ["failure"])
         columns |= validation.calibrate(columns, some, ["failure"])
         return {name: values for name, values in columns.items() if not name.endswith(("quantile", "scale"))}
 
-    risks = config.over_cases(work, decisions, cases)
-    if estimate is not None:
-        estimate.check(risks)
+    def without_estimates(own: Decisions, some: Cases) -> Columns:
+        if validation is not None:
+            return with_calibrated_risk(own, some, validation.describe(own, some))
+        if config.sampler.serves(some):
+            return Simulator.like(config, calibration)(own, some, ["objective"])
+        return {"objective": Validation(config, calibration, own.shared()).mean_costs(own, some)}
+
+    if validation is not None:
+        validation.prepare(cases, ["failure"])
+    if estimates and config.sampler.serves(cases):
+        methods = ["p", "e", "mc"] if config.problem.has_margins else ["mc"]
+        estimator = Estimator(config, calibration, cases, [*methods, "objective"])
+        risks, route, _ = estimator(decisions, cases, with_calibrated_risk)
+    else:
+        calibration.check_near(cases)
+        risks, route = config.over_cases(without_estimates, decisions, cases), NO_WORK
     if validation is not None and validation.decisions is calibration.logged:
         validation.check_like_logged(decisions, risks["score"])
-    return risks
+    return risks, route
 
 
 def _rivals(config: Config, calibration: Calibration) -> Tensor:

@@ -28,6 +28,8 @@ RISK_METHODS: tuple[Method, ...] = get_args(Method)
 AIMS: tuple[Aim, ...] = get_args(Aim)
 
 OWN_SOLVES = 8
+AFFINE_OWN_SOLVES = 3
+"""For advice on an affine objective. With one solve in hindsight and one for the mean, a row then takes five."""
 
 Columns = dict[str, Tensor]
 """Named tensors with a row for each case."""

@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..conformal.checks import check_flat
 from ..conformal.estimates import Scores
-from ..core.arguments import check_fits
 from ..core.diagnostics import OpenBracketWarning, issue
 from ..data.cases import Cases
 from ..margins.query import NO_WORK, Pairs, Query, RouteReport
@@ -19,15 +18,21 @@ from .config import Columns, Config
 from .sampler import as_scenarios
 from .scenarios import mean_costs
 
+Finish = Callable[[Decisions, Cases, Columns], Columns]
+
+
+class Estimates(NamedTuple):
+    columns: Columns
+    route: RouteReport
+    """How the margins were found."""
+    dtype: torch.dtype
+    """That of the draws."""
+
 
 class Estimator:
-    """Works out the `wanted` columns among "p", "e", "mc" and the mean "objective", for one block of cases at a time.
+    """Works out the `wanted` columns among "p", "e", "mc" and the mean "objective".
 
     "mc" is always among them. So is "gap", by how much an open bracket's two ends differ in a risk, if any is open.
-
-    Attributes:
-        route: How the margins of all the blocks so far were found.
-        dtype: That of their draws.
     """
 
     def __init__(self, config: Config, calibration: Calibration | None, cases: Cases, wanted: Sequence[str]) -> None:
@@ -36,8 +41,6 @@ class Estimator:
         self._wanted = wanted
         self._methods = [method for method in ("p", "e") if method in wanted]
         self._tables: list[Scores] = []
-        self.route: RouteReport = NO_WORK
-        self.dtype = torch.float64
         if self._methods:
             config.problem.require_margins()
             if calibration is None:
@@ -49,19 +52,36 @@ class Estimator:
                 f"method={wanted[0]!r} needs a scenario model. Give Credo one, pass samples, or use 'calibrated'."
             )
 
-    def __call__(self, decisions: Decisions, cases: Cases) -> Columns:
+    def __call__(self, decisions: Decisions, cases: Cases, finish: Finish | None = None) -> Estimates:
+        """The columns of all the cases, or what `finish` makes of each block's, with the warnings on them."""
+        blocks: list[tuple[RouteReport, torch.dtype]] = []
+
+        def work(own: Decisions, some: Cases) -> Columns:
+            columns, route, dtype = self.of_block(own, some)
+            blocks.append((route, dtype))
+            return columns if finish is None else finish(own, some, columns)
+
+        if self._calibration is not None:
+            self._calibration.check_near(cases)
+            self._calibration.check_shared(self.config, cases, list(self._wanted))
+        columns = self.config.over_cases(work, decisions, cases)
+        self._check(columns)
+        route = sum((route for route, _ in blocks), NO_WORK)
+        return Estimates(columns, route, blocks[0][1] if blocks else torch.float64)
+
+    def of_block(self, decisions: Decisions, cases: Cases) -> Estimates:
+        route = NO_WORK
         config = self.config
         count = config.sampler.size(cases)
         zeros = decisions.points.new_zeros
         totals = {method: zeros(len(cases) * decisions.width) for method in ("mc", *self._methods)}
         columns = {}
         for draws in config.sampler.draws(cases):
-            self.dtype = draws.dtype
             scenarios = as_scenarios(draws, cases)
             query = Query.of(decisions, scenarios, config.tolerance, **self._needs(cases))
             for pairs, report in config.problem.pairs(query):
                 self._add(totals, pairs, decisions, cases)
-                self.route += report
+                route += report
             if "objective" in self._wanted:
                 share = mean_costs(config.program, decisions, scenarios) * (len(draws) / count)
                 columns["objective"] = columns.get("objective", 0.0) + share
@@ -76,19 +96,9 @@ class Estimator:
                 columns["gap"] = torch.stack(gaps).amax(0) / whole
         if cases.codes is not None:
             columns["mc"] = columns["mc"].masked_fill(cases.codes[:, None] < 0, 1.0)
-        return columns
+        return Estimates(columns, route, draws.dtype)
 
-    def over_cases(self, decisions: Decisions, cases: Cases, keep: Callable[[Columns], Columns] = dict) -> Columns:
-        """The columns of all the cases, or what `keep` makes of each block's, with the warnings on them."""
-        check_fits(len(cases) * decisions.width if keep is dict else 0, self.config.device)
-        columns = self.config.over_cases(lambda own, some: keep(self(own, some)), decisions, cases)
-        if self._calibration is not None:
-            self._calibration.check_near(cases)
-            self._calibration.check_shared(self.config, cases, list(self._wanted))
-        self.check(columns)
-        return columns
-
-    def check(self, columns: Columns) -> None:
+    def _check(self, columns: Columns) -> None:
         """Warn where `p` and `e` tell less than they seem to."""
         gap = float(columns["gap"].max()) if "gap" in columns else 0.0
         if gap > 0:

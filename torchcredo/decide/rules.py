@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import ReusedRowsWarning, issue, silenced, warn
+from ..core.diagnostics import CredoWarning, ReusedRowsWarning, issue, silenced, warn
 from ..core.memo import Memo
 from ..core.progress import track
 from ..data.cases import EPS, Cases, Scenarios
@@ -28,8 +28,7 @@ from .validation import Validation
 
 Policy = Callable[..., Any]
 
-_LESS_CAUTIOUS = (2.0, 1.0, 0.75, 0.5, 0.25, 0.0)
-"""The stretches that are tried in turn, where no decision is feasible in all of a case's draws."""
+_BISECTIONS = 6
 _SOLVED_TOGETHER = 64
 _JUDGED_DRAWS = 16
 """Where each cost takes a solve."""
@@ -90,6 +89,8 @@ class FixedRule(Rule):
 
     point: Tensor
     rounding: float = EPS
+    warnings: tuple[CredoWarning, ...] = ()
+    """On how the decision was found."""
 
     def __repr__(self) -> str:
         return f"FixedRule({self.config.problem.label(self.point)!r})"
@@ -98,6 +99,8 @@ class FixedRule(Rule):
         return self._decide(cases)
 
     def _decide(self, cases: Cases) -> Decisions:
+        for warning in self.warnings:
+            issue(warning)
         first = torch.zeros(len(cases), dtype=torch.long, device=self.point.device)
         return replace(self.config.problem.checked(self.point[None], self.rounding), assignment=first)
 
@@ -190,7 +193,7 @@ class LeastRiskyRule(Rule):
             assert optima.point is not None
             points = torch.cat([points, torch.where(optima.found[..., None], optima.point, points)])
             costs = torch.cat([program.evaluate(Decisions(one, assignment=own), judged).value for one in points], 2)
-            best = program.solve(judged, points=False).value if program.is_fast else costs.amin(2)
+            best = program.optimum(judged) if program.is_fast else costs.amin(2)
         failed = losses_against(costs, best, config.tolerance, judged.rounding).failed
         columns = {"score": failed.double().mean(0), "objective": costs.mean(0)}
         return {"points": points[first_best(columns, "score", "objective")[:, 0], own]}
@@ -201,42 +204,55 @@ def cautious_plans(
 ) -> tuple[Tensor, Tensor]:
     """Each case's plan `[b, d]` for its stretched scenarios, and whether it has one `[b]`.
 
-    Where no plan is feasible in all of them, they are drawn toward their mean until one is, with a warning.
+    Where no plan is feasible in all of them, bisection finds the greatest stretch at which one is, with a warning.
     """
 
-    def solve(some: Scenarios, factor: float) -> Solution:
-        some = stretched(some, factor)
+    def solve(some: Scenarios) -> Solution:
         if candidates is not None:
             return best_of(config.program, candidates, some, cvar)
-        solution = config.program.solve_stochastic(some, cvar if factor else None)
+        solution = config.program.solve_stochastic(some, cvar if len(some.y) > 1 else None)
         for warning in (*solution.warnings, *failed_solves(solution)):
             issue(warning)
         return solution
 
-    solution = solve(scenarios, stretch)
+    solution = solve(stretched(scenarios, stretch))
     assert solution.point is not None
     points = solution.point.clone()
-    status = solution.status.clone()
-    for factor in (factor for factor in _LESS_CAUTIOUS if factor < stretch and not config.program.is_affine):
-        infeasible = (status == INFEASIBLE).nonzero()[:, 0]
-        if not len(infeasible):
-            break
-        warn(
-            "In some cases no plan is feasible in all the scenarios that were planned for, so the advice falls back "
-            "on a less cautious plan, for scenarios nearer to their mean.",
-            remedy="Let the model pay for a shortfall, or ask for a service level.",
-        )
-        retried = solve(scenarios[infeasible], factor)
-        assert retried.point is not None
-        points[infeasible] = retried.point
-        status[infeasible] = retried.status
-    found = replace(solution, status=status).found
+    found = solution.found
+    retried = (solution.status == INFEASIBLE).nonzero()[:, 0]
+    if len(retried) and stretch and not config.program.is_affine:
+        for_the_mean = solve(stretched(scenarios[retried], 0))
+        assert for_the_mean.point is not None
+        points[retried] = for_the_mean.point
+        found[retried] = for_the_mean.found
+        retried = retried[for_the_mean.found]
+        if len(retried):
+            points[retried] = _most_cautious(solve, scenarios[retried], points[retried], stretch)
     if not found.all():
         warn(
             "Some cases have no optimal plan even for their mean scenario, so they get the best fixed decision.",
             remedy="Check their known inputs and the model's bounds.",
         )
     return points, found
+
+
+def _most_cautious(
+    solve: Callable[[Scenarios], Solution], scenarios: Scenarios, points: Tensor, stretch: float
+) -> Tensor:
+    """The plans for the greatest feasible stretch below this one, given the `points` for a stretch of 0."""
+    warn(
+        "No plan is feasible in all the scenarios that were planned for, at least in some cases. The advice falls back "
+        "on a less cautious plan there, for scenarios nearer to their mean.",
+        remedy="Let the model pay for a shortfall, or ask for a service level.",
+    )
+    feasible = points.new_zeros(len(points), 1)
+    for step in range(1, _BISECTIONS + 1):
+        trial = feasible + stretch / 2**step
+        solution = solve(stretched(scenarios, trial))
+        assert solution.point is not None
+        points = torch.where(solution.found[:, None], solution.point, points)
+        feasible = torch.where(solution.found[:, None], trial, feasible)
+    return points
 
 
 def decide(config: Config, policy: Policy, cases: Cases) -> Decisions:

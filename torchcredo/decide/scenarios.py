@@ -30,12 +30,14 @@ def fewer(scenarios: Scenarios, most: int) -> Scenarios:
     return replace(scenarios, y=evenly_spread(scenarios.y, most))
 
 
-def stretched(scenarios: Scenarios, factor: float) -> Scenarios:
-    """Each case's scenarios, `factor` times as far from their mean. At 0 there is only the mean."""
-    if factor == 1:
+def stretched(scenarios: Scenarios, factor: float | Tensor) -> Scenarios:
+    """Each case's scenarios, `factor` times as far from their mean: one number, or `[b, 1]`. At 0, only the mean."""
+    if not isinstance(factor, Tensor) and factor == 1:
         return scenarios
     mean = scenarios.y.mean(0, keepdim=True)
-    return replace(scenarios, y=mean + factor * (scenarios.y - mean) if factor else mean)
+    if not isinstance(factor, Tensor) and factor == 0:
+        return replace(scenarios, y=mean)
+    return replace(scenarios, y=mean + factor * (scenarios.y - mean))
 
 
 def mean_costs(program: Program, decisions: Decisions, scenarios: Scenarios, cvar: float | None = None) -> Tensor:
@@ -105,8 +107,8 @@ def most_frequent(points: Tensor) -> Tensor:
     return points[first[(first - counts * len(code)).argsort()]]
 
 
-def default_candidates(config: Config, training: Rows | None, most: int = MOST_CANDIDATES) -> Tensor:
-    """The vertices; where they cannot be listed, the `most` decisions that were most often optimal in training."""
+def default_candidates(config: Config, training: Rows | None) -> Tensor:
+    """The vertices; where they cannot be listed, the decisions that were most often optimal in training."""
     try:
         return config.problem.vertices
     except NotListableError as error:
@@ -116,4 +118,4 @@ def default_candidates(config: Config, training: Rows | None, most: int = MOST_C
     points = most_frequent(optima(config.program, observed(training.thinned(MOST_SOLVED_ROWS).to(config.device))))
     if not len(points):
         raise ValueError("No training row has an optimal decision, so there are no candidates. Pass some.")
-    return points[:most]
+    return points[:MOST_CANDIDATES]

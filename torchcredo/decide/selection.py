@@ -9,7 +9,7 @@ from ..data.cases import Cases
 from ..programs.base import Decisions
 from .calibration import Calibration
 from .config import Columns, Config, Method
-from .estimates import Estimator
+from .estimates import Estimates, Estimator
 from .rules import Choice, Rule, validate
 from .scenarios import first_best
 from .validation import Validation
@@ -27,17 +27,19 @@ def least_calibrated_risk(validation: Validation, cases: Cases) -> Tensor:
     return validation.config.over_cases(choose, validation.decisions, cases)["best"][:, 0]
 
 
-def least_estimate(estimate: Estimator, candidates: Decisions, cases: Cases, method: Method) -> Tensor:
-    """`[B]`: each case's choice by one of the paper's estimates. Ties go to `mc`, then to the mean cost."""
+def least_estimate(
+    config: Config, calibration: Calibration | None, candidates: Decisions, cases: Cases, method: Method
+) -> Estimates:
+    """Each case's choice by one of the paper's estimates, as the column "best". Ties go to `mc`, then to the cost."""
 
-    def choose(columns: Columns) -> Columns:
+    def choose(_: Decisions, some: Cases, columns: Columns) -> Columns:
         best = first_best(columns, method, "mc", "objective")
         winners = {name: values.gather(1, best) for name, values in columns.items()} | {"best": best}
         if "gap" in columns:
             winners["gap"] = columns["gap"].amax(1, keepdim=True)
         return winners
 
-    return estimate.over_cases(candidates, cases, choose)["best"][:, 0]
+    return Estimator(config, calibration, cases, [method, "objective"])(candidates, cases, choose)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,8 +63,7 @@ class SelectionRule(Rule):
         if self.calibration is not None and self.method == "calibrated":
             best = least_calibrated_risk(Validation(config, self.calibration, self.options), cases)
         else:
-            estimate = Estimator(config, self.calibration, cases, [self.method, "objective"])
-            best = least_estimate(estimate, self.options, cases, self.method)
+            best = least_estimate(config, self.calibration, self.options, cases, self.method).columns["best"][:, 0]
         return replace(self.options, assignment=best)
 
 

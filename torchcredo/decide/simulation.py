@@ -81,7 +81,9 @@ class Simulator:
             by_kernel = self.exact and not decisions.paired and not config.problem.constraints_vary
             if not by_kernel or "failure" not in wanted:
                 return self._from_losses(decisions, cases, wanted, level)
-            columns = Estimator(config, None, cases, ["mc", *wanted])(decisions, replace(cases, codes=None))
+            columns = (
+                Estimator(config, None, cases, ["mc", *wanted]).of_block(decisions, replace(cases, codes=None)).columns
+            )
             columns["score"] = columns.pop("mc")
             if rest := {*wanted} - {"failure", "objective"}:
                 columns |= self._from_losses(decisions, cases, rest, level)
@@ -126,8 +128,7 @@ class Simulator:
         """`[K, b]`, as in `Losses`."""
         program = self.config.program
         if self.pool is None:
-            best = program.solve(scenarios, points=False)
-            return best.lower_bound.masked_fill(~best.found, -math.inf)
+            return program.optimum(scenarios)
         count, cases = scenarios.shape
         blocks = slices(cases, count * len(self.pool), self.config.device)
         return torch.cat([program.evaluate(self.pool, scenarios[block]).value.amin(2) for block in blocks], 1)
@@ -172,9 +173,9 @@ def _quantile(values: Tensor, level: float) -> Tensor:
 def _order_statistic(values: Tensor, rank: int) -> Tensor:
     if values.device.type != "cpu":
         return values.kthvalue(rank, 0).values
-    # NumPy sorts short runs with vector instructions, several times as fast as torch selects from them.
+    # NumPy selects from short runs with vector instructions, several times as fast as torch.
     runs = np.moveaxis(values.numpy(), 0, -1).copy()
-    runs.sort()
+    runs.partition(rank - 1)
     return torch.from_numpy(runs[..., rank - 1].copy())
 
 

@@ -300,7 +300,7 @@ class Validation:
             alone = replace(self.config, shard=False)
             cases = self.calibration.rows.cases
             with silenced():
-                columns = alone.over_cases(Estimator(alone, self.calibration, cases, methods), self.decisions, cases)
+                columns = Estimator(alone, self.calibration, cases, methods)(self.decisions, cases).columns
             return {method: columns[method].mean(0) for method in methods}
 
         return self.remembered(("means", *methods), means)

@@ -136,6 +136,13 @@ class ListedProgram(AffineProgram):
         status = torch.where(index < len(self.points), OPTIMAL, UNBOUNDED)
         return Best(self.rivals[index], status, self.points[index.clamp_max(len(self.points) - 1)] if points else None)
 
+    def optimum(self, scenarios: Scenarios) -> Tensor:
+        if len(self.rivals) > len(self.points):
+            return super().optimum(scenarios)
+        y = scenarios.y.flatten(0, 1)
+        least = [(lift(y[rows]) @ self.rivals.affine.T).amin(1) for rows in slices(len(y), len(self.rivals), y.device)]
+        return (torch.cat(least) + self.form.shared(y)).view(scenarios.shape)
+
     def _least_cvar(self, scenarios: Scenarios, cvar: float | None) -> Solution:
         return best_of(self, Decisions(self.points), scenarios, cvar)
 

@@ -169,6 +169,11 @@ class Program(ABC):
         may be quicker. They are differentiable in the scenarios and the known inputs.
         """
 
+    def optimum(self, scenarios: Scenarios) -> Tensor:
+        """`[K, B]`: the optimal values alone, to within rounding, or their proven bounds; -inf where there is none."""
+        best = self.solve(scenarios, points=False)
+        return best.lower_bound.masked_fill(~best.found, -torch.inf)
+
     @abstractmethod
     def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
         """`[K, B, W]`: the cost of each decision, with its best recourse.

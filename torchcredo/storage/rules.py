@@ -7,8 +7,8 @@ import torch
 
 from ..core.diagnostics import warn
 from ..data.cases import EPS, Cases
-from ..decide.advice import least_risky_rule
 from ..decide.config import OWN_SOLVES, Config, points_of
+from ..decide.planning import least_risky_rule
 from ..decide.rules import FixedRule, LeastRiskyRule, Policy, Rule, StochasticRule, decide
 from ..decide.simulation import Simulator
 from ..programs.base import Decisions
