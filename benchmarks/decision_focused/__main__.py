@@ -15,6 +15,7 @@ from tqdm import tqdm
 import torchcredo as tc
 from benchmarks.common import machine, option_parser, print_table
 
+from . import recourse
 from .tasks import Maker, Rows, Task, knapsack, large_grid, skewed, small_grid
 from .training import CACHED_LOSSES, LOSSES, epochs, tuned
 
@@ -32,7 +33,7 @@ def compare_decisions(name: str, options: argparse.Namespace) -> None:
     results = []
     for seed in tqdm(range(options.seed, options.seed + seeds), name, disable=None, leave=False):
         task = build(name, seed, options)
-        losses = LOSSES | CACHED_LOSSES if task.problem.needs_solver else LOSSES
+        losses = LOSSES | CACHED_LOSSES if task.problem.program(options.device).needs_solver else LOSSES
         results.append([tuned(task, make, 1 if options.quick else EPOCHS, seed) for make in losses.values()])
     table = np.array(results)
     baseline = list(losses).index("SPO+")
@@ -60,7 +61,7 @@ def compare_times(options: argparse.Namespace) -> None:
     table = []
     for name, task in tasks.items():
         names = ["SPO+", "risk, regret recipe"]
-        if task.problem.needs_solver:
+        if task.problem.program(options.device).needs_solver:
             names += ["SPO+, a fifth solved", "risk, regret recipe, a fifth solved"]
         runs = [epochs((LOSSES | CACHED_LOSSES)[loss](task), task.training, 0.03, options.seed) for loss in names]
         # The losses take turns, so that all meet the same load. The first epoch warms up.
@@ -78,15 +79,17 @@ def compare_times(options: argparse.Namespace) -> None:
 def main() -> None:
     parser = option_parser(__doc__)
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    parser.add_argument("--only", choices=["decisions", "times"])
+    parser.add_argument("--only", choices=["decisions", "times", "recourse"])
     options = parser.parse_args()
     torch.set_num_threads(1)
     print(machine(options.device))
-    if options.only != "times":
+    if options.only in (None, "decisions"):
         for name in options.tasks:
             compare_decisions(name, options)
-    if options.only != "decisions":
+    if options.only in (None, "times"):
         compare_times(options)
+    if options.only in (None, "recourse"):
+        recourse.run(options)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from torch.autograd import gradcheck
 import torchcredo as tc
 from tests.references import brute_vertices, choose, random_polytope
 from torchcredo.core.tolerance import Tolerance
+from torchcredo.margins.query import Query
 
 SITES = np.array([[0.0, 0], [1, 0], [0, 1]])
 
@@ -46,7 +47,7 @@ def check(problem, z, y, epsilon, relative, slack_at, *, exact, atol=1e-4):
     assert lower[~stands] == pytest.approx(slack_at(y)[~stands], abs=1e-6)
 
     decisions = problem.checked(torch.tensor(z, dtype=torch.float64)[None], 2e-16)
-    query = problem.query(decisions, torch.tensor(y), tolerance=Tolerance(epsilon, relative), need="verdict")
+    query = Query(decisions, torch.tensor(y), Tolerance(epsilon, relative), need="verdict")
     assert sorted(row for pairs, _ in problem.pairs(query) for row in pairs.row.tolist()) == list(stands.nonzero()[0])
 
     truth = np.array([by_scanning(slack_at, row) for row in y[stands]])

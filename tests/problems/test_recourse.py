@@ -97,13 +97,9 @@ def test_everything_at_once_matches_a_loop_of_solves(seed, recourse):
     assert not regrets[0].diagonal().any()
     assert problem.regret(z.astype(np.float32), y, k)[0].diagonal().tolist() == [0] * 4
 
-    rows, inputs = torch.tensor(y[1]), torch.tensor(k)
-    assignment = torch.tensor([2, 1, 1, 3])
-    query = problem.query(problem.checked(torch.tensor(z), 0.0), rows, known=inputs, assignment=assignment)
-    found = problem.regrets(query)
-    assert found.values[:, 0].numpy() == pytest.approx(expected[1, range(4), assignment], abs=1e-7)
-    assert (found.infeasible == found.values.isinf()).all()
-    assert (problem.costs(query) - found.optimum[:, None]).numpy() == pytest.approx(found.values.numpy(), abs=1e-7)
+    assignment = [2, 1, 1, 3]
+    paired = problem.regret(z[assignment], y[1], k, paired=True)
+    assert paired.numpy() == pytest.approx(expected[1, range(4), assignment], abs=1e-7)
 
 
 def test_a_fixed_constraint_refuses_a_plan_and_a_varying_one_fails_it(write):
