@@ -1,9 +1,11 @@
-"""Audits of every shape, made once."""
+"""Audits of every shape, made once, and an advice whose numbers are written out."""
 
 import warnings
+from collections import namedtuple
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import torch
 
 import torchcredo as tc
@@ -79,3 +81,55 @@ def quietly(call, *args, **kwargs):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tc.CredoWarning)
         return call(*args, **kwargs)
+
+
+Contest = namedtuple("Contest", "better worse p_value")
+RULES = ["best fixed decision", "best on average", "today"]
+PLANS = tc.FiniteProblem([[235, 86], [200, 90.5]], names=["chairs", "tables"])
+
+
+def numbers(*values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def written_advice(**changes):
+    rules = {
+        "certificate": [0.3, 0.1751, 0.5],
+        "observed_failures": [20, 10, 40],
+        "calibration_rows": 100,
+        "mean_regret": [150.0, 100.0, 220.0],
+        "mean_objective": [1050.0, 1000.0, 1120.0],
+    }
+    savings = {"mean": [50, 120, -100], "lower": [-1.0009, 80.019, -130], "upper": [101, 159.91, -70]}
+    fields = {
+        "decisions": numbers([235, 86], [200, 90.5]),
+        "risk": numbers(0.0501, 0.17),
+        "regret_bound": numbers(210.01, 300),
+        "objective": numbers(900, 1100),
+        "objective_bound": numbers(1000.2, 1300.7),
+        "level": 0.9,
+        "rule": "best on average",
+        "policy": None,
+        "certificate": numbers(0.1751)[0],
+        "savings": pd.DataFrame(savings, index=["best fixed decision", "today", "hindsight"]),
+        "explain": lambda: pd.DataFrame({"regret_removed": [60.0, 5.0]}, index=["demand", "toll"]),
+        "rules": pd.DataFrame(rules, index=pd.Index(RULES, name="name")),
+        "own_rules": ["today"],
+        "beats": {"best fixed decision": False, "today": True},
+        "contests": dict.fromkeys(RULES, Contest(30, 2, 0.001)),
+        "past_objectives": pd.DataFrame(np.random.default_rng(0).normal(1000, 50, (100, 3)), columns=RULES),
+        "fixed_decision": numbers(235, 86),
+        "labels": PLANS.labels_of,
+        "variables": PLANS.names,
+        "index": pd.date_range("2026-03-01", periods=2, name="day"),
+        "given": pd.DataFrame({"price": [3.25, 4.0], "weather": ["wet", "dry"]}),
+        "by": "cost",
+        "confidence": 0.95,
+        "epsilon": 200.0,
+        "relative_epsilon": 0.0,
+        "exact": True,
+        "maximize": False,
+        "seed": 0,
+        "unit": "EUR",
+    }
+    return tc.Advice(**fields | changes)

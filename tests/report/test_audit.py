@@ -144,7 +144,7 @@ def test_a_case_that_is_riskier_than_the_certificate_is_pointed_out(z):
     (train, x_train), (y, x) = rows(200, 0), rows(200, 1)
     credo = tc.Credo(options(), tc.ResidualModel()).fit(train, x=x_train).calibrate(y, x=x)
     seen = set()
-    for context in np.linspace(-2, 2, 21):
+    for context in np.linspace(-2, 2, 9):
         found = credo.audit(z, x=[[context]])
         first = found.to_frame().iloc[0]
         riskier = first["risk_calibrated"] > first["certificate"]

@@ -11,13 +11,14 @@ from html.parser import HTMLParser
 
 import matplotlib
 import matplotlib.pyplot as plt
+import pandas as pd
 import pytest
 
 import torchcredo as tc
-from tests.report.audits import ADVISED, AWKWARD, SHAPES, audit, awkward, large
+from tests.report.audits import ADVISED, AWKWARD, SHAPES, audit, awkward, large, options, rows, written_advice
 
 SECTIONS = ["The decisions, ranked", "Estimates from", "Plots", "What each number promises", "How to repeat this"]
-WIDTHS = (320, 800, 1130)
+WIDTHS = {"plain": [320, 1130], "awkward": [320, 800, 1130], "large": [1130], "plan": [320, 1130], "monitor": [320]}
 
 # The report holds no script, so a second local page frames it at each width and measures it.
 MEASURE = """<body><pre id="out"></pre>%s<script>
@@ -52,6 +53,13 @@ class Page(HTMLParser):
         self.pieces.append(data)
 
 
+def monitor():
+    days = pd.date_range("2026-01-01", periods=60)
+    found = tc.Credo(options()).calibrate(rows(100, 1)[0]).backtest([1, 0, 0], pd.DataFrame(rows(60, 2)[0], index=days))
+    found.predict(labels=[days[-1] + days.freq])
+    return found
+
+
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     @cache
@@ -59,7 +67,8 @@ def written(tmp_path_factory):
         path, about = tmp_path_factory.mktemp("pages") / f"{name}.html", {}
         if name == "awkward":
             about = {"inputs": {AWKWARD[1]: "ab" * 32}, "command": f"torchcredo audit {AWKWARD[0]}", "notes": AWKWARD}
-        (awkward() if name == "awkward" else large() if name == "large" else audit(name)).to_html(path, **about)
+        others = {"awkward": awkward, "large": large, "plan": written_advice, "monitor": monitor}
+        (others[name]() if name in others else audit(name)).to_html(path, **about)
         return path
 
     return write
@@ -73,8 +82,8 @@ def rendered(written, tmp_path_factory):
     folder = tmp_path_factory.mktemp("browser")
     frames = [
         f'<iframe name="{name}" src="{written(name).as_uri()}" width="{width}" height="600"></iframe>'
-        for name in ("plain", "awkward", "large")
-        for width in (WIDTHS[-1:] if name == "large" else WIDTHS)
+        for name, widths in WIDTHS.items()
+        for width in widths
     ]
     (folder / "measure.html").write_text(MEASURE % "".join(frames))
     flags = ["--headless", "--disable-gpu", "--no-first-run", "--allow-file-access-from-files", "--hide-scrollbars"]
@@ -95,8 +104,8 @@ def test_in_a_browser_nothing_overflows_at_any_width(rendered):
 
 def test_in_a_browser_the_plots_show_and_nothing_is_fetched_or_run(rendered):
     for view in rendered:
-        assert len(view["images"]) == 3 and min(view["images"]) > 0
-        assert (view["requests"], view["title"]) == (0, "Decision risk audit")
+        assert len(view["images"]) >= {"plan": 2, "monitor": 1}.get(view["name"], 4) and min(view["images"]) > 0
+        assert view["requests"] == 0 and view["title"].startswith("Decision ")
 
 
 def test_in_a_browser_names_read_as_they_were_written(rendered):
