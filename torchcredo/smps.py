@@ -4,6 +4,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from .io.smps import SmpsReader, find_files
 from .models import DiscreteLaw
 from .problems import LinearProgram
@@ -33,4 +35,7 @@ def read_smps(path: str | os.PathLike[str], **options: Any) -> tuple[LinearProgr
     recourse = reader.read_recourse(time)
     names, outcomes, probabilities = reader.read_law(stochastic)
     problem = LinearProgram.from_file(core, uncertain=names, recourse=recourse, **options)
-    return problem, DiscreteLaw(outcomes, probabilities, problem.scenario_names or names)
+    law = DiscreteLaw(
+        [*map(torch.from_numpy, outcomes)], [*map(torch.from_numpy, probabilities)], problem.scenario_names or names
+    )
+    return problem, law

@@ -161,9 +161,8 @@ def test_public_models_equal_highs_own_reading(data, name):
 
 @pytest.mark.parametrize("name", OPTIMA)
 def test_published_optima(data, name):
-    assert optimum(tc.LinearProgram.from_file(data / name, max_vertices=1)) == pytest.approx(
-        OPTIMA[name], rel=1e-7, abs=1e-9
-    )
+    problem = tc.LinearProgram.from_file(data / name, max_vertices=1)
+    assert optimum(problem) == pytest.approx(OPTIMA[name], rel=1e-7, abs=1e-9)
 
 
 def test_public_files_that_need_a_word(data):

@@ -129,6 +129,8 @@ def test_a_fixed_variable_is_a_right_hand_side_on_the_right_and_is_warned_of_on_
     m.demand = pyo.Constraint(expr=m.order + m.rush - m.left == m.d)
     options = {"uncertain": "demand", "recourse": ["rush", "left", "d"]}
     assert tc.LinearProgram.from_model(m, **options).regret([22], [12]).item() == pytest.approx(10)
+    m.least = pyo.Constraint(expr=m.d >= 4)
+    assert tc.LinearProgram.from_model(m, uncertain="least").file_costs == 4
     m.demand.set_value(m.order + m.rush - m.left - m.d == 0)
     with pytest.warns(tc.CredoWarning, match="fixed variable d stays on the left"):
         tc.LinearProgram.from_model(m, **options)

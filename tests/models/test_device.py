@@ -10,7 +10,7 @@ from torch.distributions import Normal
 from tests.models.examples import draw, seeded
 from tests.models.test_contract import MODELS
 from tests.second_device import on_second_device
-from torchcredo.models import PointModel, as_model, samples_from_quantiles
+from torchcredo.models import DiscreteLaw, PointModel, as_model, samples_from_quantiles
 from torchcredo.models.fingerprint import Fingerprint
 from torchcredo.models.use import fit_model, frozen, model_device, move_model
 
@@ -78,6 +78,13 @@ def test_a_users_module_is_found_moved_and_fitted_on_its_device(rows, device):
     for model in (law, forecast):
         move_model(model, device)
         assert model_device(model) == draws(model, x.to(device), device).device == device
+
+
+@on_second_device
+def test_a_discrete_law_draws_and_lists_on_its_device(device):
+    law = DiscreteLaw([torch.eye(2)], [torch.full((2,), 0.5)], ["a", "b"])
+    move_model(law, device)
+    assert {part.device for part in (*law.support(), law.sample(3), draws(law, None, device))} == {device}
 
 
 @on_second_device

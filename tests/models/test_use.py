@@ -178,10 +178,10 @@ def test_a_refit_of_an_estimator_inside_another_changes_nothing_or_is_seen(wrap,
     y, x = rows[0][:, 0].numpy(), rows[1].numpy()
     inner = Ridge().fit(x, y)
     copied, shared = ResidualModel(wrap(inner)).fit(y, x=x), ResidualModel(wrap(inner).fit(x, y).predict).fit(y, x=x)
-    before = {model: (Fingerprint.of(model), model.sample(3, x=x, generator=seeded())) for model in (copied, shared)}
+    before = {model: (Fingerprint.of(model), draw(model, 3, rows[1], common=True)) for model in (copied, shared)}
     inner.fit(x, -y)
     for model, (fingerprint, draws) in before.items():
-        assert fingerprint.matches(model) == torch.equal(model.sample(3, x=x, generator=seeded()), draws)
+        assert fingerprint.matches(model) == torch.equal(draw(model, 3, rows[1], common=True), draws)
     assert not before[shared][0].matches(shared)
 
 

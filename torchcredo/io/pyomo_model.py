@@ -179,6 +179,8 @@ class _PyomoReader:
         # Pyomo stores a >= b as b <= a. The right-hand side is the one with no variables, or else with a number.
         both_vary = bool(left_free and right_free)
         turned = bool(left_value and not right_value) if both_vary else bool(right_free)
+        if not left_free and not right_free:
+            turned = not left[0]
         terms, constant = right if turned else left
         moved, side = (left_free, left_value) if turned else (right_free, right_value)
         equation = isinstance(relation, EqualityExpression)

@@ -23,9 +23,9 @@ class DiscreteLaw(BuiltInModel):
         names: The names of a scenario's `p` entries.
     """
 
-    def __init__(self, outcomes: Sequence[ArrayLike], probabilities: Sequence[ArrayLike], names: list[str]) -> None:
-        self._outcomes = [torch.as_tensor(part) for part in outcomes]
-        self._probabilities = [torch.as_tensor(part) for part in probabilities]
+    def __init__(self, outcomes: Sequence[Tensor], probabilities: Sequence[Tensor], names: list[str]) -> None:
+        self._outcomes = list(outcomes)
+        self._probabilities = list(probabilities)
         self.names = names
         self.fitted_schema = Schema({"y": list(names)}, p=len(names))
 

@@ -96,7 +96,10 @@ def parts_of(model: Any) -> Iterator[tuple[Path, Any]]:
         seen.add(id(part))
         in_estimator = is_estimator(part) or (in_estimator and _is_short(part))
         for name, child in list(_contents(part).items()):
-            if in_estimator or _is_watched(part, name, child):
+            if in_estimator and "_" in (str(name)[:1], str(name)[-1:]):
+                # What a fit has learnt. Another fit replaces it, which shows without looking into it.
+                yield (*path, name), child
+            elif in_estimator or _is_watched(part, name, child):
                 yield from visit((*path, name), child, in_estimator)
 
     return visit((), model, False)
@@ -177,9 +180,12 @@ def _captured(function: FunctionType) -> dict[str, Any]:
 
 def _record(parts: Iterator[tuple[Path, Any]]) -> Record:
     record: Record = {}
-    for path, part in parts:
-        if path:
-            record.setdefault(path[:-1], {})[path[-1]] = _test_of(part)
+    found = {path: part for path, part in parts if path}
+    opened = {path[:-1] for path in found}
+    for path, part in found.items():
+        # Where a part's contents have their own tests, it may be replaced by an equal one.
+        is_open = path in opened and not isinstance(part, FunctionType)
+        record.setdefault(path[:-1], {})[path[-1]] = partial(_has_type, type(part)) if is_open else _test_of(part)
     return record
 
 
@@ -201,9 +207,6 @@ def _test_of(part: Any) -> Callable[[Any], bool]:
         return partial(_is_tensor, part.shape, _digest(part).detach().clone())
     if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
         return partial(_is_array, part.shape, _array_digest(part))
-    if _is_short(part) or (is_holder(part) and not isinstance(part, FunctionType)):
-        # Its contents have their own tests.
-        return partial(_has_type, type(part))
     return partial(_is_object, part, len(part) if isinstance(part, list) else None)
 
 

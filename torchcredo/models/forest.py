@@ -106,6 +106,7 @@ class ForestModel(FittedModel):
     def _fit(self, rows: TrainingRows) -> None:
         if rows.x is None:
             self._rows = rows.y.clone()
+            self.error_share = 0.0
             return
         x_scaling = Scaling.of(rows.x)
         y_scaling = Scaling.of(rows.y)
