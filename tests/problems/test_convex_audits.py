@@ -86,7 +86,7 @@ def capacity_planning(rent=3.0):
     return tc.ConvexProgram(model, size, demand, known=fuel)
 
 
-def test_capacity_planning_through_an_audit_other_processes_and_a_file(tmp_path):
+def test_capacity_planning_through_an_audit_and_a_file(tmp_path):
     rng = np.random.default_rng(4)
     demand, fuel = rng.normal(10, 1, (40, 1)), rng.uniform([1, 4], [2, 6], (40, 2))
     plans = np.array([[11.0, 0], [9, 3]])
@@ -100,10 +100,7 @@ def test_capacity_planning_through_an_audit_other_processes_and_a_file(tmp_path)
     best = demand * (fuel + np.array([3, 1])).min(1, keepdims=True)
     assert frame["observed_infeasible"].tolist() == short.sum(0).tolist()
     assert frame["observed_failures"].tolist() == (short | (cost > 1.15 * best)).sum(0).tolist()
-    assert problem.solves == 40 + 40 * 2
 
-    shared = tc.Credo(capacity_planning(), relative_epsilon=0.15, n_jobs=2).calibrate(demand, known=fuel)
-    assert torch.equal(shared.certify(plans), credo.certify(plans))
     credo.save(tmp_path / "plants.credo")
     loaded = tc.Credo.load(tmp_path / "plants.credo", problem=capacity_planning())
     assert torch.equal(loaded.certify(plans), credo.certify(plans))

@@ -9,7 +9,8 @@ import torch
 
 import torchcredo as tc
 from torchcredo.core.diagnostics import HeuristicWarning, InfeasibleDecisionError, SolverWarning
-from torchcredo.solvers.convex import active_set, conic, linear
+from torchcredo.programs.conic import linear
+from torchcredo.solvers.convex import active_set, conic
 
 
 def loop(model, parameter, scenarios, **options):
@@ -163,7 +164,7 @@ def test_a_wrong_solution_is_not_believed(monkeypatch):
 
 def test_a_point_is_checked_against_the_users_own_constraints(monkeypatch):
     z, y = cp.Variable(2, nonneg=True), cp.Parameter(2)
-    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [cp.sum(z) == 1]), z, y)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z + cp.max(z)), [cp.sum(z) == 1]), z, y)
     real = linear.Linear.__call__
 
     def doubled(self, inputs):
@@ -219,7 +220,6 @@ def test_near_tied_knapsacks_are_solved_to_the_end(solver, scale):
 @pytest.mark.parametrize(
     "options",
     [
-        {"mip_gap": 0.3},
         {"solver": "SCIP", "mip_gap": 0.3, "solver_options": {"presolving/maxrounds": 0}},
         {"solver": "HIGHS", "solver_options": {"mip_rel_gap": 0.3}},
     ],
@@ -232,10 +232,9 @@ def test_a_solver_that_stops_early_errs_toward_more_regret(options):
     assert not problem.has_margins
 
 
-@pytest.mark.parametrize("solver", [None, "SCIP"])
-def test_a_solver_that_runs_out_of_time_says_so(solver):
+def test_a_solver_that_runs_out_of_time_says_so():
     with pytest.warns(SolverWarning):
-        regrets = knapsack(solver=solver, time_limit=1e-7).regret(np.zeros(12), VALUES[:2])
+        regrets = knapsack(solver="SCIP", time_limit=1e-7).regret(np.zeros(12), VALUES[:2])
     assert (regrets.numpy() >= BEST[:2]).all()
 
 

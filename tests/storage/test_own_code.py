@@ -48,7 +48,7 @@ def convex(cap=1.0):
     import cvxpy as cp
 
     z, y = cp.Variable(3), cp.Parameter(3)
-    return tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [cp.sum(z) == 1, z >= 0, z[2] <= cap]), z, y)
+    return tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [cp.sum(z) == 1, z >= 0, cp.square(z[2]) <= cap]), z, y)
 
 
 def assert_void(credo):

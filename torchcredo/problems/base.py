@@ -42,7 +42,6 @@ from ..programs.base import Decisions, Program, Solution
 from ..programs.losses import cautions, failed_solves, losses, with_gradient
 from ..solvers.answers import INFEASIBLE, check_solved
 from ..solvers.batches import Solves
-from .legacy import Legacy
 from .names import describe
 
 
@@ -63,7 +62,7 @@ class _Call(NamedTuple):
         return result.to(self.dtype).reshape((*self.batch, *result.shape[1:]))
 
 
-class Problem(Legacy, ABC):
+class Problem(ABC):
     """What is decided: the feasible decisions `z`, and their objective `f(z; y)` in each scenario `y`.
 
     Every call takes `z` as `[D, d]` and `y` as `[..., p]`, and answers with the dtype and device of `y`. A `z` of

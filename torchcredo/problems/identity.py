@@ -22,7 +22,8 @@ _TOLERANCE = 1e-6
 def describe_problem(problem: Problem, y: Tensor | None, known: Tensor | None) -> State:
     """The problem's state, with a probe if that leaves out code. `y` and `known` are the rows at hand, if any."""
     state = problem.get_state()
-    if state["own_code"]:
+    # A cvxpy model is saved as it was written, and the same problem can be written in other ways.
+    if state["own_code"] or state.get("source"):
         with silenced():
             state["probe"] = _probe(problem, y, known)
     return state
@@ -31,7 +32,7 @@ def describe_problem(problem: Problem, y: Tensor | None, known: Tensor | None) -
 def problem_difference(problem: Problem, state: State) -> str | None:
     """How `problem` differs from the one that was described, if it does."""
     for name, value in problem.get_state().items():
-        if name not in ("own_code", "options") and (found := _difference(name, value, state.get(name))):
+        if name not in ("own_code", "options", "source") and (found := _difference(name, value, state.get(name))):
             return found
     probe = state.get("probe")
     if probe is None:

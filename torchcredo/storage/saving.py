@@ -21,7 +21,7 @@ from ..decide.config import BOUNDS, SCORES, Config
 from ..decide.sampler import Sampler
 from ..models import as_model
 from ..models.use import model_device, model_name, move_model, own_device
-from ..problems import FiniteProblem, LinearProgram, Problem
+from ..problems import ConvexProgram, FiniteProblem, LinearProgram, Problem
 from ..problems.identity import describe_problem, problem_difference
 from .archive import damaged, on_device
 from .models import describe_model, model_from_state, repeats_probe, same_scores
@@ -160,7 +160,8 @@ def _missing(name: str, saved: State) -> str:
 def _problem(path: FilePath, saved: State, given: Problem | None) -> Problem:
     if given is None:
         with reading(path):
-            return (FiniteProblem if saved["kind"] == "FiniteProblem" else LinearProgram).from_state(saved)
+            kinds: dict[str, Any] = {kind.__name__: kind for kind in (ConvexProgram, FiniteProblem, LinearProgram)}
+            return kinds[saved["kind"]].from_state(saved)
     if not isinstance(given, Problem):
         raise ValueError(f"problem must be the {saved['kind']} that was saved, not a {type(given).__name__}.")
     if difference := problem_difference(given, saved):

@@ -12,7 +12,7 @@ from ...core.chunks import slices
 from ...data.cases import EPS
 from ...data.conversion import to_numpy
 from ...margins.nonlinear import Nonlinear
-from ...programs.affine import Solved, SolvedProgram
+from ...programs.affine import ExtensiveForm, Solved, SolvedProgram
 from ...programs.conic.expressions import slope_bound
 from ...programs.conic.program import ConicProgram, check_completed
 from ...programs.costs import ProbedForm
@@ -28,10 +28,10 @@ class UncertainCosts:
 
     program: ConicProgram
 
-    def affine_program(self) -> SolvedProgram:
+    def affine_program(self, extensive_form: ExtensiveForm) -> SolvedProgram:
         model = self.program.model
         form = AffineForm(lambda z: self._terms(self._complete(z)), self._own_noise, model.first_stage.shared_cost)
-        return SolvedProgram(form, self._solve, model.dim, model.scenario_dim, self.program.solve_stochastic)
+        return SolvedProgram(form, self._solve, model.dim, model.scenario_dim, extensive_form)
 
     def nonlinear_route(self, budget: int) -> Nonlinear:
         model = self.program.model
@@ -67,7 +67,9 @@ class UncertainCosts:
         return answers
 
     def _optimum(self, y: Tensor) -> Tensor:
-        return self._shortened(self.program.optimal_points(y, self.program.whole.answers(to_numpy(y))))
+        answers = self.program.whole.answers(to_numpy(y))
+        points, solved = torch.from_numpy(answers.points).to(y.device), torch.from_numpy(answers.status == OPTIMAL)
+        return self._shortened(self.program.differentiable(points, y, solved))
 
     def _solve(self, lifted: Tensor, *, repeatable: bool = False) -> Solved:
         answers = self._answers(lifted[:, :-1])

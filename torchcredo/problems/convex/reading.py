@@ -39,8 +39,25 @@ def read_model(problem: Any, variable: Any, parameter: Any, known: Any) -> Model
     return model
 
 
+def own_values(leaves: Any) -> torch.Tensor | None:
+    """The values that some parameters hold, joined, with 0 where there is none. None if no parameter has one."""
+    leaves = [] if leaves is None else _as_list(leaves)
+    values = [None if leaf.sparse_idx is not None else leaf.value for leaf in leaves]
+    if all(value is None for value in values):
+        return None
+    dense = (value.toarray() if hasattr(value, "toarray") else value for value in values)
+    parts = [
+        np.zeros(leaf.size) if value is None else np.ravel(value) for leaf, value in zip(leaves, dense, strict=True)
+    ]
+    return torch.from_numpy(np.concatenate(parts).astype(np.float64))
+
+
+def _as_list(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _listed(given: Any, kind: type, name: str, present: list[Any], *, may_be_empty: bool = False) -> list[Any]:
-    leaves = list(given) if isinstance(given, list | tuple) else [given]
+    leaves = _as_list(given)
     if not all(isinstance(leaf, kind) for leaf in leaves) or not (leaves or may_be_empty):
         raise ValueError(
             f"{name} must be a cvxpy {kind.__name__} or a list of them, not {given!r:.80}. A slice or another "

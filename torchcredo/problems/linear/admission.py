@@ -72,7 +72,7 @@ def _check_feasible(region: Polyhedron, z: np.ndarray, rounding: float, names: l
     _refuse(np.abs(z - z.round()) * region.integer, 1e-6, lambda column: f"the integrality of {variable(column)}")
     z = np.clip(np.where(region.integer, z.round(), z), region.lower, region.upper) + 0.0
     # Another solver's 1e-16 for a zero would otherwise count as a real regret.
-    dust = 8 * EPS * np.abs(z).max(1, keepdims=True)
+    dust = np.minimum(8 * EPS * np.abs(z).max(1, keepdims=True), 1e-11)
     for bound in (region.lower, region.upper):
         z = np.where(np.abs(z - bound) <= dust, bound, z)
     if region.integer.all():
@@ -82,7 +82,8 @@ def _check_feasible(region: Polyhedron, z: np.ndarray, rounding: float, names: l
     for start in range(0, len(z), size):
         part = z[start : start + size].T
         excess = region.sides.excess((region.matrix @ part).T)
-        allowed = relative * (abs(region.matrix) @ np.abs(part)).T + floor * region.row_norms
+        # A whole number is exact, so a big M beside it excuses nothing.
+        allowed = (abs(region.matrix) @ (relative * np.abs(part) + floor * ~region.integer[:, None])).T
         _refuse(excess, allowed, region.row_names.__getitem__, start)
     return z
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.arguments import check_choice, check_count, check_jobs
-from ...core.diagnostics import NotListableError, SenseWarning, warn
+from ...core.diagnostics import SenseWarning, warn
 from ...core.memo import Memo
 from ...data.conversion import ArrayLike
 from ...io.model_file import read_model
@@ -25,12 +25,10 @@ from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
 from .admission import admitted, is_listed_vertex
 from .arrays import Arrays, Loadings, array_model
 from .named import ModelNames, Patterns, named_model
-from .router import Options, Router
+from .router import MAX_VERTICES, Options, Router
 from .vertices import Listing
 
 SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
-
-_MAX_VERTICES = 10_000
 
 
 class LinearProgram(Problem):
@@ -113,7 +111,7 @@ class LinearProgram(Problem):
         maximize: bool = False,
         names: Sequence[str] | None = None,
         search: SearchChoice = "auto",
-        max_vertices: int = _MAX_VERTICES,
+        max_vertices: int = MAX_VERTICES,
         budget: int = BUDGET,
         time_limit: float | None = None,
         mip_gap: float = 0.0,
@@ -238,14 +236,7 @@ class LinearProgram(Problem):
     @property
     def vertices(self) -> Tensor:
         """The vertices in lexicographic order; for a pure integer problem, its feasible points."""
-        listing = self._router.listing()
-        if isinstance(listing, str) or listing.has_lines:
-            reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
-            raise NotListableError(
-                f"The vertices of the feasible set cannot be listed. {reason}",
-                "Pass the decisions that you want audited: their risk needs no list.",
-            )
-        return torch.from_numpy(listing.points.copy())
+        return self._router.vertices()
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
@@ -262,7 +253,7 @@ class LinearProgram(Problem):
         self,
         model: LinearModel,
         search: SearchChoice = "auto",
-        max_vertices: int = _MAX_VERTICES,
+        max_vertices: int = MAX_VERTICES,
         budget: int = BUDGET,
         time_limit: float | None = None,
         mip_gap: float = 0.0,

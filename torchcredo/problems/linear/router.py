@@ -26,6 +26,7 @@ from .cases import CaseRoute
 from .vertices import Listing, edges_at, reduced_costs, try_to_list, vertex_rounding
 
 HOST = torch.device("cpu")
+MAX_VERTICES = 10_000
 
 _WIDEST_TO_PREFER_A_LIST = 24
 _WIDEST_TO_LIST_IN_EACH_CASE = 8
@@ -69,6 +70,16 @@ class Router:
             return "With recourse, the best decision need not be one."
         most = self.options.max_vertices
         return self.listings.get(most, lambda: try_to_list(self.model.polyhedron, most))
+
+    def vertices(self) -> Tensor:
+        listing = self.listing()
+        if isinstance(listing, str) or listing.has_lines:
+            reason = listing if isinstance(listing, str) else "It holds a whole line, and so has none; add bounds."
+            raise NotListableError(
+                f"The vertices of the feasible set cannot be listed. {reason}",
+                "Pass the decisions that you want audited: their risk needs no list.",
+            )
+        return torch.from_numpy(listing.points.copy())
 
     def listing_in_use(self) -> Listing | None:
         """The vertices, if the answers come from them."""

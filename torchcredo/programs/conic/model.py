@@ -184,6 +184,9 @@ class Model:
         values = self.values(inputs.new_zeros(1, self.dim), inputs)
         return evaluate(self._shared, values).reshape(-1).expand(len(inputs))
 
+    def with_whole_numbers(self, z: Tensor) -> Tensor:
+        return torch.where(torch.from_numpy(self.integer[: self.dim]).to(z.device), z.round() + 0.0, z)
+
     def with_declared_signs(self, z: Tensor) -> Tensor:
         """Decisions `[..., d]` without the dust that a solver leaves on the wrong side of zero."""
         variables = self.variables[: self.decision_count]

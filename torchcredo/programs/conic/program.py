@@ -230,35 +230,36 @@ class ConicProgram(Program):
 
     def checked(self, z: Tensor, rounding: float) -> Tensor:
         """Decisions `[D, d]` with their integer entries and signs exact, or an `InfeasibleDecisionError`."""
-        model = self.model
-        integer = torch.from_numpy(model.integer[: model.dim]).to(z.device)
-        whole = torch.where(integer, z.round() + 0.0, z)
-        if len(off := ((z - whole).abs() > 1e-6 + 4 * rounding * z.abs()).nonzero()):
-            row, entry = off[0].tolist()
-            raise InfeasibleDecisionError(row, f"entry {entry} must be a whole number, not {float(z[row, entry]):.6g}.")
-        values, noise = model.values(whole), model.noise(whole, None, 1e-7 + 4 * rounding)
-        for rule, name in model.rules:
-            if not rule.parameters() and (excess := violation(rule, values, noise, _DUST)).any():
-                row = int(excess.nonzero()[0, 0])
-                reason = f"it breaks {name} ({rule!s:.80}) by {float(excess[row]):.3g}."
-                raise InfeasibleDecisionError(row, f"{reason} Correct the decision or the constraint.")
-        z = model.with_declared_signs(whole)
+        if broken := self.broken_rule(z, rounding):
+            raise InfeasibleDecisionError(*broken)
+        z = self.model.with_declared_signs(self.model.with_whole_numbers(z))
         if self._completion is not None:
             check_completed(self._completion.solution(z[:, :0], z, rounding))
         return z
 
-    def check_not_empty(self) -> None:
-        """Of the constraints that hold no input, with no search over whole numbers."""
-        fixed = self.model.fixed_constraints
-        if fixed.constraints and Conic(fixed.compiled)(np.zeros((1, 0))).status[0] == INFEASIBLE:
-            raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen one.")
+    def broken_rule(self, z: Tensor, rounding: float) -> tuple[int, str] | None:
+        """A decision that breaks a constraint on the decision alone, and how."""
+        model = self.model
+        whole = model.with_whole_numbers(z)
+        if len(off := ((z - whole).abs() > 1e-6 + 4 * rounding * z.abs()).nonzero()):
+            row, entry = off[0].tolist()
+            return row, f"entry {entry} must be a whole number, not {float(z[row, entry]):.6g}."
+        values, noise = model.values(whole), model.noise(whole, None, 1e-7 + 4 * rounding)
+        for rule, name in model.rules:
+            if not rule.parameters() and (excess := violation(rule, values, noise, _DUST)).any():
+                row = int(excess.nonzero()[0, 0])
+                broken = f"it breaks {name} ({rule!s:.80}) by {float(excess[row]):.3g}."
+                return row, f"{broken} Correct the decision or the constraint."
+        return None
 
-    def optimal_points(self, inputs: Tensor, answers: Answers) -> Tensor:
-        """The points of `answers` as a function of the `inputs` that they answer. Whole numbers have no gradient."""
-        points = torch.from_numpy(answers.points).to(inputs.device)
-        if self.model.integer.any():
-            return points
-        return self._gradients.attach(points, inputs, torch.from_numpy(answers.status == OPTIMAL))
+    def is_empty(self) -> bool:
+        """Whether the constraints that hold no input contradict each other, with no search over whole numbers."""
+        fixed = self.model.fixed_constraints
+        return bool(fixed.constraints) and Conic(fixed.compiled)(np.zeros((1, 0))).status[0] == INFEASIBLE
+
+    def differentiable(self, points: Tensor, inputs: Tensor, solved: Tensor) -> Tensor:
+        """The leading entries of optimal points, as a function of their inputs. Whole numbers have no gradient."""
+        return points if self.model.integer.any() else self._gradients.attach(points, inputs, solved)
 
     def _pairs(self, decisions: Decisions, scenarios: Scenarios) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """Some places of `[K, B, W]` at a time, in order: their decisions, their inputs and the decisions' rounding."""
@@ -315,6 +316,33 @@ class ConicProgram(Program):
         from ...solvers.convex.gradients import Gradients
 
         return Gradients(self.model.compiled)
+
+
+class PiecewiseLinearProgram(Program):
+    """A linear model without recourse, in which cvxpy has added variables for atoms such as `pos` and `abs`.
+
+    Its optima come from the linear program, and a decision's cost from its formula, which takes no solve.
+    """
+
+    def __init__(self, conic: ConicProgram, linear: Program) -> None:
+        self._conic = conic
+        self._linear = linear
+        self.is_affine = conic.is_affine
+        self.is_fast = linear.is_fast
+
+    def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
+        return self._linear.solve(scenarios, points=points)
+
+    def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
+        return self._conic.evaluate(decisions, scenarios)
+
+    def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
+        if self.is_affine and not cvar:
+            return for_the_mean(self, scenarios)
+        return self._linear.solve_stochastic(scenarios, cvar)
+
+    def feasibility_margin(self, decisions: Decisions, scenarios: Scenarios) -> Tensor:
+        return self._conic.feasibility_margin(decisions, scenarios)
 
 
 def check_completed(rest: Solution) -> None:

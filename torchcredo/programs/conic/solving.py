@@ -11,9 +11,9 @@ from ...solvers.answers import OPTIMAL, Answers, Solver
 from ...solvers.convex.active_set import ActiveSet
 from ...solvers.convex.cones import Cone, ConeProgram, Pattern
 from ...solvers.convex.conic import Conic
-from ...solvers.convex.linear import Linear
 from ...solvers.convex.named import DIALECTS, Dialect, Named
 from ...solvers.highs import NO_LIMITS, Limits
+from .linear import Linear
 
 _EQUALITY, _INEQUALITY, _CURVED = 0, 1, 2
 

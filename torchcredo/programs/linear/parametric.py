@@ -165,11 +165,16 @@ def product(matrix: Any, device: torch.device) -> Callable[[Tensor], Tensor]:
 
 
 @dataclass(eq=False)
-class _ByHighs:
+class ByHighs:
     """A `Solver` for rows of inputs. A row may go on with how far each side is to be moved outward."""
 
     lp: ParametricLP
     highs: Highs
+
+    @classmethod
+    def repeatable(cls, lp: ParametricLP, limits: Limits) -> "ByHighs":
+        """Its answer to a row depends on that row alone."""
+        return cls(lp, Highs(lp.pattern[0], limits, start=lp.instances(lp.typical[None]), accepts_incumbent=True))
 
     @property
     def batch_size(self) -> int:
@@ -197,9 +202,8 @@ class Optimiser:
         self._device = device
         region = lp.pattern[0]
         self._is_mip = bool(region.integer.any())
-        start = lp.instances(lp.typical[None])
-        self._repeatable = _ByHighs(lp, Highs(region, limits, start=start, accepts_incumbent=True))
-        self._quick = self._repeatable if self._is_mip else _ByHighs(lp, Highs(region, limits, warm=True))
+        self._repeatable = ByHighs.repeatable(lp, limits)
+        self._quick = self._repeatable if self._is_mip else ByHighs(lp, Highs(region, limits, warm=True))
         self._is_used = abs(lp.cost_loading).sum(axis=0) + abs(lp.side_loading).sum(axis=0) > 0
         self._is_used[lp.matrix_loading.input] = True
         self._cost = kept(lp.cost, device)
@@ -288,7 +292,7 @@ class Optimiser:
         costs = self.costs(inputs) if self.lp.cost_loading.nnz else None
         return self.pool.solve(self.shifts(inputs), self._shift_sizes(inputs.abs()), costs, detailed)
 
-    def _by_highs(self, solver: _ByHighs, inputs: Tensor, detailed: bool, widths: np.ndarray | None = None) -> Optima:
+    def _by_highs(self, solver: ByHighs, inputs: Tensor, detailed: bool, widths: np.ndarray | None = None) -> Optima:
         rows = to_numpy(inputs) * self._is_used
         answers = self._run(solver, rows if widths is None else np.hstack([rows, widths]))
         solved = answers.status == OPTIMAL

@@ -35,7 +35,7 @@ class Plans(NamedTuple):
     def errors(self) -> Tensor:
         """How far each entry may be off, when it comes to meeting a constraint."""
         size = self.z.detach().abs()
-        floor = 1e-9 * size.amax(-1, keepdim=True).clamp_max(1.0)
+        floor = 1e-11 * size.amax(-1, keepdim=True).clamp_max(1.0)
         return torch.where(may_be_rounded(size), (SOLVER_ERROR + 4 * self.rounding) * size + floor, 1e-12 * size)
 
 

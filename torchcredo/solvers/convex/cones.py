@@ -165,6 +165,22 @@ class ConeProgram:
         sizes = [1] * (self.equalities + self.inequalities) + [cone.size for cone in self.cones]
         return np.repeat(np.arange(len(sizes)), sizes)
 
+    @cached_property
+    def is_bound(self) -> np.ndarray:
+        """Which entries of `A` are alone in a linear row."""
+        alone = np.bincount(self.A.rows, minlength=self.A.shape[0])[self.A.rows] == 1
+        return np.asarray(alone & (self.A.rows < self.equalities + self.inequalities))
+
+    def bounds(self, instances: Instances, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[N, n]` each: the lower and upper bounds that the rows of these entries set."""
+        rows, columns, factors = self.A.rows[entries], self.A.columns[entries], instances.A[:, entries]
+        limits = instances.b[:, rows] / np.where(factors == 0, 1.0, factors) + 0.0
+        fixes = (rows < self.equalities) & (factors != 0)
+        lower, upper = np.full(instances.q.shape, -np.inf), np.full(instances.q.shape, np.inf)
+        np.maximum.at(lower.T, columns, np.where(fixes | (factors < 0), limits, -np.inf).T)
+        np.minimum.at(upper.T, columns, np.where(fixes | (factors > 0), limits, np.inf).T)
+        return lower, upper
+
     def instances(self, inputs: np.ndarray) -> Instances:
         lifted = np.column_stack([inputs, np.ones(len(inputs))])
         return Instances(
@@ -174,6 +190,25 @@ class ConeProgram:
             A=self.A.entries(lifted),
             b=_mapped(self.b, lifted),
         )
+
+    def row_scales(self, instances: Instances, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[N, m]` each: the summed sizes of each constraint's terms at `x`, and at one unit of each of its variables.
+
+        The second serves where all the terms vanish. A variable's unit is 1, or less if a constraint on it says so.
+        """
+        A, b = np.abs(instances.A), np.abs(instances.b)
+        sides = b if self.A.varies or self.b[:, :-1].count_nonzero() else b[:1]
+        with np.errstate(divide="ignore"):
+            lengths = np.where(sides > 0, sides, np.inf)[:, self.A.rows] / A
+        columns, starts = np.unique(self.A.columns, return_index=True)
+        units = np.ones((len(lengths), x.shape[1]))
+        units[:, columns] = np.minimum.reduceat(lengths, starts, axis=1).clip(max=1.0)
+        scales = self.A.times(A, np.abs(x)) + b, self.A.times(A, units).clip(max=1.0)
+        if not self.cones:
+            return scales
+        together = adder(self.constraint_of_row, self.constraint_of_row[-1] + 1)
+        terms, unit = (_mapped(together, part)[:, self.constraint_of_row] for part in scales)
+        return terms, unit
 
     def value_gradient(self, x: np.ndarray, dual: np.ndarray) -> np.ndarray:
         """`[N, inputs]`: by the envelope theorem, the optimal value's gradient is the Lagrangian's."""

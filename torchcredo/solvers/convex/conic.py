@@ -20,15 +20,20 @@ ROUNDING = 5e-10
 """Relative to its size, how far an entry of a solution may be from the one that it stands for."""
 
 _REJECTED, _USABLE, _ACCURATE = 0, 1, 2
-_ATTEMPTS: tuple[tuple[str, float, dict[str, Any]], ...] = (
-    ("given", 1e-11, {}),
-    ("data", 1e-11, {}),
-    ("solution", 1e-11, {}),
-    ("given", 1e-9, {}),
-    ("solution", 1e-10, {"max_step_fraction": 0.8, "equilibrate_enable": False}),
+_AS_IT_IS = {"equilibrate_enable": False}
+_ATTEMPTS: tuple[tuple[float | None, float, dict[str, Any]], ...] = (
+    (None, 1e-11, {}),
+    (math.inf, 1e-11, _AS_IT_IS),
+    (1.0, 1e-11, _AS_IT_IS),
+    (None, 1e-9, {}),
+    (1e-3, 1e-11, _AS_IT_IS | {"max_step_fraction": 0.8}),
+    (1e-6, 1e-11, {}),
 )
-"""Units, tolerance and other settings, in turn: interior points can stall short of a tolerance, or on one path."""
-_BALANCING_SWEEPS = 20
+"""Units, tolerance and other settings, in turn: interior points can stall short of a tolerance, or on one path.
+
+The units are the user's, for None, or the natural ones. A finite number fits them to the last solution: a variable
+that vanishes there gets that share of its natural unit, or of the amount that would double the cost.
+"""
 
 
 class _Iterates(NamedTuple):
@@ -56,35 +61,41 @@ class Conic:
         program = self.program
         count = len(inputs)
         instances = program.instances(inputs)
-        x, latest = np.zeros((2, count, program.A.shape[1]))
+        x, latest, natural = np.zeros((3, count, program.A.shape[1]))
         dual = np.zeros((count, program.A.shape[0]))
-        values, errors, grades, infeasible, unbounded = np.zeros((5, count))
+        values, errors, grades = np.zeros((3, count))
+        status = np.full(count, FAILED)
         endings = np.full(count, "", dtype=object)
 
         def keep_the_better(rows: np.ndarray, found: _Iterates) -> None:
-            grade, value, error = _verify(program, instances.at(rows), found)
+            grade, value, error = _verify(program, instances.at(rows), found, natural[rows])
             better = (grade > grades[rows]) | ((grade == grades[rows]) & (error < errors[rows]))
             for kept, new in ((x, found.x), (dual, found.dual), (values, value), (errors, error), (grades, grade)):
                 kept[rows[better]] = new[better]
 
         if self.active_set is not None and count:
             keep_the_better(np.arange(count), _Iterates(*self.active_set(instances)))
-        for units, tolerance, options in _ATTEMPTS:
-            # A badly scaled program can look infeasible or unbounded, so that takes two attempts that agree.
-            rows = np.flatnonzero((grades < _ACCURATE) & (infeasible < 2) & (unbounded < 2) & (endings != "MaxTime"))
+        for share, tolerance, options in _ATTEMPTS:
+            rows = np.flatnonzero((grades < _ACCURATE) & (status == FAILED) & (endings != "MaxTime"))
             if not len(rows):
                 break
+            waiting = instances.at(rows)
+            units = None
+            if share == math.inf:
+                units = natural[rows] = [_natural_units(program, instances.at(rows[[k]])) for k in range(len(rows))]
+            elif share is not None:
+                units = _fitted_units(program, waiting, latest[rows], natural[rows], share)
             options = options | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
             options["time_limit"] = self.time_limit or math.inf
-            found, endings[rows] = _interior_point(program, instances.at(rows), units, latest[rows], options)
+            found, endings[rows] = _interior_point(program, waiting, units, options)
             keep_the_better(rows, found)
-            latest[rows] = np.where(np.isfinite(found.x), found.x, latest[rows])
-            infeasible[rows] += endings[rows] == "PrimalInfeasible"
-            unbounded[rows] += endings[rows] == "DualInfeasible"
+            if share is not None:  # In the user's units, a badly scaled program can look infeasible or unbounded.
+                latest[rows] = np.where(np.isfinite(found.x), found.x, latest[rows])
+                unsettled = rows[(grades[rows] == _REJECTED) | (share == math.inf)]
+                status[unsettled[endings[unsettled] == "PrimalInfeasible"]] = INFEASIBLE
+                status[unsettled[endings[unsettled] == "DualInfeasible"]] = UNBOUNDED
 
-        status = np.select(
-            [infeasible >= 2, unbounded >= 2, grades > _REJECTED], [INFEASIBLE, UNBOUNDED, OPTIMAL], FAILED
-        )
+        status[(status == FAILED) & (grades > _REJECTED)] = OPTIMAL
         points = program.value_gradient(x, dual) if self.gradients else x[:, program.point]
         points[status != OPTIMAL] = 0.0
         reason = ""
@@ -95,13 +106,16 @@ class Conic:
 
 
 @np.errstate(all="ignore")
-def _verify(program: ConeProgram, instances: Instances, found: _Iterates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _verify(
+    program: ConeProgram, instances: Instances, found: _Iterates, natural: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's grade, its value, and how far that may be from the optimal one, by the optimality conditions.
 
-    Only for the curved cones is an interior-point method's word taken that `s` and `dual` lie in them.
+    `found.x` is moved within its bounds. Only for the curved cones is an interior-point method's word taken that `s`
+    and `dual` lie in them. `natural` holds the variables' natural units, or zeros where they are not known.
     """
     P, q, offset, A, b = instances
-    x = found.x
+    x = found.x.clip(*program.bounds(instances, program.is_bound), out=found.x)
     nonneg = slice(program.equalities, program.equalities + program.inequalities)
     room = b - program.A.times(A, x)
     s = found.s.copy()
@@ -111,42 +125,37 @@ def _verify(program: ConeProgram, instances: Instances, found: _Iterates) -> tup
     dual[:, nonneg] = np.maximum(dual[:, nonneg], 0.0)
 
     violation = np.abs(room - s)
-    terms = program.A.times(np.abs(A), np.abs(x)) + np.abs(b)
-    # A row whose terms all vanish at the solution is judged by what a unit of its variables would add.
-    unit = np.minimum(program.A.times(np.abs(A), np.ones_like(x[:1] if len(A) == 1 else x)), 1.0)
-    own_terms = terms
-    if program.cones:
-        together = adder(program.constraint_of_row, program.constraint_of_row[-1] + 1)
-        own_terms, unit = ((together.T @ (together @ part.T)).T for part in (terms, unit))
+    terms, unit = program.row_scales(instances, x)
 
     slope = program.P.times(P, x)
     forces = program.A.transpose_times(np.abs(A), np.abs(dual)) + program.P.times(np.abs(P), np.abs(x)) + np.abs(q)
-    imbalance = np.abs(slope + q + program.A.transpose_times(A, dual))
-    least_cost = np.minimum(_least(q), _least(P))
-    stationary = _largest(imbalance) <= 1e-8 * (_largest(forces) + _largest(P) + least_cost)
+    imbalance = slope + q + program.A.transpose_times(A, dual)
+    # The duals of a variable's own bounds can be scaled to take up its imbalance.
+    is_bound = program.is_bound
+    share = imbalance / program.A.transpose_times(A * is_bound, dual)
+    is_taken_up = np.abs(share) <= 1
+    dual[:, program.A.rows[is_bound]] *= 1 - np.where(is_taken_up, share, 0.0)[:, program.A.columns[is_bound]]
+    imbalance = np.where(is_taken_up, 0.0, np.abs(imbalance))
     # A cost that the solver has lost among larger ones may pay for a long way.
-    lost = (imbalance * ((imbalance > 1e-3 * forces) & (q != 0))).sum(1) * np.maximum(_largest(b), _largest(x))
+    least_cost = np.minimum(_least(q), _least(P))
+    is_lost = imbalance > 1e-7 * (forces + least_cost[:, None] * (q == 0))
+    reach = np.where(natural > 0, 100 * natural, np.maximum(np.maximum(_largest(b), _largest(x)), 1.0)[:, None])
+    lost = (imbalance * is_lost * reach).sum(1)
 
     curvature = (x * slope).sum(1)
     size = np.abs(q * x).sum(1) + np.abs(curvature)
     error = np.abs((dual * s).sum(1)) + (np.abs(dual) * violation).sum(1) + (np.abs(x) * imbalance).sum(1) + lost
-    accurate = (violation <= 1e-9 * own_terms + 1e-11 * unit).all(1)
+    accurate = (violation <= 1e-9 * terms + 1e-11 * unit).all(1)
     accurate &= error <= 1e-8 * (size + least_cost * np.minimum(_least(b), 1.0))
-    usable = (violation <= 1e-8 * own_terms + 1e-9 * unit).all(1) & (error <= 1e-5 * (size + least_cost))
-    grade = np.select(
-        [~(stationary & np.isfinite(error)), accurate, usable], [_REJECTED, _ACCURATE, _USABLE], _REJECTED
-    )
+    usable = (violation <= 1e-8 * terms + np.maximum(1e-9 * unit, 1e-15)).all(1) & (error <= 1e-5 * (size + least_cost))
+    grade = np.where(accurate, _ACCURATE, usable) * np.isfinite(error)
     return grade, curvature / 2 + (q * x).sum(1) + offset, error + 2 * EPS * (size + (np.abs(dual) * terms).sum(1))
 
 
 def _interior_point(
-    program: ConeProgram, instances: Instances, units: str, guesses: np.ndarray, options: dict[str, Any]
+    program: ConeProgram, instances: Instances, units: Any, options: dict[str, Any]
 ) -> tuple[_Iterates, np.ndarray]:
-    """Clarabel's solutions, and its word for how each solve ended.
-
-    The `units` of the variables and rows are those "given", those in which the "data" is nearest to 1, or those in
-    which a "solution" near `guesses` is.
-    """
+    """Clarabel's solutions, and its word for how each solve ended. `units` are the variables' in each row, if any."""
     import clarabel
 
     settings = clarabel.DefaultSettings()
@@ -167,8 +176,11 @@ def _interior_point(
     row_unit, unit = np.ones(height), np.ones(width)
     for row, (entries, b, q) in enumerate(zip(A_entries, instances.b, instances.q, strict=True)):
         A.data = entries
-        if units != "given":
-            row_unit, unit = _units(program, entries, b, q, guesses[row] * (units == "solution"))
+        if units is not None:
+            unit = 2.0 ** np.log2(units[row]).round()
+            terms = np.bincount(program.A.rows, np.abs(entries) * unit[program.A.columns], height) + np.abs(b)
+            terms = np.bincount(program.constraint_of_row, terms)[program.constraint_of_row]
+            row_unit = 2.0 ** np.log2(np.where(terms > 0, terms, 1.0)).round()
             A.data = entries * unit[program.A.columns] / row_unit[program.A.rows]
         curvature = P_entries[row] * unit[P_rows] * unit[P_columns]
         cost_unit = max(np.abs(q * unit).max(), np.abs(curvature).max(initial=0.0)) or 1.0
@@ -182,30 +194,36 @@ def _interior_point(
     return found, endings
 
 
-def _units(
-    program: ConeProgram, entries: np.ndarray, b: np.ndarray, q: np.ndarray, guess: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two for the rows and the variables: the sizes in `guess`; if it is zero, Curtis and Reid's."""
-    constraint = program.constraint_of_row
+@np.errstate(all="ignore")
+def _fitted_units(
+    program: ConeProgram, instances: Instances, x: np.ndarray, natural: np.ndarray, share: float
+) -> np.ndarray:
+    cost = np.abs(x * instances.q).sum(1) + np.abs(x * program.P.times(instances.P, x)).sum(1)
+    doubling = np.where(cost > 0, cost, np.inf)[:, None] / np.abs(instances.q)
+    return np.asarray(np.maximum(np.abs(x), share * np.minimum(natural, doubling)))
+
+
+def _natural_units(program: ConeProgram, instance: Instances) -> np.ndarray:
+    """Curtis and Reid's scaling: by least squares in the logarithms, the terms of each constraint come out alike.
+
+    The costs count as one more constraint. They weigh little, since one may be a penalty; so does a limit that the
+    origin meets, since it may stand for no limit at all.
+    """
+    from scipy.sparse.linalg import spsolve
+
+    entries, b, q = instance.A[0], instance.b[0], instance.q[0]
     height, width = program.A.shape
-    if guess.any():
-        unit = np.where(guess != 0, np.abs(guess), EPS * np.abs(guess[guess != 0]).min())
-        terms = np.bincount(program.A.rows, np.abs(entries) * unit[program.A.columns], height) + np.abs(b)
-        terms = np.bincount(constraint, terms)[constraint]
-        row_log, log = np.log2(np.where(terms > 0, terms, 1.0)), np.log2(unit)
-        return 2.0 ** row_log.round(), 2.0 ** log.round()
-    # The right-hand sides count as one more column, and the costs as one more row.
+    constraint = program.constraint_of_row
+    is_limit = (b > 0) & (np.arange(height) >= program.equalities)
     sizes = np.abs(np.concatenate([entries, b, q]))
-    rows = np.concatenate([constraint[program.A.rows], constraint, np.full(width, height)])[sizes > 0]
-    columns = np.concatenate([program.A.columns, np.full(height, width), np.arange(width)])[sizes > 0]
-    logs = np.log2(sizes[sizes > 0])
-    in_row = np.bincount(rows, minlength=height + 1).clip(1)
-    in_column = np.bincount(columns, minlength=width + 1).clip(1)
-    log = np.zeros(width + 1)
-    for _ in range(_BALANCING_SWEEPS):
-        row_log = np.bincount(rows, logs + log[columns], height + 1) / in_row
-        log = np.bincount(columns, row_log[rows] - logs, width + 1) / in_column
-    return 2.0 ** (row_log[constraint] - log[-1]).round(), 2.0 ** (log[:-1] - log[-1]).round()
+    used = sizes > 0
+    weights = np.concatenate([np.ones(len(entries)), np.where(is_limit, 1e-3, 1.0), np.full(width, 1e-3)])[used]
+    rows = np.concatenate([constraint[program.A.rows], constraint, np.full(width, height)])[used]
+    columns = np.concatenate([program.A.columns, np.full(height, width), np.arange(width)])[used]
+    # The unknowns are the logarithms of the variables' units, and then of the constraints'.
+    design = sparse.vstack([adder(columns, width + 1)[:-1], -adder(rows, height + 1)])
+    normal = (design * weights) @ design.T + 1e-9 * sparse.eye_array(design.shape[0])
+    return np.asarray(2.0 ** spsolve(normal.tocsc(), -design @ (weights * np.log2(sizes[used])))[:width])
 
 
 def _clarabel_cone(cone: Cone) -> Any:

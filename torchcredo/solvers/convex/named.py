@@ -71,9 +71,7 @@ class Named:
         self._name = name
         self._options = options
         self._local = threading.local()
-        self._polish = None
-        if program.integer.any() and not program.integer.all():
-            self._polish = Conic(program.holding(np.flatnonzero(program.integer)))
+        self._checker = Conic(program.holding(np.flatnonzero(program.integer)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Named, (self._program, self._name, self._options)
@@ -109,30 +107,46 @@ class Named:
             for row, values in enumerate(inputs):
                 status[row], x[row], gaps[row], factors[row], failure = self._solve(values)
                 reason = reason or failure
-        P, q, offset, _, b = program.instances(inputs)
-        terms = x * (q + program.P.times(P, x) / 2)
-        values = terms.sum(1) + offset
-        # A cost that is lost in the solver's tolerance may pay for a long way.
-        lost = np.abs(
-            q * (np.abs(q) * factors[:, None] < _LEAST_SEEN_COST) * (np.abs(q) < 1e-6 * np.abs(q).max(1)[:, None])
-        )
-        errors = _ACCURACY * np.abs(terms).sum(1) + lost.sum(1) * np.abs(np.hstack([b, x])).max(1)
-        errors += np.divide(_ACCURACY / 10, factors, out=np.zeros_like(factors), where=factors > 0)
-        answers = Answers(x[:, program.point], status, reason, _ACCURACY, values, errors, values - gaps)
-        if self._polish is None:
+        answers, sizes, trusted = self._judged(inputs, x, status, factors)
+        answers.bounds -= gaps
+        answers.reason = reason
+        found = status == OPTIMAL
+        if (doubted := found & ~trusted).any():
+            answers.status[doubted] = FAILED
+            answers.reason = f"{self._name}'s tolerances are too coarse for the smallest numbers. Rescale the model."
+        if program.integer.all():
             return answers
 
-        # A search over whole numbers meets the constraints only roughly, which would blur small regrets.
-        rows = np.flatnonzero(status == OPTIMAL)
-        found = self._polish(np.hstack([x[:, program.integer], inputs])[rows])
-        found.points = np.where(program.integer[program.point], answers.points[rows], found.points)
+        # Clarabel takes over what is in doubt. After a search over whole numbers, which meets the constraints only
+        # roughly, it solves for the other variables again.
+        rows = np.flatnonzero(found & trusted if program.integer.any() else doubted)
+        better = self._checker(np.hstack([x[:, program.integer], inputs])[rows])
+        better.points = np.where(program.integer[program.point], answers.points[rows], better.points)
         # Where the search gained more than its tolerance allows, as through a big M, other whole numbers may be better.
-        flattered = found.values - values[rows] > 1e-5 * np.abs(terms[rows]).sum(1) + 1e3 * errors[rows]
-        found.bounds = np.where(
-            (gaps[rows] > 0) | flattered, np.minimum(answers.bounds[rows], found.values), found.values
-        )
-        answers[rows[found.status == OPTIMAL]] = found[found.status == OPTIMAL]
+        flattered = better.values - answers.values[rows] > 1e-5 * sizes[rows] + 1e3 * answers.errors[rows]
+        unproven = program.integer.any() & ((gaps[rows] > 0) | flattered)
+        better.bounds[unproven] = np.minimum(answers.bounds[rows], better.values)[unproven]
+        answers[rows[better.status == OPTIMAL]] = better[better.status == OPTIMAL]
         return answers
+
+    def _judged(
+        self, inputs: np.ndarray, x: np.ndarray, status: np.ndarray, factors: np.ndarray
+    ) -> tuple[Answers, np.ndarray, np.ndarray]:
+        """The answers, the sizes of their terms, and which are accurate for each linear row and each cost."""
+        program = self._program
+        P, q, offset, A, b = instances = program.instances(inputs)
+        excess = (program.A.times(A, x) - b)[:, : program.equalities + program.inequalities]
+        excess[:, : program.equalities] = np.abs(excess[:, : program.equalities])
+        allowed = 1e-6 * np.add(*program.row_scales(instances, x))[:, : excess.shape[1]] + 1e-15
+        terms = x * (q + program.P.times(P, x) / 2)
+        values, sizes = terms.sum(1) + offset, np.abs(terms).sum(1)
+        # A cost that is lost in the solver's tolerance may pay for a long way.
+        costs = np.abs(q)
+        is_lost = (costs * factors[:, None] < _LEAST_SEEN_COST) & (costs < 1e-6 * costs.max(1, keepdims=True))
+        lost = (costs * is_lost).sum(1) * np.abs(np.hstack([b, x])).max(1)
+        errors = _ACCURACY * (sizes + 0.1 / factors) + lost
+        trusted = (excess <= allowed).all(1) & (lost <= 1e-5 * sizes + _ACCURACY / factors)
+        return Answers(x[:, program.point], status.copy(), "", _ACCURACY, values, errors, values.copy()), sizes, trusted
 
     def _solve(self, inputs: np.ndarray, *, with_objective: bool = True) -> tuple[int, Any, float, float, str]:
         """The status, `x`, its gap to the proven bound, the factor on the objective, and the reason for a failure."""
