@@ -59,7 +59,8 @@ def test_each_kind_of_law(read, law, names, support):
     scenarios, weights = law.support()
     assert dict(zip(map(tuple, scenarios.tolist()), weights.tolist(), strict=True)) == pytest.approx(support)
     generator = torch.Generator().manual_seed(0)
-    for draws in (law.sample(4000, generator=generator), law.sample_common(4000, generator=generator)):
+    in_contexts = law.sample(2000, x=[[0], [1]], generator=generator).flatten(0, 1)
+    for draws in (law.sample(4000, generator=generator), law.sample_common(4000, generator=generator), in_contexts):
         shares = (draws[:, None] == scenarios).all(2).double().mean(0)
         assert shares.tolist() == pytest.approx(weights.tolist(), abs=0.032)  # Four standard errors.
 

@@ -26,10 +26,34 @@ class BuiltInModel:
 
     fitted_schema: Schema | None = None
 
+    def sample(
+        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
+    ) -> Tensor:
+        """Draw scenarios, independently for each context.
+
+        Args:
+            num_samples: K, the number of draws.
+            x: Contexts `[B, q]`, if the model was fitted with them. Named columns are matched by name.
+            generator: The source of all randomness; by default, torch's global generator.
+
+        Returns:
+            `[K, p]`, or `[K, B, p]` with `x`.
+
+        Raises:
+            ValueError: If the model is not fitted, or `x` is unlike the contexts that it was fitted on.
+        """
+        return self._sample(check_count(num_samples, "num_samples"), x, generator, common=False)
+
     def sample_common(
         self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
+        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch.
+
+        A network's can still differ in their last digits, since a matrix product rounds by the order of its rows.
+        """
+        return self._sample(check_count(num_samples, "num_samples"), x, generator, common=True)
+
+    def _sample(self, count: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
         raise NotImplementedError
 
 
@@ -89,34 +113,9 @@ class FittedModel(BuiltInModel):
         self._device = rows.y.device
         return self
 
-    def sample(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draw scenarios, independently for each context.
-
-        Args:
-            num_samples: K, the number of draws.
-            x: Contexts `[B, q]`, if the model was fitted with them. Named columns are matched by name.
-            generator: The source of all randomness; by default, torch's global generator.
-
-        Returns:
-            `[K, p]`, or `[K, B, p]` with `x`.
-
-        Raises:
-            ValueError: If the model is not fitted, or `x` is unlike the contexts that it was fitted on.
-        """
-        return self._sample(num_samples, x, generator, common=False)
-
-    def sample_common(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch."""
-        return self._sample(num_samples, x, generator, common=True)
-
-    def _sample(self, num_samples: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
+    def _sample(self, count: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
         schema = fitted(self.fitted_schema, self)
         contexts = schema.read_contexts(x, self._device)
-        count = check_count(num_samples, "num_samples")
         if contexts is None:
             return self._draw(schema, None, Noise((count,), self._device, generator, common=False))
         shape = (count, 1 if common else len(contexts))

@@ -17,6 +17,9 @@ from .randomness import Noise
 class DiscreteLaw(BuiltInModel):
     """Independent blocks of entries, each with finitely many outcomes. `read_smps` makes it; it needs no `fit`.
 
+    Only the number of contexts matters to its draws. `sample` draws independently, and `sample_common` gives a Latin
+    hypercube.
+
     Args:
         outcomes: For each block, `[k, w]`: the k values that its w entries may take. A scenario joins the blocks.
         probabilities: For each block, `[k]`: positive, with sum 1.
@@ -73,29 +76,6 @@ class DiscreteLaw(BuiltInModel):
             weights *= probabilities[pick]
         return torch.cat(blocks, dim=1), weights
 
-    def sample(self, num_samples: int, *, x: ArrayLike = None, generator: torch.Generator | None = None) -> Tensor:
-        """Draw scenarios, independently of each other.
-
-        Args:
-            num_samples: K, the number of draws.
-            x: Contexts `[B, q]`. Only their number matters.
-            generator: The source of all randomness; by default, torch's global generator.
-
-        Returns:
-            `[K, p]`, or `[K, B, p]` with `x`.
-        """
-        count = check_count(num_samples, "num_samples")
-        noise = Noise((count,) if x is None else (count, len(x)), self.device, generator, common=False)
-        return self._draws([noise.uniform() for _ in self._outcomes])
-
-    def sample_common(
-        self, num_samples: int, *, x: ArrayLike = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Like `sample`, but a Latin hypercube, which is the same for all contexts."""
-        noise = Noise((check_count(num_samples, "num_samples"),), self.device, generator, common=True)
-        draws = self._draws([noise.stratified() for _ in self._outcomes])
-        return draws if x is None else draws[:, None].expand(-1, len(x), -1)
-
     def get_state(self) -> dict[str, Any]:
         """The law as JSON values and tensors."""
         return {"outcomes": self._outcomes, "probabilities": self._probabilities, "names": self.names}
@@ -105,12 +85,12 @@ class DiscreteLaw(BuiltInModel):
         """The law that `get_state` described. It has no predictor."""
         return cls(**state)
 
-    def _draws(self, uniforms: list[Tensor]) -> Tensor:
-        blocks = zip(self._outcomes, self._probabilities, uniforms, strict=True)
-        return torch.cat(
-            [
-                outcomes[torch.bucketize(uniform, probabilities.cumsum(0)[:-1], right=True)]
-                for outcomes, probabilities, uniform in blocks
-            ],
-            dim=-1,
-        )
+    def _sample(self, count: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
+        shape = (count,) if x is None else (count, 1 if common else len(x))
+        noise = Noise(shape, self.device, generator, common)
+        blocks = []
+        for outcomes, probabilities in zip(self._outcomes, self._probabilities, strict=True):
+            uniform = noise.stratified() if common else noise.uniform()
+            blocks.append(outcomes[torch.bucketize(uniform, probabilities.cumsum(0)[:-1], right=True)])
+        draws = torch.cat(blocks, dim=-1)
+        return draws if x is None else draws.expand(-1, len(x), -1)

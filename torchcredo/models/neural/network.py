@@ -52,36 +52,6 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
         """
         return self._prepare(TrainingRows.read(y, x, self.device))
 
-    def sample(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Draw scenarios in the user's units, independently for each context.
-
-        Args:
-            num_samples: K, the number of draws.
-            x: Contexts `[B, q]`, if the model was fitted with them. Named columns are matched by name.
-            generator: The source of all randomness; by default, torch's global generator.
-
-        Returns:
-            `[K, p]`, or `[K, B, p]` with `x`.
-
-        Raises:
-            ValueError: If the model is not fitted, or `x` is unlike the contexts that it was fitted on.
-        """
-        with nullcontext() if generator is None else seeded(next_seed(generator), self.device):
-            return self._sample(num_samples, x, self.draw)
-
-    def sample_common(
-        self, num_samples: int, *, x: ArrayLike | None = None, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """Like `sample`, but all contexts share one base noise, so a context's draws do not depend on its batch.
-
-        They can still differ in their last digits, since a matrix product rounds by the size and order of its rows.
-        """
-        if x is None:
-            return self.sample(num_samples, generator=generator)
-        return self._sample(num_samples, x, self.draw_common, restart=next_seed(generator))
-
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors. A risk layer is not part of it."""
         form = self._form()
@@ -116,12 +86,17 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
         """Which of the `p` columns varied in training. The others are 0 in standard units, and a loss may skip them."""
         return self.y_units.spread > 0
 
-    def _sample(
+    def _sample(self, count: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
+        if common and x is not None:
+            return self._in_blocks(count, x, self.draw_common, restart=next_seed(generator))
+        with nullcontext() if generator is None else seeded(next_seed(generator), self.device):
+            return self._in_blocks(count, x, self.draw)
+
+    def _in_blocks(
         self, num_samples: int, x: ArrayLike | None, draw: Callable[[int, Tensor], Tensor], restart: int | None = None
     ) -> Tensor:
         """Call `draw` block by block. Given a seed `restart`, the noise starts from it for each block of contexts."""
         schema = fitted(self.fitted_schema, self)
-        num_samples = check_count(num_samples, "num_samples")
         contexts = self._standard_x(x, 1)
         draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
         # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
