@@ -64,6 +64,7 @@ def test_recourse_and_an_uncertain_right_hand_side(run, demands):
 
 
 def test_known_inputs_are_read_for_each_case_and_saved(run, demands):
+    demands = demands.head(12)
     demands.to_csv("past.csv", index=False)
     Path("new.csv").write_text("week,limit\nspring,3\nautumn,25\n")
     fit = f"audit sites.lp past.csv --recourse 'ship*' --recourse short --known limit --decisions plans.csv {COUNT}"
@@ -123,6 +124,26 @@ def test_without_covariates_every_row_certifies_listed_candidates(run, trips, se
     frame, unfitted = run(f"{AUDIT} --seed {seed} --format csv").frame, run(f"{AUDIT} {COUNT}").frame
     columns = ["name", "certificate", "risk_calibrated", "observed_failures", "calibration_rows"]
     assert frame[columns].equals(unfitted[columns]) and frame["risk_mc"].notna().all()
+
+
+def test_max_risk_savings_and_bounds_are_the_librarys(run, trips):
+    options = "--new new.csv --max-risk 0.2 --by cost --level 0.8"
+    content = json.loads(run(f"{AUDIT} {options} --advice --format json --save s.credo").out)
+    new = tc.read_table("new.csv", covariates=["load", "weather"])
+    advice = tc.Credo.load("s.credo").recommend(x=new, max_risk=0.2, by="cost", level=0.8)
+    expected = json.loads(advice.to_json())
+    assert content["savings"] == expected["savings"] and advice.automatic.any()
+    frame = run(f"audit s.credo {options} --format csv").frame.groupby("context").first()
+    assert frame["advice_automatic"].tolist() == advice.automatic.tolist()
+    assert frame["advice_objective_bound"].tolist() == pytest.approx(advice.objective_bound.tolist())
+
+
+def test_a_service_level_is_certified(run):
+    Path("m.lp").write_text("Minimize\n cost: order\nSubject To\n demand: order >= 1\nBounds\n order <= 500\nEnd\n")
+    demand = np.random.default_rng(0).uniform(0, 100, 400).round(1)
+    np.savetxt("past.csv", demand, "%g", header="demand", comments="")
+    result = run("audit m.lp past.csv --by cost --service-level 0.8 --advice --format csv")
+    assert 80 <= result.frame["order"][0] < 97 and "--recourse" not in result.err
 
 
 def write_forecasts(trips, members=12):

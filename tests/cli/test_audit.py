@@ -56,7 +56,7 @@ def test_it_says_what_it_understood(run, trips):
         "Sense: minimize",
         "Costs: North Road, south_road, FERRY.",
         "Covariates: load, weather (text: rain, storm, sun).",
-        "Unused: day.",
+        "Dates: day, from 2024-01-01 to 2024-07-18.",
         "seed 3: 50 fit the residual model and 150 calibrate",
     ):
         assert said in result.err
@@ -195,7 +195,7 @@ def test_the_report_holds_what_repeats_it(run, trips):
     assert run(line).out.startswith("What to do")
     page = Path("report.html").read_text(encoding="utf-8")
     assert f"torchcredo {line}" in page
-    assert "Unused: day." in page
+    assert "Unused: none." in page
     for name in ("routes.lp", "trips.csv", "new.csv"):
         assert hashlib.sha256(Path(name).read_bytes()).hexdigest() in page
 

@@ -59,6 +59,11 @@ def test_a_date_of_issue_and_a_covariate_never_say_which_case_a_row_is():
     assert label_texts(read("sky,Road,Ferry\nsun,1,2\n", ROUTES, labels=[]).frame.index) == []
 
 
+def test_a_first_column_of_whole_numbers_numbers_the_cases():
+    assert label_texts(read("ward,Road,Ferry\n144,1,2\n", ROUTES).frame.index) == ["144"]
+    assert label_texts(read("Road,Ferry\n144,1\n").frame.index) == []
+
+
 def test_overlapping_exports_count_once():
     found = read(csv(pd.concat([DAYS, DAYS[10:], DAYS[25:]])), ROUTES)
     assert found.values == COSTS and "45 of the 85 rows repeat" in found.warnings[0]

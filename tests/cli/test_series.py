@@ -83,6 +83,10 @@ def test_days_on_which_the_clocks_change_are_left_out_and_counted(written):
     assert found.frame.astype(int).to_numpy().tolist() == [list(range(24))] * 211
 
 
+def test_an_hour_that_is_missing_in_winter_is_no_change_of_the_clocks():
+    assert "1 day without exactly the usual 24 periods: 2024-01-02" in read(csv(SERIES.drop(30)), per="day").warnings[0]
+
+
 def test_covariates_are_folded_unless_they_hold_all_day():
     table = SERIES.assign(load=range(len(HOURS)), sky=np.repeat(["sun", "rain"] * 7, 24))
     frame = read(csv(table), [f"price_{hour}" for hour in range(24)], covariates=["load", "sky"], per="day").frame

@@ -277,6 +277,8 @@ def _add_audit_options(parser: ArgumentParser) -> None:
     add("--advice", action="store_true", help="give only the advice, with or without --new; it is quicker")
     estimates = "the paper's p, e and mc (default: yes, unless there is recourse or a constraint varies)"
     add("--estimates", action=BooleanOptionalAction, help=estimates)
+    automatic = "also say which cases may be decided with no one looking, so that at most this share of them fail"
+    add("--max-risk", metavar="R", type=_PROBABILITY, help=automatic)
     add("--confidence", metavar="C", type=_PROBABILITY, default=0.95, help="of the certificates (default: 0.95)")
 
     _add_study_options(parser)
@@ -299,7 +301,7 @@ def _add_backtest_options(parser: ArgumentParser) -> None:
     _add_study_options(parser)
     _add_table_options(parser)
     _add_output_options(parser, "keep the monitor, to go on with: torchcredo monitor PATH")
-    parser.set_defaults(new=None, confidence=0.95)
+    parser.set_defaults(new=None, confidence=0.95, max_risk=None)
 
 
 def _add_monitor_options(parser: ArgumentParser) -> None:

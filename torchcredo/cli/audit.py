@@ -149,7 +149,8 @@ def _audit(run: Run, whole: Credo, cases: Frames, plans: pd.DataFrame | None) ->
         audit = credo.audit(candidates, **cases, **asked, estimates=estimates)
     audit = replace(audit, labels=_labeller(audit.labels, plans), advise=None)
     # A ranking says what to do only if it lists the model's decisions, for all cases alike and by the aim in hand.
-    suffices = is_listed and not cases and arguments.by != "cvar" and arguments.service_level is None
+    asks_more = arguments.by == "cvar" or arguments.service_level or arguments.max_risk
+    suffices = is_listed and not cases and not asks_more
     if suffices or (calibration.training is None and len(calibration.rows) < 2):
         return audit
     advice = _advice(run, whole, cases, plans)

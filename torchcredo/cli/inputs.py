@@ -118,7 +118,7 @@ def _from_model_file(run: Run) -> tuple[Problem, Frames]:
         source, uncertain=uncertain, known=known, recourse=recourse, maximize=arguments.maximize
     )
     past["y"].columns = problem.scenario_names
-    if not recourse and not set(uncertain) <= set(model.names):
+    if not recourse and not arguments.service_level and not set(uncertain) <= set(model.names):
         run.warn(
             "A constraint is uncertain but every variable is decided beforehand, so a plan fails whenever it breaks "
             "one. Name the variables that can still be chosen afterwards in --recourse."
@@ -259,7 +259,7 @@ def kinds_of(encoder: Encoder) -> dict[str, str]:
 
 def aims(run: Run) -> dict[str, Any]:
     """What the advice is asked to achieve, as keywords of `Credo.recommend`."""
-    return {name: getattr(run.arguments, name) for name in ("by", "level", "service_level", "confidence")}
+    return {name: getattr(run.arguments, name) for name in ("by", "level", "service_level", "max_risk", "confidence")}
 
 
 def training_count(run: Run, rows: int) -> int:

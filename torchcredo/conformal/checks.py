@@ -117,8 +117,8 @@ def check_confidence(confidence: float) -> None:
 
 
 def check_span(x: Tensor, low: Tensor, high: Tensor, rows: int, name: str) -> None:
-    """Heavy tails put a rare context far out, so only a share of them counts."""
-    far = (((x - (low + high) / 2).abs() > 3.5 * (high - low)) & (high > low)).any(1)
+    """Far is outside the range by over half of it. Heavy tails put a rare context there, so it takes a share."""
+    far = (((x - (low + high) / 2).abs() > high - low) & (high > low)).any(1)
     if rows >= 30 and far.sum() > 0.05 * len(x):
         warn(
             f"Some contexts lie far outside the calibration rows, such as row {int(far.nonzero()[0, 0])} of {name} "

@@ -150,6 +150,11 @@ def _indexed(
         # In a file of one row any column would tell the cases apart.
         barred = [title for title in frame if options.labels == [] and not _may_label(frame[title])]
         labels = list(map(str, case_columns(frame, [*numbers, *barred], covariates)))
+        # A first column of whole numbers that is known to be no value, such as a ward's, numbers the cases.
+        first = frame.iloc[:, 0]
+        is_spare = (numbers or covariates) and first.name not in (*numbers, *covariates, *barred)
+        if not labels and is_spare and first.dtype.kind == "i" and 2 * first.nunique() > len(first):
+            labels = [str(first.name)]
     if not labels:
         return frame
     options.labels = options.labels or labels

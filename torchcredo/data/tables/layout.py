@@ -15,7 +15,7 @@ from .long import widen
 from .names import Wanted, measure_of, name_key, with_unit, without_serial, words_of
 from .numbers import holds_numbers, is_blank, is_number
 from .rows import check_fields, without_notes
-from .series import counts_periods
+from .series import tells_rows_apart
 from .table import SEARCHED_ROWS, Holds, Table, as_label, counted, distinct, listed
 
 _SEARCHED_COLUMNS = 30
@@ -61,7 +61,7 @@ def guess_names(sheet: Table) -> list[str]:
     if len(dates) == 1 and (len(titles) == 1 or sheet.options.values in titles):
         repeats = len(body) / len(distinct(body.column(dates[0]))[1])
         for column, title in enumerate(top[at]):
-            tells_cases = column in (*dates, *numeric) or counts_periods(title) or name_key(title) == "member"
+            tells_cases = column in (*dates, *numeric) or tells_rows_apart(title)
             if not tells_cases and 1.5 < repeats < len(names := distinct(body.column(column))[1]) + 0.5:
                 return names.to_pylist()
     return titles or top[at]

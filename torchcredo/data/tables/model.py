@@ -50,6 +50,7 @@ def read_history(
     """The past cases of a model, whose costs and right-hand sides are uncertain where the table has a column.
 
     Args:
+        reader: How to read it.
         source: The table.
         costs: The model's own cost of each variable.
         sides: The names of its constraints.
@@ -98,7 +99,7 @@ def read_history(
         "Right-hand sides": [table.title(numbers[name]) for name in numbers if name not in found],
         "Known before deciding": [table.title(numbers[name]) for name in fixed],
         "Covariates": [_described(frame[name]) for name in contexts],
-        "Unused": [table.title(column) for column in unused],
+        "Unused": [table.title(column) for column in unused if table.title(column) not in frame.index.names],
     }
     for role, titles in roles.items():
         if titles or role in ("Covariates", "Unused"):
@@ -268,6 +269,7 @@ def read_forecasts(
     """A frame `[cases, columns]` for each member of an ensemble, from a row for each case and member.
 
     Args:
+        reader: How to read it.
         source: The table.
         columns: The uncertain values.
         members: If the forecasts are of one column, the titles or patterns of columns that are each a member.
@@ -290,11 +292,12 @@ def read_forecasts(
     # Rows may come in any order if a column says which member each is.
     if named := [title for title in frame if "member" in words_of(title)]:
         frame = frame.sort_values(named[0], kind="stable")
-    member = pd.Index(frame.groupby(level=levels, dropna=False).cumcount(), name="member")
     if reader.options.per:
-        with silenced():
-            frame = fold(frame[wanted].set_index(member, append=True), table, series)
-        frame = frame.droplevel(-1)
+        by_time = frame[wanted[0]].groupby(level=levels, dropna=False)
+        counts = by_time.transform("size").to_numpy()
+        frame = frame[wanted].set_index(pd.Index(by_time.cumcount(), name="member"), append=True)
+        # The members of an hour that comes twice, as the clocks go back, cannot be told apart.
+        frame = fold(frame[counts <= np.median(counts)], table, series).droplevel(-1)
     sizes = Counter(label_texts(frame.index))
     ((size, _),) = Counter(sizes.values()).most_common(1)
     if others := [label for label, count in sizes.items() if count != size]:

@@ -10,18 +10,13 @@ import pandas as pd
 
 from ...core.diagnostics import warn
 from .dates import date_columns
-from .names import (
-    column_named,
-    match_names,
-    name_key,
-    without_serial,
-    words_of,
-)
+from .names import column_named, match_names, name_key, without_serial, words_of
 from .numbers import holds_numbers
 from .table import Table, counted, listed
 
 _NUMBERED = re.compile(r"(.*?)[_\[(, ]*(\d+)[\])]?")
 _HOURS = {"day": 24, "week": 168}
+_CLOCK_MONTHS = (3, 4, 9, 10, 11)
 _PERIOD_WORDS = {"hour", "hr", "he", "period", "slot", "interval", "quarter", "time", "stunde"}
 
 
@@ -40,6 +35,10 @@ def families(names: Iterable[str]) -> dict[str, list[str]]:
 
 def counts_periods(title: object) -> bool:
     return not _PERIOD_WORDS.isdisjoint(words_of(str(title)))
+
+
+def tells_rows_apart(title: str) -> bool:
+    return counts_periods(title) or name_key(title) == "member"
 
 
 def series_in(table: Table, names: Collection[str]) -> dict[str, list[str]]:
@@ -102,12 +101,8 @@ def columns_of_numbers(table: Table, taken: Collection[int | None] = ()) -> list
     """Those that hold values, unlike dates, the numbers of periods and members, and marks of censoring."""
     taken = {*taken, *date_columns(table), column_named(table, table.options.censored)}
     titled = [column for column, title in enumerate(table.header) if title and column not in taken]
-    counts = {column for column in titled if all(map(str.isdecimal, table.sample(column)))}
-    counts = {
-        column
-        for column in counts
-        if counts_periods(table.header[column]) or name_key(table.header[column]) == "member"
-    }
+    counts = [column for column in titled if tells_rows_apart(table.header[column])]
+    counts = [column for column in counts if all(map(str.isdecimal, table.sample(column)))]
     return [column for column in titled if column not in counts and holds_numbers(table.sample(column))]
 
 
@@ -146,7 +141,7 @@ def fold(frame: pd.DataFrame, table: Table, names: Mapping[str, list[str]]) -> p
     if not is_whole.any():
         raise ValueError(f"{source} has no {per} with one row for each period. Give it rows at even steps.")
     days = labels.get_level_values(0)
-    changes_clock = np.abs(sizes - count) * _HOURS[per] == count
+    changes_clock = (np.abs(sizes - count) * _HOURS[per] == count) & days.month.isin(_CLOCK_MONTHS)
     if changes_clock.any():
         left = counted(len(set(days[changes_clock])), per)
         table.note(
@@ -161,7 +156,6 @@ def fold(frame: pd.DataFrame, table: Table, names: Mapping[str, list[str]]) -> p
     rows = order[is_whole[cases[order]]].reshape(-1, count)
     columns = {}
     for title, column in frame.items():
-        values = column.to_numpy()[rows]
         titles = names.get(title, [f"{title}_{period}" for period in range(count)])
         if len(titles) != count:
             raise ValueError(
@@ -170,7 +164,7 @@ def fold(frame: pd.DataFrame, table: Table, names: Mapping[str, list[str]]) -> p
             )
         codes = pd.factorize(column)[0][rows]
         if column.dtype == bool:
-            columns[title] = values.any(1)
+            columns[title] = column.to_numpy()[rows].any(1)
         elif title not in names and (codes == codes[:, :1]).all():
             columns[title] = column.array[rows[:, 0]]
         else:
