@@ -4,6 +4,6 @@ import sys
 
 from benchmarks.paper.harness import main
 
-from . import advice, demand, forest, monitor
+from . import advice, demand, forest, monitor, promises
 
-sys.exit(main(__doc__, demand.run, *advice.EXPERIMENTS, forest.run, monitor.run))
+sys.exit(main(__doc__, demand.run, *advice.EXPERIMENTS, forest.run, monitor.run, promises.run))

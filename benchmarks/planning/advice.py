@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import highspy
@@ -41,8 +42,11 @@ class TwoStage:
             recourse=np.flatnonzero(~first),
         )
 
-    def highs_loop(self, draws: np.ndarray) -> np.ndarray:
-        """The plans `[B, d]` for draws `[K, B, p]`: one extensive form, whose right-hand sides change for each case."""
+    def highs_loop(self, draws: np.ndarray, *, warm: bool = True) -> np.ndarray:
+        """The plans `[B, d]` for draws `[K, B, p]`: one extensive form, whose right-hand sides change for each case.
+
+        A `warm` solve starts from the last case's basis, so its choice among tied plans depends on that case.
+        """
         count = len(draws)
         first = sparse.kron(np.ones((count, 1)), self.rows[:, : self.dim])
         matrix = sparse.hstack([first, sparse.kron(sparse.eye(count), self.rows[:, self.dim :])], format="csr")
@@ -62,6 +66,8 @@ class TwoStage:
         plans = []
         for scenarios in draws.transpose(1, 0, 2):
             highs.changeRowsBounds(rows, np.arange(rows), lower, (scenarios @ self.loading.T).ravel())
+            if not warm:
+                highs.clearSolver()
             highs.run()
             plans.append(highs.getSolution().col_value[: self.dim])
         return np.array(plans)
@@ -135,7 +141,7 @@ def on_demand(options: Options) -> list[Claim]:
             credo = tc.Credo(newsvendor(short, BOTH_COSTS - short).problem(), model, epsilon=150, num_samples=draws)
             credo.seed = options.seed + seed
             credo.fit(fit.y, x=fit.x).calibrate(calibration.y, x=calibration.x)
-            advice, seconds = timed(lambda credo=credo: credo.recommend(x=test.x, by="cost"))
+            advice, seconds = timed(partial(credo.recommend, x=test.x, by="cost"))
             spent += seconds / costs[0].size
             plans = advice.decisions.numpy(), peer[name], advice.fixed_decision.numpy()
             costs[:, column, seed] = [mean_cost(orders, test.y, short) for orders in plans]
@@ -155,7 +161,7 @@ def with_the_true_law(options: Options) -> list[Claim]:
         "newsvendor, ratio 0.8": (newsvendor(np.array([4.0]), np.array([1.0])), Demands(1), 0.8),
         "newsvendor, ratio 0.95": (newsvendor(np.array([19.0]), np.array([1.0])), Demands(1), 0.95),
         "capacity at 4 sites for 6 towns, with covariates": (network(4, 6), Demands(6, slope=0.3), None),
-        "leasing some of 5 sites for 8 towns": (network(5, 8, lease=300), Demands(8), None),
+        "leasing some of 5 sites for 8 towns": (network(5, 8, lease=220), Demands(8), None),
     }
     table = []
     for name, (job, law, ratio) in progress(jobs.items(), "Problems"):
@@ -173,7 +179,7 @@ def with_the_true_law(options: Options) -> list[Claim]:
         if ratio:
             least = cost([100 * np.exp(0.2 * 2**0.5 * norm.ppf(ratio))])
         elif job.binary:
-            least = min(cost(np.array(plan)) for plan in product((0.0, 1.0), repeat=job.dim) if sum(plan) >= 2)
+            least = min(cost(np.array(plan)) for plan in product((0.0, 1.0), repeat=job.dim) if sum(plan) >= 3)
         else:
             least = cost(job.highs_loop(law.sample(many, **new, generator=generator).numpy()))
         excesses = []
@@ -191,14 +197,14 @@ def with_the_true_law(options: Options) -> list[Claim]:
 
 
 def against_a_loop(options: Options) -> list[Claim]:
-    """All of `recommend`, beside one warm-started extensive form for each calibration row and new case."""
+    """All of `recommend`, beside one extensive form for each calibration row and new case."""
     draws, rows = (10, 20) if options.quick else (100, 100)
     short = SHORT_COSTS["1 to 9, by product"]
     jobs = {
         "orders of 7 products": (newsvendor(short, BOTH_COSTS - short), rows),
         "capacity at 4 sites for 6 towns": (network(4, 6), rows),
         "capacity at 10 sites for 30 towns": (network(10, 30), rows // 5),
-        "leasing some of 5 sites for 8 towns": (network(5, 8, lease=300), rows // 5),
+        "leasing some of 5 sites for 8 towns": (network(5, 8, lease=220), rows // 5),
     }
     table = []
     for name, (job, count) in progress(jobs.items(), "Problems"):
@@ -209,12 +215,19 @@ def against_a_loop(options: Options) -> list[Claim]:
         x = law.rows(count + count // 4, 10**6)[1]["x"]
         samples = credo.model.sample(draws, x=x, generator=torch.Generator().manual_seed(0)).numpy()
         new = x[count:]
-        _, ours = timed(lambda credo=credo, new=new: credo.recommend(x=new, by="cost"))
-        _, loop = timed(lambda job=job, samples=samples: job.highs_loop(samples))
-        table.append([name, f"{count} + {len(new)}", f"{ours:.2f} s", f"{loop:.2f} s", f"{ours / loop:.2f}"])
+        _, ours = timed(partial(credo.recommend, x=new, by="cost"))
+        loops = [timed(partial(job.highs_loop, samples, warm=warm))[1] for warm in (False, True)]
+        beside = [f"{loop:.2f} s ({ours / loop:.1f}x)" for loop in loops]
+        table.append([name, f"{count} + {len(new)}", f"{ours:.2f} s", *beside])
     print_table(
         f"Processor time on one thread, with {draws} draws",
-        ["problem", "calibration rows + new cases", "`recommend`", "highspy loop", "ratio"],
+        [
+            "problem",
+            "calibration rows + new cases",
+            "`recommend`",
+            "highspy loop (ours over it)",
+            "the same, warm-started",
+        ],
         table,
     )
     return []

@@ -1,5 +1,6 @@
 """What the checks add to a small call, and what calibration adds to a large one."""
 
+import time
 from argparse import Namespace
 from functools import partial
 
@@ -43,9 +44,33 @@ def calibrated(options: Namespace) -> None:
     )
 
 
+def many_cases(options: Namespace) -> None:
+    """A model of the user's own is asked for one case at a time when a rule chooses, which costs the advice dearly."""
+    z = choices(3, 10)[:100].to(options.device)
+    x = normal(1000, 10, options=options)
+    y = x + normal(1000, 10, options=options, stream=2)
+    table = []
+    for model, count in ((tc.ResidualModel(), 100_000), (NoisyContext(), 20_000)):
+        new = normal(200 if options.quick else count, 10, options=options, stream=1)
+        times = []
+        for ask in (
+            lambda credo, x: credo.risk(z, x=x, method="calibrated"),
+            lambda credo, x: credo.regret_bound(z, x=x),
+            lambda credo, x: credo.recommend(x=x),
+        ):
+            credo = tc.Credo(tc.FiniteProblem(z), model).fit(y[:500], x=x[:500]).calibrate(y[500:], x=x[500:])
+            start = time.process_time()
+            seconds(partial(ask, credo, new))
+            times.append(time.process_time() - start)
+        table.append([type(model).__name__, f"{len(new):,}", *(f"{t:.1f} s ({t / times[0]:.1f}x)" for t in times)])
+    header = ["model", "cases", "calibrated risk", "`regret_bound`", "`recommend`"]
+    print_table("100 decisions, K = 100, n = 500, processor time of a first call", header, table)
+
+
 def run(options: Namespace) -> None:
     small(options)
     calibrated(options)
+    many_cases(options)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ _MOST_SLOW_ROWS = 100
 _MOST_TRIALS = 2**23
 """Pairs of a training row and a candidate."""
 _LEAD_WORTH_TESTING = 0.05
+_OPTIMA_WITH_RECOURSE = 3
 
 Ladder = Callable[[float], Rule]
 """From the stretch of the scenarios to a rule. The greater the stretch, the more cautious the rule."""
@@ -186,7 +187,9 @@ def least_risky_rule(average: StochasticRule, simulator: Simulator) -> LeastRisk
     """Among the user's candidates, the pool of rivals or the listed decisions; failing those, a case's own optima."""
     config = average.config
     candidates = average.candidates or simulator.pool or _vertices(config)
-    own_optima = 0 if simulator.solves == AFFINE_OWN_SOLVES else config.own_solves
+    own_optima = _OPTIMA_WITH_RECOURSE if config.problem.has_recourse else config.own_solves
+    if simulator.solves == AFFINE_OWN_SOLVES:
+        own_optima = 0
     return LeastRiskyRule(config, average, simulator, candidates, own_optima)
 
 

@@ -30,8 +30,8 @@ Policy = Callable[..., Any]
 
 _BISECTIONS = 6
 _SOLVED_TOGETHER = 64
-_JUDGED_DRAWS = 16
-"""Where each cost takes a solve."""
+_JUDGED_DRAWS = 24
+"""With recourse, where each cost is the optimum of a program."""
 
 _validating: ContextVar[Calibration | None] = ContextVar("validating", default=None)
 
@@ -186,7 +186,7 @@ class LeastRiskyRule(Rule):
         if not self.own_optima:
             return {"points": points[0]}
         scenarios = config.sampler.scenarios(cases)
-        judged = scenarios if config.evaluates_fast else fewer(scenarios, _JUDGED_DRAWS)
+        judged = fewer(scenarios, _JUDGED_DRAWS) if config.problem.has_recourse else scenarios
         own = torch.arange(len(cases), device=config.device)
         with silenced():
             optima = program.solve(fewer(scenarios, self.own_optima))
