@@ -28,6 +28,8 @@ def read(problem, y, **arguments):
         ({"date": DAYS.astype(str), "sky": list("abcdef")}, [], ["date"]),
         ({"last service": DAYS}, ["last service"], []),
         ({"sky": list("abcdef")}, ["sky"], []),
+        ({"trip": range(3, 9)}, [], ["trip"]),
+        ({"visitors": [7, 3, 1, 9, 0, 4]}, [], []),
         ({"sky": list("aabbab"), "trip id": range(6)}, [], ["trip id"]),
         ({"year": [2023] * 3 + [2024] * 3, "month": [1, 2, 3] * 2}, [], ["year", "month"]),
     ],
@@ -104,6 +106,8 @@ def test_a_demand_that_is_subtracted_in_a_stock_balance(rng):
     demand = pd.DataFrame({"demand": rng.normal(10, 1, 30)})
     with pytest.warns(tc.CredoWarning, match="'demand' is -10, but nearly every row of y has the opposite sign"):
         tc.Credo(problem).calibrate(demand)
+    with pytest.warns(tc.CredoWarning, match="opposite sign"):
+        problem.solve_stochastic(demand)
     tc.Credo(problem).calibrate(-demand)
     tc.Credo(problem).calibrate(demand - 10)
 
@@ -196,3 +200,11 @@ def test_rows_that_are_labelled_in_different_ways_are_still_held_together(routes
     ]:
         with pytest.raises(ValueError, match="another order"):
             read(routes, y, **arguments)
+
+
+def test_numbers_that_name_cases_are_not_confused_with_other_numbers(routes):
+    y = pd.DataFrame({"trip": range(3, 11), "road": 1.0, "ferry": 2.0}, index=range(1, 9))
+    assert read(routes, y, x=y.road).cases.labels.tolist() == y.trip.tolist()
+    day = tc.FiniteProblem(np.eye(2), names=["run_1", "run_0"])
+    counts = pd.DataFrame({0: range(8), 1: 5, "note": "fine"})
+    assert read(day, counts).y[-1].tolist() == [5, 7]

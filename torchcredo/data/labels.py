@@ -20,6 +20,7 @@ from .columns import (
     is_frame,
     is_numbering,
     is_pandas,
+    match_labels,
     words,
 )
 
@@ -66,7 +67,8 @@ def case_columns(frame: Any, values: Names = (), covariates: Names = ()) -> list
 
     They are the date, but not a date of issue; and, if dates repeat, the time of day and a name such as a store's.
     A covariate counts only beside a repeated date, or if it is a date that is plainly called so. With no date they
-    are a column of names, or parts of a date such as a year and a month, if those tell most rows apart.
+    are a column of names, parts of a date such as a year and a month, or a first column of sorted whole numbers, if
+    those tell most rows apart.
     """
     taken = {*values, *frame.columns[frame.columns.duplicated()]}
     free = [label for label, dtype in frame.dtypes.items() if label not in taken and dtype.kind != "f"]
@@ -84,7 +86,8 @@ def case_columns(frame: Any, values: Names = (), covariates: Names = ()) -> list
     dates = [label for label in dates if label not in covariates or title[label] <= _DATE]
     if not dates:
         parts = [label for label in others if title[label] <= _CALENDAR | _TIME_OF_DAY and title[label]]
-        for group in [*([label] for label in names), parts, texts[:1]]:
+        serial = [label for label in others if label == frame.columns[0] and _counts_on(frame[label])]
+        for group in [*([label] for label in names), parts, serial, texts[:1]]:
             columns = [label for label in group if label not in covariates]
             if columns and 2 * cases(columns) > len(frame):
                 return columns
@@ -114,8 +117,13 @@ def values_by_case(table: ArrayLike, names: Names | None = None, columns: Names 
     table = as_pandas(table, names)
     if not is_frame(table):
         return table
-    values = names or [label for label, dtype in table.dtypes.items() if _may_be_value(table, label, dtype)]
-    if len(values) >= table.shape[1]:
+    if names and len(names) >= table.shape[1]:
+        return table
+    if names and (order := match_labels(table.columns, names)):
+        values = list(table.columns[order])
+    else:
+        values = [label for label, dtype in table.dtypes.items() if _may_be_value(table, label, dtype)]
+    if len(values) == table.shape[1]:
         return table
     indexed = with_cases(table, columns, values=values)
     if indexed is table:
@@ -206,7 +214,9 @@ def _compare(theirs: Any, own: Any, name: str, first_name: str) -> bool:
         return keys is not None
     shared = keys[0].isin(keys[1]), keys[1].isin(keys[0])
     same_set = shared[0].all() and shared[1].all()
-    if not same_set and (is_numbering(theirs) or is_numbering(own)):
+    # Numbers of two sorts, such as those of rows and those of trips, overlap by chance.
+    unrelated = is_numbering(theirs) or is_numbering(own) or (own.dtype.kind in "iu" and own.name != theirs.name)
+    if unrelated and not same_set:
         return False
     if same_set or not keys[0][shared[0]].unique().equals(keys[1][shared[1]].unique()):
         raise ValueError(
@@ -331,6 +341,11 @@ class Axis:
 
     def columns_of(self, value: ArrayLike, argument: str) -> ArrayLike:
         return in_order(value, argument, self.names)
+
+
+def _counts_on(column: Any) -> bool:
+    is_sorted = column.dtype.kind in "iu" and (column.is_monotonic_increasing or column.is_monotonic_decreasing)
+    return is_sorted and len(column) > 5
 
 
 def _may_be_value(table: Any, label: Hashable, dtype: Any) -> bool:

@@ -138,8 +138,8 @@ class Schema:
                 raise ValueError(f"samples has {cases.samples.shape[2]} columns but y has {rows.y.shape[1]}.")
             seen = rows.y if rows.censored is None else rows.y.masked_fill(rows.censored, torch.nan)
             check_caps(to_numpy(seen), self.columns.get("y"), "y")
-            _check_signs(rows.y, getattr(problem, "file_costs", None), problem.scenario_names, "y")
-            _check_signs(cases.known, getattr(problem, "file_known", None), problem.known_names, "known")
+            _check_signs(rows.y, problem.file_costs, problem.scenario_names, "y")
+            _check_signs(cases.known, problem.file_known, problem.known_names, "known")
         copies = {name: value.clone() for name, value in vars(cases).items() if isinstance(value, Tensor)}
         return replace(rows, cases=replace(cases, **copies))  # type: ignore[arg-type]
 
@@ -344,7 +344,7 @@ class Schema:
                 f"{list(draws.shape)}. For one case, pass samples[:, None]."
             )
         if self.step is None:
-            _check_signs(draws[:100, :10], getattr(problem, "file_costs", None), problem.scenario_names, "samples")
+            _check_signs(draws[:100, :10], problem.file_costs, problem.scenario_names, "samples")
         return draws
 
     def _read_mask(self, censored: ArrayLike, y: ArrayLike, scenarios: Tensor) -> Tensor:

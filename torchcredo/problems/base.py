@@ -24,18 +24,17 @@ from ..core.diagnostics import (
 from ..core.memo import Memo
 from ..core.tolerance import Tolerance
 from ..data.cases import EPS, Scenarios
-from ..data.checks import check_unused
+from ..data.checks import check_signs, check_unused
 from ..data.columns import Names, borrowed_names
 from ..data.conversion import (
     ArrayLike,
     as_rows,
     as_tensor,
-    check_same_rows,
     distinct_rows,
     rounding_of,
     to_numpy,
 )
-from ..data.labels import value_labels, values_by_case
+from ..data.labels import check_same_rows, value_labels, values_by_case
 from ..margins.query import NO_WORK, Need, Pairs, Query, RouteReport
 from ..margins.route import Route, verdicts
 from ..programs.base import Decisions, Program, Solution
@@ -97,6 +96,8 @@ class Problem(ABC):
     continuous = True
     scenario_names: list[str] | None = None
     known_names: list[str] | None = None
+    file_costs: Tensor | None = None
+    file_known: Tensor | None = None
 
     def __init__(self, dim: int, scenario_dim: int | None, maximize: bool, names: Sequence[str] | None) -> None:
         self.dim = dim
@@ -198,6 +199,8 @@ class Problem(ABC):
         y = y.reshape(len(y), -1, y.shape[-1])
         shape = len(y), max(y.shape[1], len(inputs))
         check_same_rows(scenarios, weights, "weights", "scenarios")
+        if self.file_costs is not None:
+            check_signs(to_numpy(y.flatten(0, 1)), to_numpy(self.file_costs), self.scenario_names, "scenarios")
         if weights is None:
             check_unused(scenarios, self.scenario_names, "scenarios")
         cases = Scenarios.of(
