@@ -204,3 +204,10 @@ def test_samples_name_the_columns_where_nothing_else_does(windy):
     _, y = windy
     credo = tc.Credo(tc.FiniteProblem(np.eye(2))).calibrate(y.to_numpy(), samples=[y])
     assert credo.risk([0, 1], samples=[pd.DataFrame({"ferry": [60], "road": [40]})], method="mc") == 1
+
+
+def test_an_index_alone_reaches_a_name_if_all_share_one_stem():
+    table = pd.DataFrame({"steak": [1], "fish": [2]})
+    assert as_tensor(table, "y", columns=["demand[fish]", "demand[steak]"]).tolist() == [[2, 1]]
+    with pytest.raises(ValueError, match="lacks the columns"):
+        as_tensor(table, "y", columns=["demand[fish]", "price[steak]"])

@@ -83,8 +83,8 @@ def words(label: Hashable) -> tuple[str | int, ...]:
 def match_labels(labels: Names, names: Names, argument: str = "The table") -> list[int] | None:
     """The place of each name among the labels, or None if some name has none.
 
-    Text must be the name itself. A number, or a label of several levels, is compared by its words, with or without
-    those that all the names begin with.
+    Text must be the name itself, or its index if all are like `demand[fish]`. A number, or a label of several
+    levels, is compared by its words, with or without those that all the names begin with.
 
     >>> match_labels([0, 1, 2], ["run_0", "run_2", "run_1"]), match_labels([("km", "b"), ("km", "a")], ["a", "b"])
     ([0, 2, 1], [1, 0])
@@ -166,6 +166,9 @@ def first_few(labels: Any) -> str:
 def _spellings(labels: list[Hashable], names: list[Hashable]) -> Iterator[tuple[Names, Names]]:
     """The labels and the names in forms that can be compared, the strictest first."""
     yield labels, names
+    indexed = [str(name).partition("[") for name in names]
+    if len({stem for stem, _, _ in indexed}) == 1 and all(index.endswith("]") for _, _, index in indexed):
+        yield labels, [index[:-1] for _, _, index in indexed]
     # Polars and Arrow can hold a number only as text.
     loose = [None if isinstance(label, str) and not label.isdecimal() else label for label in labels]
     forms = [loose]
