@@ -24,7 +24,9 @@ def test_the_template_repeats_the_demo_whose_cases_differ_and_whose_advice_beats
     advice = json.loads(run(command.replace("--out advice.html", "--format json")).out)
     cases = pd.DataFrame(advice["rows"])
     assert cases["decision"].nunique() == 3 and cases["risk"].max() > 2 * cases["risk"].min()
-    assert advice["beats"] == {"best fixed decision": True, "specialist (today's rule)": True}
+    assert advice["beats"] == {"best fixed decision": True, "specialist": True}
+    assert cases["automatic"].nunique() == 2 and advice["causes"][0]["regret_removed"] > 0
+    assert next(row["lower"] for row in advice["savings"] if row["baseline"] == "specialist") > 0
 
     past, new = pd.read_csv("history.csv"), pd.read_csv("new.csv")
     real = load_diabetes(as_frame=True, scaled=False).frame.set_index(["bmi", "bp", "s5"])["target"]

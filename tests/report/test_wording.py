@@ -120,6 +120,13 @@ def test_when_no_case_can_be_automatic_it_says_how_many_rows_it_would_take():
     assert "2 of 2 cases" in text and "about 1,200 past cases" in text
 
 
+def test_an_automatic_case_that_is_riskier_than_the_promise_is_pointed_out():
+    both = torch.tensor([True, True])
+    assert "as here, can be riskier" in printed(advice(automatic=both, max_risk=0.1))
+    assert "as here, can be riskier" not in printed(advice(automatic=both, max_risk=0.2))
+    assert "Needs a look: no" in printed(lone(automatic=torch.tensor(True), max_risk=0.1))
+
+
 def test_the_plots_show_the_costs_beside_todays_and_the_causes(ax):
     result = advice()
     result.past_objectives.loc[:2, "today"] = math.inf

@@ -33,11 +33,11 @@ Binary
  self_care nurse specialist
 End
 """
-_TODAY = "name,self_care,nurse,specialist\nspecialist (today's rule),0,0,1\n"
-_PRICES = {"self_care": (0, 8.0), "nurse": (400, 4.5), "specialist": (1000, 1.5)}
-"""A fee, and a cost for each point by which the illness progresses in a year."""
+_TODAY = "name,self_care,nurse,specialist\nspecialist,0,0,1\n"
+_PRICES = {"self_care": "8 * target", "nurse": "300 + 2.5 * target + 5 * s6", "specialist": "900 + 3 * s2"}
+"""In the study's names: `target` is how far the illness progressed in a year, `s6` blood sugar and `s2` cholesterol."""
 _MEASUREMENTS = {"bmi": "bmi", "bp": "pressure", "s5": "log_lipids"}
-_OPTIONS = "--advice --by cost --epsilon 150 --train-fraction 0.3 --unit EUR"
+_OPTIONS = "--advice --by cost --epsilon 200 --max-risk 0.2 --scenario-model forest --train-fraction 0.3 --unit EUR"
 _NEW_PATIENTS = 6
 
 
@@ -54,7 +54,7 @@ def run_demo(out: Path | None) -> None:
     if out is None:
         show("\nFor its files, as a template for your own job: torchcredo demo --out DIR\n")
     else:
-        show(f"\nWrote {', '.join(files)} to {out}. To repeat this and write its page, run there:\n  {command}\n")
+        show(f"\nWrote {', '.join(files)} to {out}.\nTo repeat this and write its page, run there:\n  {command}\n")
 
 
 def _words(folder: Path) -> list[str]:
@@ -69,7 +69,7 @@ def _tables() -> dict[str, str]:
 
     study = load_diabetes(as_frame=True, scaled=False).frame
     patients = study[list(_MEASUREMENTS)].rename(columns=_MEASUREMENTS)
-    costs = {care: fee + rate * study["target"] for care, (fee, rate) in _PRICES.items()}
+    costs = {care: study.eval(price).round(2) for care, price in _PRICES.items()}
     by_weight = patients.sort_values("bmi", kind="stable")
     new = by_weight.iloc[np.linspace(0, len(patients), 2 * _NEW_PATIENTS + 1)[1::2].astype(int)]
     tables = {"history.csv": patients.assign(**costs).drop(new.index), "new.csv": new}

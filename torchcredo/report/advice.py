@@ -31,6 +31,7 @@ from .wording import (
     DOWN,
     MISSING,
     NEAREST,
+    UP,
     Wording,
     amount,
     at_most,
@@ -451,6 +452,7 @@ def _saving_figures(advice: Advice) -> list[KeyFigure]:
     if not math.isfinite(mean):
         meaning = f"The advice or {quoted(today)} was infeasible, or its outcome unknown, in some past case."
         return [KeyFigure(title, "unknown", meaning)]
+    rounding = DOWN if mean >= 0 else UP
     if mean < 0:
         title = "Gain given up" if advice.maximize else "Extra cost"
         mean, lower, upper = -mean, -upper, -lower
@@ -458,7 +460,7 @@ def _saving_figures(advice: Advice) -> list[KeyFigure]:
         f"In a case, against {quoted(today)}. The approximate {level(advice.confidence)} interval is "
         f"{amount(lower, DOWN)} to {amount(upper)}{', so this could be chance' if lower <= 0 else ''}."
     )
-    return [KeyFigure(title, terms.amount(mean, NEAREST), meaning)]
+    return [KeyFigure(title, terms.amount(mean, rounding), meaning)]
 
 
 def _risk_figure(advice: Advice) -> KeyFigure:
@@ -488,6 +490,8 @@ def _review_figures(advice: Advice) -> list[KeyFigure]:
         f"With {level(advice.confidence)} confidence, at most {level(advice.max_risk)} of the cases that need no look "
         "fall short."
     )
+    if (advice.risk[advice.automatic] > advice.max_risk).any():
+        meaning += " Single ones, as here, can be riskier."
     if advice.rows_to_automate is not None:
         meaning = (
             f"To show a risk of at most {level(advice.max_risk)} for any case would take about "
@@ -516,6 +520,7 @@ def _savings_table(advice: Advice) -> TextTable | None:
         return None
     terms = advice.terms
     savings = advice.savings.loc[[name != advice.rule for name in advice.savings.index]]
+    savings = savings[savings.ne(0).any(axis=1)]
     meanings = _BASELINES | ({_FIXED: "what it is worth to tell the cases apart"} if advice.inputs_used else {})
     intervals = [
         f"{amount(lower, DOWN)} to {amount(upper)}" if math.isfinite(upper - lower) else MISSING
@@ -523,7 +528,7 @@ def _savings_table(advice: Advice) -> TextTable | None:
     ]
     columns = [
         TextColumn("Against", "name", [plain(name, 48) for name in savings.index]),
-        TextColumn(terms.heading(f"Mean {terms.saving}"), "key", [amount(mean, NEAREST) for mean in savings["mean"]]),
+        TextColumn(terms.heading(f"Mean {terms.saving}"), "key", [amount(mean, DOWN) for mean in savings["mean"]]),
         TextColumn(f"Approximate {level(advice.confidence)} interval", "number", intervals),
         TextColumn("That is", "words", [meanings.get(name, "what it is worth to switch") for name in savings.index]),
     ]
@@ -577,7 +582,7 @@ def _finding(advice: Advice, names: ShortNames) -> str:
         sentences.append(terms.too_tight("rule", advice.suggested_epsilon))
     if advice.cheapest is not None:
         own, other = advice.rules.loc[[advice.rule, advice.cheapest], "mean_regret"]
-        price = terms.amount(own - other, NEAREST) if math.isfinite(own) else "infinitely"
+        price = terms.amount(own - other) if math.isfinite(own) else "infinitely"
         worse = f"gains {price} less" if advice.maximize else f"costs {price} more"
         sentences.append(
             f"The lower risk has a price: on average the advice {worse} than {quoted(advice.cheapest)}, which falls "
