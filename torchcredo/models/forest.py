@@ -22,7 +22,7 @@ _LEAD_WITHOUT_FORECAST = 0.03
 _MOST_SCORED_ROWS = 1000
 _SCORED_DRAWS = 400
 _OVERSAMPLING = 8
-_DRAWS_PER_BLOCK = 2**17
+_DRAWS_PER_BLOCK = 2**16
 _LEAST_SKILL = 0.02
 """The share of a component's variance that its forecast must explain, out of fold, to be a feature of the trees."""
 _LEAST_VARIANCE = 1e-12
@@ -156,7 +156,7 @@ class ForestModel(FittedModel):
         count = noise.shape[0]
         draws = self._rows.new_empty(count, len(x), schema.p)
         candidates = count * self._oversampling if noise.common else count
-        step = max(1, _DRAWS_PER_BLOCK // candidates)
+        step = max(1, _DRAWS_PER_BLOCK // count)
         if noise.common:
             # Each case sorts its candidates by their rank, and keeps one from each of K equal runs of them.
             tree, place, kind = (noise._replace(shape=(candidates, 1)).stratified() for _ in range(3))
