@@ -32,7 +32,7 @@ from .decide.rules import check_not_validating, decide, is_validating, validate
 from .decide.sampler import Sampler
 from .decide.scenarios import default_candidates
 from .decide.selection import Selection, certified_selection, least_calibrated_risk, least_estimate
-from .decide.stream import Stream, follow
+from .decide.stream import Carry, Stream
 from .decide.validation import EVENTS, Amount, Event, Validation, confidence_shares
 from .margins.query import NO_WORK, RouteReport
 from .models import as_model
@@ -43,7 +43,7 @@ from .problems import Problem
 from .programs.base import Decisions
 from .report import Advice, Audit
 from .storage.archive import read_archive, write_archive
-from .storage.saving import Snapshot, moved, snapshot_from_state, snapshot_state
+from .storage.credos import Snapshot, moved, snapshot_from_state, snapshot_state
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -176,7 +176,15 @@ class Credo:
         key = config.program, self._training
         return self._candidates.get(key, lambda: default_candidates(config, self._training)).clone()
 
-    def fit(self, y: ArrayLike, *, x: ArrayLike = None, known: ArrayLike = None, samples: ArrayLike = None) -> Self:
+    def fit(
+        self,
+        y: ArrayLike,
+        *,
+        x: ArrayLike = None,
+        known: ArrayLike = None,
+        samples: ArrayLike = None,
+        censored: ArrayLike = None,
+    ) -> Self:
         """Fit the model, and keep the rows as a source of candidates and rivals. This voids any calibration.
 
         Args:
@@ -184,6 +192,8 @@ class Credo:
             x: Their contexts, `[m, q]`.
             known: Their known inputs, `[m, r]`.
             samples: Draws for them, `[K, m, p]`, if you have any.
+            censored: True for the rows `[m]`, or the values `[m, p]`, that were seen only in part, as when sales
+                stopped at the stock. These may be NaN. They are fitted on as they stand, with a warning.
 
         Returns:
             This `Credo`.
@@ -191,13 +201,20 @@ class Credo:
         Raises:
             ValueError: If the rows are misshapen or hold NaN. Nothing is changed.
         """
-        given = Arguments(x, known, samples)
+        given = Arguments(x, known, samples, censored=censored)
         schema = Schema(device=self._schema.device or own_device(self.model)).labelled(self.problem, y, given)
         rows = schema.read_rows(self.problem, y, given)
         fit_model(self.model, rows.y, rows.cases.x, self.seed, schema=schema, known=rows.cases.known)
         self._schema = schema.after("fit" if hasattr(self.model, "fit") else None, rows)
         self._training = rows
         self._calibration = None
+        if rows.censored is not None:
+            warn(
+                f"{int(rows.censored.any(1).sum()):,} of the {len(rows):,} rows to fit on are censored. They are "
+                "taken as they stand, and a gap as its column's largest value. A model that is fitted on sales expects "
+                "less than the demand, so its advice orders too little. The calibrated risks and bounds still hold.",
+                remedy="Fit on estimates of the true values, if you have any.",
+            )
         return self
 
     def calibrate(
@@ -209,6 +226,7 @@ class Credo:
         samples: ArrayLike = None,
         decisions: ArrayLike = None,
         groups: Any = None,
+        censored: ArrayLike = None,
     ) -> Self:
         """Keep rows that the model was not fitted on. Every bound rests on them.
 
@@ -219,6 +237,8 @@ class Credo:
             samples: The draws that were made for them beforehand, `[K, n, p]`.
             decisions: Those that were taken in these rows, `[n, d]`.
             groups: Each row's group, `[n]`.
+            censored: True for the rows `[n]`, or the values `[n, p]`, that were seen only in part, as when sales
+                stopped at the stock. These may be NaN. Such a row is a failure, with an infinite regret and cost.
 
         Returns:
             This `Credo`.
@@ -226,7 +246,7 @@ class Credo:
         Raises:
             ValueError: If the rows are misshapen, hold NaN, or differ in form from those of `fit`. Nothing is changed.
         """
-        given = Arguments(x, known, samples, groups, decisions=decisions)
+        given = Arguments(x, known, samples, groups, censored, decisions)
         schema = self._schema_before_calibration().labelled(self.problem, y, given)
         width = self._training.y.shape[1] if self._training is not None and schema.step else None
         with self._working() as warnings:
@@ -699,19 +719,28 @@ class Credo:
         known: ArrayLike = None,
         samples: ArrayLike = None,
         groups: Any = None,
+        censored: ArrayLike = None,
+        carry: Carry | None = None,
         delay: int = 0,
         level: float = 0.9,
         rate: float = 0.02,
     ) -> Monitor:
-        """Run a `monitor` through past rows in order, one at a time, never looking ahead.
+        """Run a `monitor` through past rows in order, never looking ahead.
+
+        The numbers are those of `predict` and `observe`, one row at a time. The rows are decided and scored in
+        batches, but a policy of your own is shown one at a time, and so is any rule under `carry`.
 
         Args:
             z: A decision `[d]`, a policy, or an `Advice`.
             y: The scenarios, `[T, p]`, oldest first. They must come after the training and calibration rows.
             x: Their contexts, `[T, q]`.
-            known: Their known inputs, `[T, r]`.
+            known: Their known inputs, `[T, r]`. With `carry`, those of the first case, `[r]`.
             samples: The draws that were made for them beforehand, `[K, T, p]`.
             groups: Each row's group, `[T]`.
+            censored: The rows `[T]`, or the values `[T, p]`, that were seen only in part, as for `calibrate`.
+            carry: `carry(known, decision, scenario)` gives the next case's known inputs, such as the stock, from three
+                vectors as tensors. The monitor's promises survive this, but the certificate does not, and a regret is
+                against the best decision for that one case. Compare rules by the monitor's `total_objective`.
             delay: How many more cases are decided before an outcome comes in.
             level: The share of cases in which the regret bound is to hold.
             rate: How fast the readings follow the failures, as for `monitor`.
@@ -726,13 +755,16 @@ class Credo:
         with self._working():
             stream = self._stream(z, level, rate)
             width = stream.calibration.rows.y.shape[1]
-            given = Arguments(x, known, samples, groups)
-            rows = stream.config.schema.read_rows(self.problem, y, given, width)
+            schema = stream.config.schema
+            if carry is not None:
+                first = stream.read_state(known, "With carry, known")
+                known = first.expand(len(schema.read_outcomes(y, censored, width)), -1)
+            rows = schema.read_rows(self.problem, y, Arguments(x, known, samples, groups, censored), width)
             rows = rows[fresh_rows(rows)].to(stream.config.device)
             for use, used in (("fitting", stream.calibration.training), ("calibration", stream.calibration.rows)):
                 if used is not None:
                     check_fresh(rows, used, "rows of the backtest", use)
-            return Monitor.after(stream, rows, rows.cases.labels, delay, n_jobs=self.n_jobs, progress=self.progress)
+            return Monitor.after(stream, rows, delay, carry, n_jobs=self.n_jobs, progress=self.progress)
 
     def to(self, device: torch.device | str) -> Self:
         """Move the rows and the model, in place. Draws differ between kinds of device, and so do sampled numbers.
@@ -895,7 +927,7 @@ class Credo:
                     )
                 return Stream.start(validation, z.policy, float(z.certificate), level, rate)
             calibration = self.calibration
-            return follow(calibration.frozen(self._config()), calibration, z, level, rate)
+            return Stream.follow(calibration.frozen(self._config()), calibration, z, level, rate)
 
     def _dtype(self, drawn: torch.dtype | None) -> torch.dtype:
         """That of the calibration rows; before there are any, that of the draws."""

@@ -3,6 +3,7 @@
 from .core.diagnostics import (
     AlarmWarning,
     ContradictionWarning,
+    CorrectionWarning,
     CredoWarning,
     DriftWarning,
     FarContextsWarning,
@@ -27,6 +28,7 @@ from .core.diagnostics import (
 __all__ = [
     "AlarmWarning",
     "ContradictionWarning",
+    "CorrectionWarning",
     "CredoWarning",
     "DriftWarning",
     "FarContextsWarning",

@@ -1,38 +1,43 @@
 """Readings that stay true when cases arrive in time order."""
 
+import math
 import os
-from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import date
-from itertools import chain, islice
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .conformal.calibrators import rounded_up
-from .core.diagnostics import AlarmWarning, ReusedRowsWarning, warn, warn_once
-from .core.files import FilePath
-from .core.progress import track, working
-from .data.cases import Rows
+from .core.diagnostics import AlarmWarning, warn, warn_once
+from .core.files import FilePath, locked
+from .core.progress import working
+from .data.cases import Cases, Rows
+from .data.columns import is_numbering
 from .data.conversion import ArrayLike
-from .data.labels import check_oldest_first, differ
+from .data.labels import check_oldest_first, labels_of, names_cases, some_labels
 from .data.schema import Arguments
+from .decide.advice import labeller
+from .decide.ledger import Entry
 from .decide.rules import FixedRule, Policy
-from .decide.stream import Settled, Stream, Waiting
+from .decide.stream import Carry, Stream
 from .problems import Problem
+from .programs.base import Decisions
 from .report.export import as_csv
 from .report.monitor import Timeline
 from .report.render import Report, Reportable
 from .report.wording import Wording, percent
-from .storage.archive import read_archive, write_archive
-from .storage.saving import Snapshot, snapshot_from_state, snapshot_state
-from .storage.streams import stream_from_state, stream_state
+from .storage.monitors import read_monitor, write_monitor
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+_READING = ["risk", "regret_bound"]
+_SETTLED = [*_READING, "regret", "failed", "alarm", "objective", "censored", "advised"]
+_REVISED = ["revised_risk", "revised_regret_bound"]
 
 
 class Reading(NamedTuple):
@@ -45,7 +50,7 @@ class Reading(NamedTuple):
     regret_bound: Tensor
     """`[B]`, in the objective's units."""
     cases: list[int]
-    """The cases' numbers, which `Monitor.drop` takes."""
+    """The cases' numbers, which `Monitor.drop` takes. It is -1 for one that the monitor is done with."""
     alarm: bool
     """Whether the alarm had sounded by then."""
 
@@ -58,6 +63,9 @@ class Monitor(Reportable):
         failures <= sum of the risks + 1 / rate + k
 
     That is a promise about the long run. Just after a change the readings lag, and the alarm is there to say so.
+
+    A case is known by its date or name. One that comes again with the same values is a repeat, and changes nothing.
+    With other values it is a correction: it is amended, with a warning, and the later readings are worked out again.
 
     Attributes:
         metadata: JSON values of your own, which `save` keeps.
@@ -76,21 +84,17 @@ class Monitor(Reportable):
         self._stream = stream
 
     @classmethod
-    def after(cls, stream: Stream, rows: Rows, index: Any, delay: int, **options: Any) -> "Monitor":
-        """A monitor that has predicted and observed `rows` one at a time, each outcome `delay` cases late."""
-        check_oldest_first(index)
-        labels = _labels_of(index, len(rows))
-        for row in track(range(len(rows) + min(delay, len(rows))), "Backtest"):
-            if row < len(rows):
-                stream.predict(rows.cases[row : row + 1], labels[row : row + 1])
-            if row >= min(delay, len(rows)):
-                stream.observe(rows.y[len(stream.settled), None], rows.rounding)
-        if stream.alarm.sounded:
-            _warn_of_alarm(stream.alarm.certificate)
-        return cls(stream, **options)
+    def after(cls, stream: Stream, rows: Rows, delay: int, carry: Carry | None, **options: Any) -> "Monitor":
+        """The work of `Credo.backtest`."""
+        check_oldest_first(rows.cases.labels)
+        monitor = cls(stream, **options)
+        with monitor._working():
+            stream.backtest(rows, delay, carry)
+        return monitor
 
     def __repr__(self) -> str:
-        counts = f"{len(self._stream.settled)} settled, {len(self._stream.waiting)} waiting"
+        ledger = self._stream.ledger
+        counts = f"{len(ledger.settled)} settled, {len(ledger.waiting)} waiting"
         return f"Monitor({counts}, certificate={percent(self.certificate)}, alarm={self.alarm})"
 
     @property
@@ -100,7 +104,7 @@ class Monitor(Reportable):
 
     @property
     def alarm(self) -> bool:
-        """Whether the failures have shown that `certificate` no longer holds. Once on, it stays on.
+        """Whether the failures have shown that `certificate` no longer holds. Only a correction turns it off.
 
         While the certificate is true, the chance that it ever sounds is at most 5%.
         """
@@ -124,7 +128,21 @@ class Monitor(Reportable):
     @property
     def waiting(self) -> "pd.DataFrame":
         """The cases that have no outcome yet, oldest first, with their `case` numbers and readings."""
-        return _frame(self._stream.waiting, Waiting._fields, ["risk", "regret_bound"])
+        return self._frame(list(self._stream.ledger.waiting.values()), _READING)
+
+    @property
+    def corrections(self) -> "pd.DataFrame":
+        """Each case as it stood before a correction, in the order of those.
+
+        `corrected` says what was then replaced: its "inputs", its "outcome", or only the "reading" of a waiting case.
+        """
+        return self._frame(self._stream.ledger.superseded, ["corrected", "decision", *_READING, "y", "regret"])
+
+    @property
+    def total_objective(self) -> float:
+        """The sum over the settled cases, by which two rules are compared. It leaves out censored ones."""
+        objectives = (entry.objective for entry in self._stream.ledger.settled if not entry.censored)
+        return sum((objective for objective in objectives if not math.isnan(objective)), 0.0)
 
     def predict(
         self,
@@ -142,88 +160,103 @@ class Monitor(Reportable):
             known: The known inputs, `[B, r]`.
             samples: Draws `[K, B, p]` that stand in for the model.
             groups: Each case's group, `[B]`.
-            labels: A name or a date for each case. By default, the index of a pandas argument.
+            labels: A name or a date for each case. By default, the index of a pandas argument. If that holds whole
+                numbers, or there is none, every row is a new case.
 
         Returns:
-            The decisions, their risks and their regret bounds. With no argument, for one case.
+            The decisions, their risks and their regret bounds. With no argument, for one case. A repeat gets what it
+            got before.
 
         Raises:
             ValueError: If the cases differ in form from the calibration rows. Nothing is changed.
         """
-        config = self._stream.config
+        stream = self._stream
+        config = stream.config
         labels = None if labels is None else list(labels)
         with self._working():
             given = Arguments(x, known, samples, groups)
             cases = config.schema.read_cases(config.problem, given, None if labels is None else len(labels), "labels")
-            self._stream.calibration.check_near(cases)
-            fresh = self._stream.predict(cases, labels or _labels_of(cases.labels, len(cases)))
-            self._check_repeat(fresh)
-        dtype = self._stream.calibration.rows.y.dtype
+            stream.calibration.check_near(cases)
+            named = labels is not None or names_cases(cases.labels)
+            entries = stream.predict(cases, labels or labels_of(cases.labels, len(cases)), named=named)
+        dtype = stream.calibration.rows.y.dtype
 
         def column(name: str) -> Tensor:
-            values = [getattr(case, name) for case in fresh]
+            values = [getattr(entry, name) for entry in entries]
             return torch.tensor(values if cases.count else values[0], dtype=torch.float64, device=config.device)
 
         return Reading(
             decisions=column("decision").to(dtype),
             risk=rounded_up(column("risk"), dtype),
             regret_bound=rounded_up(column("regret_bound"), dtype),
-            cases=[case.case for case in fresh],
+            cases=[entry.case for entry in entries],
             alarm=self.alarm,
         )
 
-    def observe(self, y: ArrayLike) -> None:
-        """Settle the oldest waiting cases. It takes one solve for each, and warns if the alarm sounds.
+    def observe(
+        self,
+        y: ArrayLike,
+        *,
+        censored: ArrayLike = None,
+        labels: Sequence[Hashable] | None = None,
+        strict: bool = True,
+        **cases: ArrayLike,
+    ) -> None:
+        """Settle cases: those with these dates or names, or else the oldest that wait. It warns if the alarm sounds.
+
+        `y` may be the whole growing history. A case that was never predicted is decided now, from `cases`, and marked
+        as not advised.
 
         Args:
             y: The scenarios that came about, `[m, p]`, or `[p]` for one case.
+            censored: True for the rows `[m]`, or the values `[m, p]`, that were seen only in part. These may be NaN.
+                Such a case is a failure, with an infinite regret and cost.
+            labels: A name or a date for each row. By default, the index of `y`.
+            strict: Whether to refuse an outcome whose case can be neither found nor decided, or to go on without it.
+            **cases: `x`, `known`, `samples` and `groups`, as for `predict`, labelled or with a row for each outcome.
+                They are read only for cases that were never predicted.
 
         Raises:
-            ValueError: If `y` is misshapen, holds NaN, has more rows than there are waiting cases, or has other
-                labels than the oldest of them. Nothing is changed.
+            ValueError: If `y` is misshapen, holds NaN, or has a row that fits no case. Nothing is changed.
         """
         stream = self._stream
-        width = stream.calibration.rows.y.shape[1]
-        rows = stream.config.schema.read_outcomes(y, width=width)
-        scenarios = rows.y.to(stream.config.device)
-        if len(scenarios) > len(stream.waiting):
-            raise ValueError(
-                f"y has {len(scenarios)} rows, but {len(stream.waiting)} cases are waiting. Call predict for each case "
-                "before its outcome is observed."
-            )
-        self._check_labels(_labels_of(rows.cases.labels, len(rows)))
-        quiet = not self.alarm
-        with self._working():
-            stream.observe(scenarios, rows.rounding)
-            if quiet and self.alarm:
-                _warn_of_alarm(self.certificate)
+        config = stream.config
+        given = Arguments(**cases)
 
-    def drop(self, cases: int | Iterable[int] | None = None) -> None:
+        def read_cases() -> Cases | None:
+            return config.schema.read_cases(config.problem, given) if cases else None
+
+        with self._working():
+            rows = config.schema.read_outcomes(y, censored, stream.calibration.rows.y.shape[1])
+            named = labels is not None or names_cases(rows.cases.labels)
+            labels = labels_of(rows.cases.labels, len(rows)) if labels is None else list(labels)
+            if len(labels) != len(rows):
+                raise ValueError(f"y has {len(rows)} rows but labels has {len(labels)}. Give one for each case.")
+            stream.observe(rows, labels, read_cases, named=named, strict=strict)
+
+    def drop(self, cases: int | Iterable[int] | None = None, *, labels: Iterable[Hashable] | None = None) -> None:
         """Give up on waiting cases whose outcomes will never come. Do not choose them by how they turned out.
 
         Args:
             cases: Their numbers, from `waiting` or from a `Reading`. By default, the oldest.
+            labels: Their dates or names instead. Dropping such a case again changes nothing.
 
         Raises:
             ValueError: If one of them is not waiting. Nothing is changed.
         """
-        waiting = [case.case for case in self._stream.waiting]
-        if cases is None and not waiting:
-            raise ValueError("No case is waiting, so there is none to drop.")
-        cases = waiting[0] if cases is None else cases
-        dropped = set(cases) if isinstance(cases, Iterable) else {cases}
-        if unknown := dropped.difference(waiting):
-            raise ValueError(f"The cases {list(unknown)[:8]} are not waiting. Those that are begin {waiting[:8]}.")
-        self._stream.waiting = deque(case for case in self._stream.waiting if case.case not in dropped)
+        self._stream.ledger.drop([cases] if isinstance(cases, Integral) else cases, labels)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each settled case, under its label or number.
 
         Returns:
-            The columns `case`, `risk`, `regret_bound`, `regret`, `failed` and `alarm`, which says whether the alarm
-            had sounded once that case was settled; and `group`, if there are groups.
+            The columns `case`; `group`, if there are groups; `risk` and `regret_bound`, as they were given; `regret`
+            and `failed`; `alarm`, which says whether it had sounded once that case was settled; `objective`;
+            `censored`; `advised`; and the known inputs. After a correction, `revised_risk` and `revised_regret_bound`
+            are the readings as they would have been without the mistake. The promise above is then theirs.
         """
-        return _frame(self._stream.settled, Settled._fields, ["risk", "regret_bound", "regret", "failed", "alarm"])
+        ledger = self._stream.ledger
+        return self._frame(ledger.settled, _SETTLED + _REVISED if ledger.superseded else _SETTLED)
 
     def to_csv(self, path: FilePath | None = None, *, waiting: bool = False) -> str:
         """The frame as CSV, after a column `label`.
@@ -255,14 +288,12 @@ class Monitor(Reportable):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the monitor, with its waiting cases, to one file. A failure leaves the old file whole.
 
+        If the file holds a monitor with cases or outcomes that this one lacks, that is kept beside it, with a warning.
+
         Args:
             path: Where to write it.
         """
-        stream = self._stream
-        state = snapshot_state(Snapshot(stream.config, None, stream.calibration))
-        if state["calibration"] is None:
-            raise ValueError("The model has changed since this monitor was made, so it cannot be saved.")
-        write_archive(path, state | {"monitor": stream_state(stream)}, self.metadata)
+        write_monitor(path, self._stream, self.metadata)
 
     @classmethod
     def load(
@@ -286,93 +317,107 @@ class Monitor(Reportable):
         Raises:
             ValueError: If the file is damaged, or if code of your own is missing or is not what was saved.
         """
-        state, metadata = read_archive(path)
-        if "monitor" not in state:
-            raise ValueError(f"{path} holds a Credo, not a monitor. Read it with Credo.load.")
         with warn_once():
-            snapshot = snapshot_from_state(path, state, problem, model, device)
-            snapshot = Snapshot(snapshot.config.frozen(), None, snapshot.calibration)
-            monitor = cls(stream_from_state(path, state["monitor"], snapshot, policy))
+            stream, metadata = read_monitor(path, problem, model, policy, device)
+            monitor = cls(stream)
             monitor.metadata = metadata
-            if monitor.alarm:
-                _warn_of_alarm(monitor.certificate)
+            monitor._check_alarm()
         return monitor
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: str | os.PathLike[str], *, timeout: float = 600.0, **options: Any) -> Iterator["Monitor"]:
+        """Load a monitor for a `with` block, and save it if the block ends well. Other jobs on the file wait.
+
+        Args:
+            path: The file that `save` wrote. Its lock is a file beside it, with `.lock` added to the name.
+            timeout: For how many seconds to wait for another job.
+            **options: As for `load`.
+
+        Raises:
+            TimeoutError: If another job has the file for longer than that.
+        """
+        with locked(path, timeout):
+            monitor = cls.load(path, **options)
+            yield monitor
+            monitor.save(path)
 
     @contextmanager
     def _working(self) -> Iterator[None]:
+        quiet = not self.alarm
         with warn_once(), working(self.progress, self.n_jobs):
             yield
+            if quiet:
+                self._check_alarm()
+
+    def _check_alarm(self) -> None:
+        if self.alarm:
+            warn(
+                "The alarm has sounded: the cases fail more often than the certificate of "
+                f"{percent(self.certificate)} allows.",
+                AlarmWarning,
+                remedy="Stop quoting it. Fit and calibrate on recent rows, and start a new monitor.",
+            )
 
     def _report(self) -> Report:
         return self._timeline().report()
 
     def _content(self) -> dict[str, Any]:
-        return self._timeline().content()
+        return self._timeline().content() | {"total_objective": self.total_objective}
 
     def _timeline(self) -> Timeline:
         stream = self._stream
         problem = self.problem
         tolerance = stream.config.tolerance
-        decisions = torch.tensor([case.decision for case in stream.waiting], dtype=torch.float64)
+        decisions = torch.tensor([entry.decision for entry in stream.ledger.waiting.values()], dtype=torch.float64)
+        fixed = stream.policy.point if isinstance(stream.policy, FixedRule) else None
+        labels = problem.labels_of
+        if fixed is not None and stream.name is not None:
+            labels = labeller(problem, Decisions(fixed[None]), [stream.name], torch.float64)
         return Timeline(
             settled=self.to_frame(),
             waiting=self.waiting,
             decisions=decisions.reshape(-1, problem.dim),
-            fixed_decision=stream.policy.point if isinstance(stream.policy, FixedRule) else None,
-            labels=problem.labels_of,
+            fixed_decision=fixed,
+            labels=labels,
             variables=problem.names,
             terms=Wording(tolerance.epsilon, tolerance.relative, problem.exact, problem.maximize, self.unit),
             certificate=self.certificate,
             level=self.level,
             rate=self.rate,
             warnings=self.warnings,
+            known=self._known_columns(),
+            notes=self._notes(),
         )
 
-    def _check_labels(self, labels: list[Hashable]) -> None:
-        """Labels of another kind than the cases', such as row numbers beside dates, say nothing."""
-        waiting = [case.label for case in islice(self._stream.waiting, len(labels))]
-        if differ(labels, waiting):
-            raise ValueError(
-                f"y is labelled {labels[:4]}, but the oldest waiting cases are {waiting[:4]}. Pass their outcomes in "
-                "that order, and drop any case whose outcome will never come. If the rows are right and only their "
-                "labels differ, pass y.to_numpy()."
+    def _notes(self) -> list[str]:
+        ledger = self._stream.ledger
+        corrected = [old.label for old in ledger.superseded if old.corrected != "reading"]
+        unadvised = [entry.label for entry in ledger.settled if not entry.advised]
+        labels = {
+            "Corrected after they first came: {}.": corrected,
+            "Not advised, but counted as if the rule had been followed: {}.": unadvised,
+            "Not advised, and not counted: {}.": [label for label in ledger.missed if not ledger.by_label[label]],
+        }
+        notes = [note.format(some_labels([*dict.fromkeys(own)][::-1])) for note, own in labels.items() if own]
+        if self._stream.carried:
+            notes.append(
+                "Each decision set the next case's known inputs, so the certificate is only a mark for the alarm, and "
+                "no guarantee. The stated risks keep their promise. Compare rules by their totals, not their regrets."
             )
+        return notes
 
-    def _check_repeat(self, fresh: list[Waiting]) -> None:
-        """A daily job that ran twice gives the same labels as last time."""
-        stream = self._stream
-        earlier: Iterator[Waiting | Settled] = chain(
-            islice(reversed(stream.waiting), len(fresh), None), reversed(stream.settled)
-        )
-        last = [(case.label, case.group) for case in islice(earlier, len(fresh))][::-1]
-        dated = all(isinstance(case.label, str | date) for case in fresh)
-        if dated and last == [(case.label, case.group) for case in fresh]:
-            warn(
-                f"The case before was also labelled {fresh[-1].label!r}. If it is the same one, it now counts twice.",
-                ReusedRowsWarning,
-                remedy="Then call drop with this reading's cases; otherwise give each case a label of its own.",
-            )
+    def _known_columns(self) -> list[str]:
+        labels = self._stream.config.schema.columns.get("known") or list(range(self.problem.known_dim))
+        taken = {"case", "label", "group", "decision", "corrected", "y", *_SETTLED, *_REVISED}
+        return [f"known[{label}]" if is_numbering(labels) or label in taken else str(label) for label in labels]
 
+    def _frame(self, entries: list[Entry], columns: list[str]) -> "pd.DataFrame":
+        import pandas as pd
 
-def _labels_of(index: Any, count: int) -> list[Hashable]:
-    """Pandas' own numbering from zero labels nothing."""
-    if index is None or (type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1):
-        return [None] * count
-    return index.tolist()
-
-
-def _frame(cases: Iterable[Any], fields: Sequence[str], columns: list[str]) -> "pd.DataFrame":
-    import pandas as pd
-
-    table = pd.DataFrame(list(cases), columns=list(fields))
-    labels = [case.case if case.label is None else case.label for case in cases]
-    grouped = ["group"] if table["group"].notna().any() else []
-    return table[["case", *grouped, *columns]].set_axis(pd.Index(labels, tupleize_cols=False))
-
-
-def _warn_of_alarm(certificate: float) -> None:
-    warn(
-        f"The alarm has sounded: the cases fail more often than the certificate of {percent(certificate)} allows.",
-        AlarmWarning,
-        remedy="Stop quoting it. Fit and calibrate on recent rows, and start a new monitor.",
-    )
+        grouped = ["group"] * any(entry.group is not None for entry in entries)
+        table = {name: [getattr(entry, name) for entry in entries] for name in ("case", *grouped, *columns)}
+        for place, name in enumerate(self._known_columns()):
+            table[name] = [entry.known[place] if entry.known else math.nan for entry in entries]
+        labels = [entry.case if entry.label is None else entry.label for entry in entries]
+        return pd.DataFrame(table, pd.Index(labels, tupleize_cols=False))

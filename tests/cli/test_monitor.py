@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -54,17 +55,23 @@ def test_a_daily_job_gives_the_readings_of_a_backtest_even_if_it_is_run_twice(ru
     pd.testing.assert_frame_equal(rows[READINGS], run(BACKTEST).frame[READINGS])
 
 
-def test_outcomes_that_do_not_fit_the_waiting_cases_change_nothing(run, trips, started):
+def test_an_outcome_that_does_not_come_blocks_nothing_and_can_be_dropped(run, trips, started):
     trips[196:199].to_csv("new.csv", index=False)
     run("monitor m.monitor --new new.csv")
-    before = Path("m.monitor").read_bytes()
-    for rows, message in ((slice(197, 199), "--drop 2024-07-15"), (slice(196, 200), "outcomes for 2024-07-18")):
-        trips[rows].to_csv("outcomes.csv", index=False)
-        result = run("monitor m.monitor --outcomes outcomes.csv")
-        assert result.code == 1 and message in result.err and Path("m.monitor").read_bytes() == before
     trips[198:196:-1].to_csv("outcomes.csv", index=False)
-    content = json.loads(run("monitor m.monitor --outcomes outcomes.csv --drop 2024-07-15 --format json").out)
-    assert [row["label"] for row in content["rows"][-3:]] == ["2024-07-14", "2024-07-16", "2024-07-17"]
+    assert "no outcome yet for 2024-07-15" in run("monitor m.monitor --outcomes outcomes.csv").err
+    for _ in range(2):
+        result = run("monitor m.monitor --outcomes outcomes.csv --new new.csv --drop 2024-07-15 --format json")
+        content = json.loads(result.out)
+        assert [row["label"] for row in content["rows"][-3:]] == ["2024-07-14", "2024-07-16", "2024-07-17"]
+        assert content["waiting"] == []
+
+
+def test_a_run_that_fails_half_way_changes_nothing(run, trips, started):
+    before = Path("m.monitor").read_bytes()
+    Path("new.csv").write_text("day,load,weather\n2025-01-01,0.5,hail\n")
+    assert run("monitor m.monitor --outcomes trips.csv --new new.csv").code == 1
+    assert Path("m.monitor").read_bytes() == before
 
 
 def test_the_alarm_has_its_own_exit_code(run, trips):
@@ -95,3 +102,4 @@ def test_a_monitor_of_forecasts_takes_its_new_cases_from_them(run, trips):
 def test_bad_input_exits_with_1(run, started, line, message):
     result = run(line)
     assert result.code == 1 and message in result.err.splitlines()[-1]
+    assert not re.search(r"Monitor|Credo\.\w|\w\(|Python", result.err)

@@ -11,21 +11,26 @@ from torchcredo.conformal import ConformalQuantile, VennAbers, clopper_pearson
 from torchcredo.conformal.online import Alarm, Surcharge
 
 
-def test_appended_outcomes_against_isotonic_regression():
+@pytest.mark.parametrize("slope", [1, 0, -1])
+def test_appended_outcomes_against_isotonic_regression(slope):
     rng = np.random.default_rng(0)
-    scores = rng.integers(12, size=60) / 11
-    failed = rng.random(60) < scores
-    excesses = rng.normal(size=60)
-    risk = VennAbers.fit(torch.tensor(scores[:10, None]), torch.tensor(failed[:10, None]))
-    bound = ConformalQuantile.fit(torch.tensor(excesses[:10, None]))
-    for row in range(10, 60):
+    scores = rng.integers(25, size=90) / 24
+    failed = rng.random(90) < 0.5 + slope * (scores - 0.5)
+    regrets = rng.exponential(size=90)
+
+    def fitted(rows):
+        risk = VennAbers.fit(torch.tensor(scores[:rows, None]), torch.tensor(failed[:rows, None]))
+        return risk, ConformalQuantile.fit(torch.tensor(regrets[:rows, None]))
+
+    risk, bound = fitted(10)
+    for row in range(10, 90):
         for score in (-1, scores[row], scores[row] + 0.01, 2):
             fit = IsotonicRegression().fit([*scores[:row], score], [*failed[:row], 1.0])
-            in_a_batch = risk(torch.tensor([[score]], dtype=torch.float64)).item()
+            in_a_batch = fitted(row)[0](torch.tensor([[score]], dtype=torch.float64)).item()
             assert risk.at(score) == in_a_batch == pytest.approx(fit.predict([score])[0])
         risk.append(scores[row], bool(failed[row]))
-        bound.append(excesses[row])
-    assert bound.correction(0.9).item() == np.sort(excesses)[54]
+        bound.append(regrets[row], 0.0, 1.0)
+    assert bound.at(0.0, 1.0, 0.9, rounded=False) == bound.correction(0.9).item() == np.sort(regrets)[81]
 
 
 def worst_stretch(excess):

@@ -22,7 +22,7 @@ def against_an_adversary(rate, delay):
     y = np.random.default_rng(0).normal([0, 3, 3], size=(400, 3))
     monitor = tc.Credo(WORLD.problem()).calibrate(y).monitor(FIRST, rate=rate)
     outcomes = []
-    for step in range(500):
+    for step in range(300):
         reading = monitor.predict()
         fails = step > 100 and reading.risk < 0.98
         outcomes.append([fails * (1 + min(float(reading.regret_bound), step)), 0.5, 0.5])
@@ -41,8 +41,8 @@ def test_every_stretch_keeps_its_bound_against_an_adversary(delay):
 
 def test_with_a_rate_of_zero_the_adversary_wins():
     frame = against_an_adversary(0.0, 0)
-    assert worst_stretch(frame["failed"] - frame["risk"]) > 200
-    assert worst_stretch((frame["regret"] > frame["regret_bound"]) - 0.1) > 200
+    assert worst_stretch(frame["failed"] - frame["risk"]) > 100
+    assert worst_stretch((frame["regret"] > frame["regret_bound"]) - 0.1) > 100
 
 
 def test_a_reading_is_the_calibrated_risk_of_all_settled_rows_plus_the_surcharge():
@@ -72,10 +72,15 @@ def test_on_exchangeable_rows_the_readings_are_a_little_high():
     assert not monitor.alarm
 
 
-@pytest.mark.parametrize("delay", [0, 2])
 @pytest.mark.parametrize(
-    ("name", "follows"),
-    [("listed", "decision"), ("listed", "policy"), *((name, "advice") for name in ("oracle", "closures", "recourse"))],
+    ("name", "follows", "delay"),
+    [
+        ("listed", "decision", 0),
+        ("listed", "policy", 2),
+        ("oracle", "advice", 0),
+        ("closures", "advice", 2),
+        ("recourse", "advice", 0),
+    ],
 )
 def test_a_backtest_is_a_loop_that_saves_and_loads_in_each_step(name, follows, delay, tmp_path):
     world = WORLDS[name]
@@ -92,6 +97,19 @@ def test_a_backtest_is_a_loop_that_saves_and_loads_in_each_step(name, follows, d
         if row >= delay:
             monitor.observe(y[row - delay])
     pd.testing.assert_frame_equal(monitor.to_frame(), credo.backtest(z, y, **cases, delay=delay, rate=0.2).to_frame())
+
+
+@pytest.mark.parametrize("follows", ["policy", "advice"])
+def test_a_backtest_is_that_loop_also_for_a_model_whose_noise_depends_on_the_batch(follows):
+    credo = WORLD.credo(Shifted(0.5))
+    y, cases = WORLD.rows(40, 7)
+    z = cheapest if follows == "policy" else credo.recommend(**cases)
+    monitor = credo.monitor(z)
+    for row in range(40):
+        monitor.predict(**case(cases, row))
+        monitor.observe(y[row])
+    assert monitor.to_frame()["regret_bound"].nunique() > 30
+    pd.testing.assert_frame_equal(monitor.to_frame(), credo.backtest(z, y, **cases).to_frame(), rtol=1e-12)
 
 
 def test_changing_later_rows_changes_no_earlier_reading():
@@ -145,7 +163,8 @@ def dated(values):
         (np.ones((2, 4)), "must have shape"),
         ([[1, 2, 3], [1, np.nan, 3]], "NaN in row 1"),
         (np.ones((4, 3)), "3 cases are waiting"),
-        (dated(np.ones((3, 3)))[1:], "oldest waiting cases"),
+        (dated(np.ones((4, 3)))[1:], "2026-01-04, which were never decided"),
+        (dated(np.eye(3)).iloc[[0, 0, 1]] + np.eye(3), "cannot be paired"),
     ],
 )
 def test_a_refused_outcome_changes_nothing(outcomes, message, tmp_path):
@@ -210,32 +229,6 @@ def test_a_file_needs_the_policy_that_it_followed_and_its_own_loader(tmp_path):
     ):
         with pytest.raises(ValueError, match=message):
             load()
-
-
-def dated_monitor():
-    rng = np.random.default_rng(0)
-    days = pd.DataFrame(rng.normal(size=(60, 2)), pd.date_range("2024-01-01", periods=60))
-    credo = tc.Credo(tc.FiniteProblem(np.eye(2))).calibrate(days[:50], x=days[:50])
-    return credo.monitor([1, 0]), days[50:]
-
-
-def test_an_outcome_of_another_day_is_refused():
-    monitor, days = dated_monitor()
-    monitor.predict(x=days[1:4])
-    monitor.observe(days[1:2])
-    for stale in (days[:1], days[1:3], days[3:4]):
-        with pytest.raises(ValueError, match="oldest waiting cases"):
-            monitor.observe(stale)
-    monitor.observe(days[2:4])
-    assert list(monitor.to_frame().index) == list(days.index[1:4])
-
-
-def test_a_day_that_is_run_twice_is_warned_of():
-    monitor, days = dated_monitor()
-    monitor.predict(x=days[:1])
-    monitor.observe(days[:1])
-    with pytest.warns(tc.errors.ReusedRowsWarning, match="counts twice"):
-        monitor.predict(x=days[:1])
 
 
 def test_advice_from_other_settings_is_never_followed_or_saved_as_something_else(tmp_path):

@@ -5,6 +5,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -73,7 +74,7 @@ def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
         monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
     assert (monitor.rate, list(monitor.waiting.index)) == (0.125, ["f", "g"])
     y, cases = stock_rows(7, 2)
-    taken = np.array([case.decision[0] for case in monitor._stream.waiting])
+    taken = pd.read_csv(io.StringIO(monitor.to_csv(waiting=True))).iloc[:, -1].to_numpy()
     monitor.observe(y[5:])
     again = monitor.predict(**cases)
     assert len(monitor.to_frame()) == 7 and again.cases == list(range(7, 14))

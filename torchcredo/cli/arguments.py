@@ -308,7 +308,7 @@ def _add_monitor_options(parser: ArgumentParser) -> None:
     parser.add_argument("saved", metavar="SAVED", help="a file from backtest --save; it is updated in place")
 
     add = parser.add_argument_group("what has happened").add_argument
-    add("--outcomes", metavar="FILE", help="a table like HISTORY, for cases that wait")
+    add("--outcomes", metavar="FILE", help="a table like HISTORY: the latest days, or the whole growing history")
     add("--new", metavar="FILE", help="the cases to decide now: a table of their covariates and known inputs")
     add("--forecasts", metavar="FILE", help="their ensemble members, if the monitor was made with some")
     add("--drop", metavar="LABEL", action="append", default=[], help="give up on a case whose outcome will never come")

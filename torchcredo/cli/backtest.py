@@ -36,6 +36,8 @@ def run_backtest(run: Run) -> None:
     form = form_of(run, past)
     labels = label_texts(past["y"].index)
     past = relabelled(past, labels)
+    if not labels:
+        form["options"]["labels"] = []
     plans = read_plans(run, problem)
     if plans is not None and len(plans) > 1:
         raise ValueError(f"A backtest follows one plan, but {arguments.decisions} has {len(plans):,}. Keep one.")
@@ -49,14 +51,13 @@ def run_backtest(run: Run) -> None:
         followed = credo.recommend(**before_deciding(take(past, later[:1])), **aims(run))
         run.note(f"Followed: the advice, whose rule is {followed.rule!r}.")
     else:
-        followed = plans.to_numpy()[0]
+        followed = plans
     cases = take(past, later)
     if not labels:
         cases = relabelled(cases, range(len(later)))
     monitor = credo.backtest(followed, **cases, delay=arguments.delay, level=arguments.level, rate=arguments.rate)
     if arguments.save is not None:
-        warmup = labels[: later[0]] or None
-        monitor.metadata[METADATA_KEY] = form | {"unit": arguments.unit, "warnings": on_history, "warmup": warmup}
+        monitor.metadata[METADATA_KEY] = form | {"unit": arguments.unit, "warnings": on_history}
         monitor.save(arguments.save)
         run.note(f"Saved the monitor as {arguments.save}.")
     run.deliver(monitor, monitor.to_csv)

@@ -204,7 +204,7 @@ def recall(run: Run, form: dict[str, Any]) -> None:
         if getattr(options, option) is None:
             setattr(options, option, value)
     if options.labels is None and form.get("warmup", []) is None:
-        # A monitor whose history had no labels.
+        # A monitor of format 2 whose history had no labels.
         options.labels = []
     for warning in form.get("warnings", []):
         run.warn(warning)
@@ -215,10 +215,16 @@ def tells_cases_apart(problem: Problem, form: dict[str, Any]) -> bool:
 
 
 def new_cases(
-    run: Run, problem: Problem, form: dict[str, Any], forecasts: Frames | None = None, past: pd.Index | None = None
+    run: Run,
+    problem: Problem,
+    form: dict[str, Any],
+    forecasts: Frames | None = None,
+    past: pd.Index | None = None,
+    source: str | None = None,
 ) -> Frames | None:
-    """Those of `--new`; or, without it, those of `--forecasts` that are not `past`. None if there are none."""
+    """Those of `source` or `--new`; or else those of `--forecasts` that are not `past`. None if there are none."""
     arguments = run.arguments
+    source = source or arguments.new
     known = problem.known_names or []
     # Files of formats 1 and 2 hold covariates as numbers, and list how the command encoded them.
     encoder = Encoder.from_state(form["covariates"]) if form.get("covariates") else None
@@ -230,15 +236,16 @@ def new_cases(
         forecasts = {
             "samples": tables.read_forecasts(run.reader, arguments.forecasts, problem.scenario_names or [], members)
         }
-    if not arguments.new:
+    if not source:
         if forecasts is None or kinds or known:
             return None
         is_new = ~index_of(forecasts).isin([] if past is None else past)
         return take(forecasts, is_new) if is_new.any() else None
     if not tells_cases_apart(problem, form):
         raise ValueError("This was saved without covariates, so all cases are alike to it. Leave out --new.")
-    frame = run.reader.read(arguments.new, known, kinds, "cases")
-    run.note(f"Cases: {len(frame):,} in {arguments.new}, in order from context 0.")
+    frame = run.reader.read(source, known, kinds, "cases")
+    if source == arguments.new:
+        run.note(f"Cases: {len(frame):,} in {source}, in order from context 0.")
     cases: Frames = {name: frame[list(columns)] for name, columns in (("x", kinds), ("known", known)) if columns}
     if encoder is not None:
         cases["x"] = pd.DataFrame(encoder.encode(cases["x"]), frame.index)

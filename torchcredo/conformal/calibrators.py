@@ -1,7 +1,7 @@
 """Calibrators: each turns a model's summary of a case into a bound that the past outcomes vouch for.
 
 Both are fitted on matrices `[n, W]`, with a column for each decision. A calibrator of one decision that is on the CPU
-can also `append` an outcome, which is how a monitor uses it.
+also answers `at` one case and can `append` an outcome, in microseconds, which is how a monitor uses it.
 """
 
 import math
@@ -61,22 +61,32 @@ class VennAbers:
 
     def at(self, score: float) -> float:
         """The risk at one score, without the table that a call builds."""
-        place = int(self.levels.numpy()[0].searchsorted(score))
-        if place == self.levels.shape[1]:
+        split = int(self.levels.numpy()[0].searchsorted(score)) + 1
+        if split > self.levels.shape[1]:
             return 1.0
-        rows, failures = (np.append(0, counts.numpy()[0].cumsum()) for counts in (self.rows, self.failures))
-        starts = np.s_[: place + 1, None]
-        ends = np.s_[place + 1 :]
-        means = (failures[ends] - failures[starts] + 1) / (rows[ends] - rows[starts] + 1)
-        return float(means.min(1).max())
+        rows, failures = np.zeros((2, self.levels.shape[1] + 1))
+        self.rows.numpy()[0].cumsum(out=rows[1:])
+        self.failures.numpy()[0].cumsum(out=failures[1:])
+        rows[split:] += 1
+        failures[split:] += 1
+        # The max-min is a saddle point, which alternating between the best end and the best start soon reaches.
+        start = split - 1
+        while True:
+            by_end = (failures[split:] - failures[start]) / (rows[split:] - rows[start])
+            end = by_end.argmin()
+            by_start = (failures[split + end] - failures[:split]) / (rows[split + end] - rows[:split])
+            start = int(by_start.argmax())
+            if by_start[start] <= by_end[end]:
+                return float(by_end[end])
 
     def append(self, score: float, failed: bool) -> None:
         levels = self.levels.numpy()[0]
         place = int(levels.searchsorted(score))
         if place == len(levels) or levels[place] != score:
-            self.levels = _inserted(self.levels, place, score)
-            self.rows = _inserted(self.rows, place, 0.0)
-            self.failures = _inserted(self.failures, place, 0.0)
+            self.levels, self.rows, self.failures = (
+                torch.from_numpy(np.insert(table.numpy(), place, value, 1))
+                for table, value in ((self.levels, score), (self.rows, 0.0), (self.failures, 0.0))
+            )
         self.rows.numpy()[0, place] += 1
         self.failures.numpy()[0, place] += failed
         self._upper = None
@@ -107,6 +117,8 @@ class ConformalQuantile:
 
     excesses: Tensor
     """`[W, n]`, in order."""
+    _spare: np.ndarray | None = field(default=None, init=False)
+    """Once an excess is appended, the array of which `excesses` is the start."""
 
     @classmethod
     def fit(cls, excesses: Tensor) -> "ConformalQuantile":
@@ -132,8 +144,27 @@ class ConformalQuantile:
         rank = conformal_rank(level, rows)
         return self.excesses[:, rank - 1] if rank <= rows else self.excesses.new_full((width,), math.inf)
 
-    def append(self, excess: float) -> None:
-        self.excesses = _inserted(self.excesses, int(self.excesses.numpy()[0].searchsorted(excess)), excess)
+    def at(self, quantile: float, scale: float, level: float, *, rounded: bool) -> float:
+        """The `bound` on one loss that is never negative. Unless it is `rounded`, `q + Q s` is taken to be exact."""
+        rank = conformal_rank(level, self.excesses.shape[1])
+        if rank > self.excesses.shape[1]:
+            return math.inf
+        step = float(self.excesses.numpy()[0, rank - 1]) * scale
+        rounding = rounded * _ROUNDING * (abs(quantile) + abs(step))
+        bound = quantile + step + rounding
+        if not math.isfinite(bound):
+            return math.inf
+        return bound if bound > 2 * rounding else 0.0
+
+    def append(self, loss: float, quantile: float, scale: float) -> None:
+        excess = 0.0 if math.isinf(quantile) else (loss - quantile) / scale
+        count = self.excesses.shape[1]
+        if self._spare is None or len(self._spare) == count:
+            self._spare = np.append(self.excesses.numpy()[0], np.empty(count + 1))
+        place = self._spare[:count].searchsorted(excess)
+        self._spare[place + 1 : count + 1] = self._spare[place:count]
+        self._spare[place] = excess
+        self.excesses = torch.from_numpy(self._spare[None, : count + 1])
 
 
 def conformal_rank(level: float, rows: int) -> int:
@@ -166,8 +197,3 @@ def _counts(scores: Tensor, failed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     rows = torch.zeros_like(levels).scatter_add_(1, level, torch.ones_like(ordered))
     failures = torch.zeros_like(levels).scatter_add_(1, level, failed.T.gather(1, order).double())
     return levels, rows, failures
-
-
-def _inserted(table: Tensor, place: int, value: float) -> Tensor:
-    values = table.numpy()[0]
-    return torch.from_numpy(np.concatenate([values[:place], [value], values[place:]])[None])

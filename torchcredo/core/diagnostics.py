@@ -138,6 +138,10 @@ class ContradictionWarning(CredoWarning):
     """The calibration rows show more failures than an estimate allows."""
 
 
+class CorrectionWarning(CredoWarning):
+    """A case that a monitor has had already came again with other values."""
+
+
 class AlarmWarning(CredoWarning):
     """A monitor has seen more failures than its certificate allows."""
 

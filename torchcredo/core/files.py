@@ -4,7 +4,8 @@ import errno
 import os
 import secrets
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 FilePath = str | os.PathLike[str]
@@ -32,6 +33,26 @@ def write_atomically(path: FilePath, data: bytes) -> None:
             raise
         reason = "Its folder does not exist; create it first" if error.errno == errno.ENOENT else error.strerror
         raise OSError(error.errno, f"Cannot write the file. {reason}", os.fspath(path)) from None
+
+
+@contextmanager
+def locked(path: FilePath, timeout: float = 600.0) -> Iterator[None]:
+    """Keep other jobs that lock `path` waiting, if it exists. The lock ends with its process, however that ends."""
+    if not Path(path).is_file():
+        yield
+        return
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(f"{os.path.realpath(path)}.lock", is_singleton=True)
+    try:
+        lock.acquire(timeout)
+    except Timeout:
+        cause = f"Another job still has it after {timeout:g} seconds. Try again when that has ended"
+        raise TimeoutError(errno.ETIMEDOUT, cause, os.fspath(path)) from None
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 def _replace(target: Path, data: bytes) -> None:

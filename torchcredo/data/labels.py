@@ -2,9 +2,10 @@
 
 import datetime
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from itertools import combinations
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from .columns import (
     match_labels,
     words,
 )
+
+Value = TypeVar("Value")
 
 MOST_LEVELS = 100
 
@@ -270,6 +273,63 @@ def differ(first: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
 
     keys = _comparable(*(pd.Index(side) for side in zip(*pairs, strict=True)))
     return keys is not None and not keys[0].equals(keys[1])
+
+
+def names_cases(index: Any) -> bool:
+    """Whether a pandas index holds dates or names. Whole numbers may be mere places in a table."""
+    return index is not None and index.dtype.kind not in "iu"
+
+
+def labels_of(index: Any, count: int) -> list[Hashable]:
+    """A label for each of `count` rows. Pandas' own numbering from zero labels nothing."""
+    if index is None or (type(index).__name__ == "RangeIndex" and index.start == 0 and index.step == 1):
+        return [None] * count
+    return index.tolist()
+
+
+def some_labels(labels: Sequence[Hashable], most: int = 5) -> str:
+    """For a sentence.
+
+    >>> some_labels([datetime.datetime(2024, 3, 2), "b", None, "d"], 3)
+    '2024-03-02, b, an unlabelled case and 1 more'
+    """
+    texts = ["an unlabelled case" if label is None else str(label).removesuffix(" 00:00:00") for label in labels[:most]]
+    return (", ".join(texts) or "none") + f" and {len(labels) - most:,} more" * (len(labels) > most)
+
+
+def label_key(label: Any, *, by_clock: bool = False) -> Hashable:
+    """Equal for a date and its ISO text, and for one moment in two zones. `by_clock` ignores the zone instead."""
+    if isinstance(label, tuple):
+        return tuple(label_key(part, by_clock=by_clock) for part in label)
+    if isinstance(label, str) and _ISO_DATE.fullmatch(label):
+        with suppress(ValueError):
+            label = datetime.datetime.fromisoformat(label)
+    if not isinstance(label, datetime.date):
+        return label
+    if not isinstance(label, datetime.datetime):
+        return datetime.datetime.combine(label, datetime.time())
+    if label.tzinfo is None:
+        return label
+    return label.replace(tzinfo=None) if by_clock else label.astimezone(datetime.UTC)
+
+
+class ByLabel(Generic[Value]):
+    """Values under the labels of their cases, in order. A time with no zone is read on the other's clock."""
+
+    def __init__(self, pairs: Iterable[tuple[Hashable, Value]]) -> None:
+        self._exact: dict[Hashable, list[Value]] = {}
+        self._by_clock: dict[Hashable, list[Value]] = {}
+        for label, value in pairs:
+            self.add(label, value)
+
+    def __getitem__(self, label: Hashable) -> list[Value]:
+        key = label_key(label)
+        return self._exact.get(key) or self._by_clock.get(key) or self._exact.get(label_key(label, by_clock=True), [])
+
+    def add(self, label: Hashable, value: Value) -> None:
+        if label is not None:
+            self._exact.setdefault(label_key(label), []).append(value)
+            self._by_clock.setdefault(label_key(label, by_clock=True), []).append(value)
 
 
 def first_copies(frame: Any) -> np.ndarray:

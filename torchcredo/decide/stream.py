@@ -1,61 +1,47 @@
-"""Cases that arrive in order: a reading for each, and the updates when its outcome comes in."""
+"""Cases that arrive in order: a reading for each, and the updates when its outcome comes in or is corrected."""
 
 import math
-from collections import deque
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
-from ..core.diagnostics import issue
+from ..core.diagnostics import CorrectionWarning, ReusedRowsWarning, issue, warn
+from ..core.progress import track
 from ..data.cases import Cases, Rows
+from ..data.conversion import ArrayLike, as_rows
+from ..data.labels import ByLabel, labels_of, names_cases, row_names, some_labels
 from ..programs.base import Decisions
 from .calibration import Calibration
 from .config import Columns, Config, points_of
-from .rules import FixedRule, Policy, decide, validate
+from .ledger import Entry, Ledger, case_entries, note_outcomes
+from .rules import FixedRule, Policy, Rule, UserRule, decide, validate
 from .scenarios import observed
 from .simulation import Simulator
 from .validation import Validation, outcomes, without_draws
 
+Carry = Callable[[Tensor, Tensor, Tensor], Any]
+
 _LEVEL_RATE_SHARE = 0.5
 """The level moves more slowly than the surcharge, since a level of 1 gives an infinite bound."""
 _CONFIDENCE = 0.95
-
-
-class Waiting(NamedTuple):
-    """A case that has its reading but no outcome yet."""
-
-    case: int
-    label: Hashable
-    group: Hashable
-    decision: list[float]
-    rounding: float
-    known: list[float]
-    score: float
-    quantile: float
-    scale: float
-    risk: float
-    regret_bound: float
-
-
-class Settled(NamedTuple):
-    case: int
-    label: Hashable
-    group: Hashable
-    risk: float
-    regret_bound: float
-    regret: float
-    failed: bool
-    alarm: bool
+_INPUTS = ("known", "checksum", "decision", "rounding", "score", "quantile", "scale", "infeasible")
+_OUTCOME = ("y", "y_rounding", "censored", "objective", "regret", "failed")
 
 
 @dataclass(eq=False)
 class Stream:
-    """One way of deciding, followed through time. A call that raises changes nothing."""
+    """One way of deciding, followed through time. A call that raises changes nothing.
+
+    All that it has learnt follows from `calibrators`, `origin` and the ledger, and can be worked out again from them.
+    """
 
     config: Config
     calibration: Calibration
@@ -63,13 +49,16 @@ class Stream:
     simulator: Simulator | None
     """None if no draws tell the cases apart."""
     calibrators: dict[Hashable, tuple[VennAbers, ConformalQuantile]]
-    """Of the risk and of the regret, on the CPU, for each group; under None if there are no groups."""
-    surcharge: Surcharge
-    level: MovingLevel
-    alarm: Alarm
-    waiting: deque[Waiting] = field(default_factory=deque)
-    settled: list[Settled] = field(default_factory=list)
-    cases_seen: int = 0
+    """Of the risk and of the regret at the start, for each group; under None if there are no groups."""
+    origin: tuple[Surcharge, MovingLevel, Alarm]
+    ledger: Ledger
+    name: str | None = None
+    """What the user calls the fixed decision."""
+    carried: bool = False
+    """Whether decisions have set the known inputs of later cases."""
+
+    def __post_init__(self) -> None:
+        self._replay(revise=False)
 
     @classmethod
     def start(cls, validation: Validation, policy: Policy, certificate: float, level: float, rate: float) -> "Stream":
@@ -77,112 +66,364 @@ class Stream:
         calibration = validation.calibration
         validation.summaries(["failure", "regret"], level)
         groups: dict[int | None, Hashable] = dict(enumerate(calibration.labels))
-        calibrators = {}
-        for code, group in (groups or {None: None}).items():
-            risk = validation.venn_abers(code)
-            regret = validation.conformal_quantile("regret", level, code)
-            on_host = VennAbers(risk.levels.cpu(), risk.rows.cpu(), risk.failures.cpu())
-            calibrators[group] = on_host, ConformalQuantile(regret.excesses.cpu())
+        ledger = Ledger()
+        for rows in (calibration.training, calibration.rows):
+            if rows is not None and names_cases(rows.cases.labels):
+                entries = case_entries(rows.cases, rows.cases.labels.tolist())
+                note_outcomes(entries, rows)
+                ledger.closed += [replace(entry, closed=True) for entry in entries]
         return cls(
             config=validation.config,
             calibration=calibration,
             policy=policy,
             simulator=validation.simulator if validation.informed else None,
-            calibrators=calibrators,
-            surcharge=Surcharge(rate),
-            level=MovingLevel(level, _LEVEL_RATE_SHARE * rate),
-            alarm=Alarm(certificate),
+            calibrators={
+                group: (validation.venn_abers(code), validation.conformal_quantile("regret", level, code))
+                for code, group in (groups or {None: None}).items()
+            },
+            origin=(Surcharge(rate), MovingLevel(level, _LEVEL_RATE_SHARE * rate), Alarm(certificate)),
+            ledger=ledger,
         )
 
-    def predict(self, cases: Cases, labels: Sequence[Hashable]) -> list[Waiting]:
-        """Give these cases their readings, and let them wait."""
+    @classmethod
+    def follow(cls, config: Config, calibration: Calibration, z: Any, level: float, rate: float) -> "Stream":
+        """For one decision, or a policy."""
+        if z is None:
+            raise ValueError("z must be a decision, a policy or an Advice.")
+        validation = validate(config, calibration, z if callable(z) else config.read_shared(z)[0])
+        decisions = validation.decisions
+        if decisions.width > 1:
+            raise ValueError(f"z holds {decisions.width} decisions, but a monitor follows one. Pass one, or a policy.")
+        policy = z if callable(z) else FixedRule(config, decisions.points[0], decisions.rounding)
+        stream = cls.start(validation, policy, float(validation.certify(_CONFIDENCE)), level, rate)
+        if not callable(z) and (names := row_names(z)):
+            stream.name = names[0] or None
+        return stream
+
+    def predict(self, cases: Cases, labels: Sequence[Hashable], *, named: bool) -> list[Entry]:
+        """Each case's entry, with its reading. New ones wait. If the labels are `named`, others may come again."""
+        ledger = self.ledger
+        rows = case_entries(cases, labels)
+        self._decide(rows, cases, one_by_one=False)
+        matches = ledger.match_cases(rows) if named else {}
+        changed = {row: old for row, old in matches.items() if not old.same_inputs(row)}
+        too_late = [row for row, old in changed.items() if old.case not in ledger.waiting]
+        for row in too_late:
+            _copy(changed[row], row, _OUTCOME)
+        self._score(too_late)
+
+        for row, old in changed.items():
+            ledger.superseded.append(replace(old, corrected="inputs"))
+            _copy(row, old, _INPUTS + _OUTCOME)
+            if old.case in ledger.waiting:
+                self._issue(old)
+            else:
+                # The decision that is now on record was never advised, and the replay gives it a reading.
+                old.advised = False
+                old.after = max(old.after, sum(entry.closed for entry in ledger.settled))
+                old.risk = math.nan
+        self._amend(list(changed.values()), "inputs")
+        missed = ByLabel((label, label) for label in ledger.missed)
+        for row in rows:
+            if row not in matches:
+                row.advised = not missed[row.label]
+                ledger.add(row)
+            if row not in matches or matches[row].closed:
+                self._issue(row)
+        if reused := [row.label for row, old in matches.items() if old.closed]:
+            warn(
+                f"The monitor is done with {some_labels(reused)}: it started from them, or dropped them. They get "
+                "readings, but do not wait for outcomes.",
+                ReusedRowsWarning,
+            )
+        return [row if row not in matches or matches[row].closed else matches[row] for row in rows]
+
+    def observe(
+        self, seen: Rows, labels: Sequence[Hashable], inputs: Callable[[], Cases | None], *, named: bool, strict: bool
+    ) -> None:
+        """Settle or correct the cases of these outcomes. Those that were never decided are looked up in `inputs()`."""
+        ledger = self.ledger
+        rows = [Entry(label) for label in labels]
+        note_outcomes(rows, seen)
+        matches = ledger.match_outcomes(rows, named=named)
+        unknown = [row for row, old in matches.items() if old is None]
+        absorbed = self._decide_late(unknown, inputs() if unknown else None, labels)
+        missed = [row.label for row in unknown if row not in absorbed]
+        if missed and strict:
+            raise ValueError(
+                f"y has outcomes for {some_labels(missed)}, which were never decided. The oldest waiting cases are "
+                f"{some_labels([entry.label for entry in ledger.waiting.values()])}. If days were missed, give their "
+                "cases too, as to predict, or pass strict=False. If only the labels are wrong, pass y.to_numpy()."
+            )
+        changed = {row: old for row, old in matches.items() if old is not None and not old.same_outcome(row)}
+        refused = [changed.pop(row).label for row, old in list(changed.items()) if old.closed]
+        for row, old in changed.items():
+            _copy(old, row, _INPUTS)
+        self._score([*changed, *absorbed])
+
+        corrected = [old for old in changed.values() if old.case not in ledger.waiting]
+        ledger.superseded += [replace(old, corrected="outcome") for old in corrected]
+        for row, old in changed.items():
+            _copy(row, old, _OUTCOME)
+            if old.label is None and named:
+                old.label = row.label
+                ledger.by_label.add(old.label, old)
+        self._amend(corrected, "outcome")
+        due = [changed.get(row, row) for row in rows if row in absorbed or row in changed]
+        due = [entry for entry in due if entry in absorbed or entry.case in ledger.waiting]
+        for entry in due if absorbed else sorted(due, key=lambda entry: entry.case):
+            if entry in absorbed:
+                ledger.add(entry)
+                self._issue(entry)
+            self._settle(entry)
+        noted = ByLabel((label, label) for label in ledger.missed)
+        ledger.missed += [label for label in missed if not noted[label]]
+        self._warn_of_gaps(due, [entry.label for entry in absorbed if not entry.advised], missed, refused)
+
+    def backtest(self, rows: Rows, delay: int, carry: Carry | None) -> None:
+        """As `predict` and `observe` one row at a time, each outcome `delay` cases late. Only the readings go so."""
+        cases = rows.cases
+        decisions = None
+        if carry is not None:
+            cases, decisions = self._carry(rows, carry)
+            self.carried = True
+        entries = case_entries(cases, labels_of(cases.labels, len(rows)))
+        self._decide(entries, cases, decisions)
+        note_outcomes(entries, rows)
+        self._score(entries)
+        delay = min(delay, len(entries))
+        for row in track(range(len(entries) + delay), "Backtest"):
+            if row < len(entries):
+                self.ledger.add(entries[row])
+                self._issue(entries[row])
+            if row >= delay:
+                self._settle(entries[row - delay])
+
+    def read_state(self, known: ArrayLike, name: str) -> Tensor:
+        """`[r]`: the known inputs of one case."""
+        width = self.config.problem.known_dim
+        if not width or known is None:
+            raise ValueError(f"{name} must be one case's known inputs, of which this problem has {width}.")
+        lone = isinstance(known, Real) or getattr(known, "ndim", None) == 0
+        columns = self.config.schema.columns.get("known")
+        rows = as_rows([float(known)] if lone else known, name, width=width, columns=columns, device=self.config.device)
+        if len(rows) != 1:
+            raise ValueError(f"{name} must be one case's known inputs, of shape [{width}], but has {len(rows)} rows.")
+        return rows[0].detach().double()
+
+    def _carry(self, rows: Rows, carry: Carry) -> tuple[Cases, Decisions]:
+        """The cases, each with the known inputs that the one before left to it, and their decisions."""
+        assert rows.cases.known is not None
+        config = self.config
+        dtype = rows.y.dtype
+        known = rows.cases.known.clone()
+        decisions = []
+        for row in track(range(len(rows)), "Deciding"):
+            case = replace(rows.cases[row : row + 1], known=known[row : row + 1].clone())
+            decisions.append(decide(config, self.policy, case))
+            if row + 1 < len(rows):
+                vectors = known[row], points_of(decisions[-1])[0], rows.y[row]
+                with torch.no_grad():
+                    following = carry(*(vector.to(dtype, copy=True) for vector in vectors))
+                known[row + 1] = self.read_state(following, f"The result of carry for row {row}")
+        return replace(rows.cases, known=known), _joined(decisions)
+
+    def _decide(
+        self, entries: list[Entry], cases: Cases, decisions: Decisions | None = None, *, one_by_one: bool = True
+    ) -> None:
+        """Fill in each decision and what the draws say of it: with `one_by_one`, just as if each case came alone."""
+        config = self.config
         self.calibration.check_groups(cases)
-        decisions = decide(self.config, self.policy, cases)
-        summaries = {name: values[:, 0].cpu() for name, values in self._summaries(decisions, cases).items()}
-        scores, quantiles, scales = summaries["score"], summaries["regret quantile"], summaries["regret scale"]
-        hopeless = summaries.get("infeasible", scores < 0)
-        groups = cases.groups or [None] * len(cases)
-        calibrators = [self.calibrators.get(group) or _no_rows() for group in groups]
-        bounds = torch.cat([regret.correction(self.level.value) for _, regret in calibrators])
-        if self.simulator is not None:
-            bounds = ConformalQuantile.bound(quantiles, scales, bounds, least=0.0)
-        calibrated = [risk.at(score) for (risk, _), score in zip(calibrators, scores.tolist(), strict=True)]
-        risks = [
-            self.surcharge.reading(1.0 if lost else risk)
-            for risk, lost in zip(calibrated, hopeless.tolist(), strict=True)
-        ]
-        columns = (
-            range(self.cases_seen, self.cases_seen + len(cases)),
-            labels,
-            groups,
-            points_of(decisions).tolist(),
-            [decisions.rounding] * len(cases),
-            [[]] * len(cases) if cases.known is None else cases.known.tolist(),
-            scores.tolist(),
-            quantiles.tolist(),
-            scales.tolist(),
-            risks,
-            bounds.masked_fill(hopeless, math.inf).tolist(),
-        )
-        fresh = [Waiting(*values) for values in zip(*columns, strict=True)]
-        self.waiting.extend(fresh)
-        self.cases_seen += len(fresh)
-        return fresh
+        # The library's rules are functions of one case. The user's might look at later ones, if it were shown them.
+        own_code = not isinstance(self.policy, Rule) or isinstance(self.policy, UserRule)
+        if decisions is None and one_by_one and own_code:
+            places = track(range(len(cases)), "Deciding")
+            decisions = _joined([decide(config, self.policy, cases[row : row + 1]) for row in places])
+        decisions = decisions or decide(config, self.policy, cases)
+        simulator = self.simulator
+        if simulator is not None and one_by_one:
+            sampler = replace(simulator.config.sampler, case_by_case=True)
+            simulator = replace(simulator, config=replace(simulator.config, sampler=sampler))
 
-    def observe(self, y: Tensor, rounding: float) -> None:
-        """Settle the oldest waiting cases with their scenarios, `[m, p]`."""
-        oldest = [self.waiting[place] for place in range(len(y))]
-        y = y.double()
-        points = y.new_tensor([case.decision for case in oldest])
-        own = torch.arange(len(y), device=y.device)
-        decisions = Decisions(points, max(case.rounding for case in oldest), assignment=own)
-        known = y.new_tensor([case.known for case in oldest]) if self.config.problem.known_dim else None
-        rows = Rows(y, rounding, Cases(len(y), known=known))
-        losses, warnings = outcomes(
-            self.config, decisions, rows, self.config.program.solve(observed(rows), points=False)
+        def summarise(own: Decisions, some: Cases) -> Columns:
+            if simulator is None:
+                return without_draws(config, self.calibration.rows, own, some)
+            return simulator(own, some, ["failure", "regret"], self.level.target)
+
+        found = {name: values[:, 0] for name, values in config.over_cases(summarise, decisions, cases).items()}
+        _fill(
+            entries,
+            decision=points_of(decisions),
+            rounding=torch.full_like(found["score"], decisions.rounding),
+            score=found["score"],
+            quantile=found["regret quantile"],
+            scale=found["regret scale"],
+            infeasible=found.get("infeasible", found["score"] < 0),
         )
+
+    def _decide_late(self, rows: list[Entry], cases: Cases | None, labels: Sequence[Hashable]) -> dict[Entry, None]:
+        """Decide those of the outcomes' `rows` that have a case. Unlabelled `cases` have the outcomes' `labels`."""
+        past = self.calibration.rows.cases
+        alike = not past.differ and past.groups is None
+        if alike:
+            cases = Cases(len(labels))
+        if cases is None or not rows:
+            return {}
+        if names_cases(cases.labels):
+            labels = cases.labels.tolist()
+        elif len(cases) != len(labels):
+            raise ValueError(f"y has {len(labels)} rows but there are {len(cases)} cases. Give one for each.")
+        places = ByLabel(zip(labels, range(len(labels)), strict=True))
+        found = {row: places[row.label][0] for row in rows if places[row.label]}
+        if not found:
+            return {}
+        cases = cases[torch.tensor(list(found.values()), device=self.config.device)]
+        decided = case_entries(cases, [None] * len(cases))
+        self._decide(decided, cases)
+        for row, entry in zip(found, decided, strict=True):
+            _copy(entry, row, ("group", *_INPUTS))
+            # Where all cases are alike the advice stands from day to day, and no one needs to ask for it.
+            row.advised = alike
+        return dict.fromkeys(found)
+
+    def _score(self, entries: list[Entry]) -> None:
+        """Fill in how each decision fared in its outcome."""
+        if not entries:
+            return
+        config = self.config
+
+        def column(name: str) -> Tensor:
+            return torch.tensor([getattr(entry, name) for entry in entries], dtype=torch.float64, device=config.device)
+
+        sign = -1 if config.problem.maximize else 1
+        censored = column("censored").bool()
+        y = column("y")
+        # A censored row's losses do not depend on its values, so any that can be solved will do.
+        y[censored] = self.calibration.rows.y[0].double()
+        known = column("known") if config.problem.known_dim else None
+        rows = Rows(y, float(column("y_rounding").max()), Cases(len(y), known=known), censored[:, None])
+        own = torch.arange(len(y), device=config.device)
+        decisions = Decisions(column("decision"), float(column("rounding").max()), assignment=own)
+        losses, warnings = outcomes(config, decisions, rows, config.program.solve(observed(rows), points=False))
         for warning in warnings:
             issue(warning)
-        regrets = losses["regret"][:, 0]
-        quantiles, scales = y.new_tensor([(case.quantile, case.scale) for case in oldest]).T
-        excesses = ConformalQuantile.excess(regrets, quantiles, scales)
-        for outcome in zip(regrets.tolist(), losses["failure"][:, 0].tolist(), excesses.tolist(), strict=True):
-            self._settle(self.waiting.popleft(), *outcome)
-
-    def _settle(self, case: Waiting, regret: float, failed: bool, excess: float) -> None:
-        if case.group not in self.calibrators:
-            self.calibrators[case.group] = _no_rows()
-        risk, bound = self.calibrators[case.group]
-        risk.append(case.score, failed)
-        bound.append(excess)
-        self.surcharge.update(case.risk, failed)
-        self.level.update(regret > case.regret_bound)
-        self.alarm.update(failed)
-        self.settled.append(
-            Settled(case.case, case.label, case.group, case.risk, case.regret_bound, regret, failed, self.alarm.sounded)
+        _fill(
+            entries,
+            objective=sign * losses["cost"][:, 0],
+            regret=losses["regret"][:, 0],
+            failed=losses["failure"][:, 0],
         )
 
-    def _summaries(self, decisions: Decisions, cases: Cases) -> Columns:
-        def summarise(own: Decisions, some: Cases) -> Columns:
-            if self.simulator is None:
-                return without_draws(self.config, self.calibration.rows, own, some)
-            return self.simulator(own, some, ["failure", "regret"], self.level.target)
+    def _revise(self, entry: Entry) -> None:
+        """The reading from all that has been learnt by now."""
+        risk, regret = self._running[entry.group]
+        entry.revised_risk = 1.0
+        entry.revised_regret_bound = math.inf
+        if not entry.infeasible:
+            entry.revised_risk = self.surcharge.reading(risk.at(entry.score))
+            simulated = self.simulator is not None
+            entry.revised_regret_bound = regret.at(entry.quantile, entry.scale, self.level.value, rounded=simulated)
 
-        return self.config.over_cases(summarise, decisions, cases)
+    def _issue(self, entry: Entry) -> None:
+        self._revise(entry)
+        entry.after = len(self.ledger.settled)
+        entry.risk = entry.revised_risk
+        entry.regret_bound = entry.revised_regret_bound
+
+    def _settle(self, entry: Entry) -> None:
+        self.ledger.settled.append(self.ledger.waiting.pop(entry.case))
+        self._learn(entry)
+
+    def _learn(self, entry: Entry) -> None:
+        risk, regret = self._running[entry.group]
+        risk.append(entry.score, entry.failed)
+        regret.append(entry.regret, entry.quantile, entry.scale)
+        self.surcharge.update(entry.revised_risk, entry.failed)
+        self.level.update(entry.regret > entry.revised_regret_bound)
+        self.alarm.update(entry.failed)
+        entry.alarm = self.alarm.sounded
+
+    def _replay(self, *, revise: bool) -> None:
+        """Learn from the settled cases afresh. To `revise` is to work out each reading again, at its own moment."""
+        self.surcharge, self.level, self.alarm = deepcopy(self.origin)
+        self._running = defaultdict(_without_rows)
+        for group, (risk, regret) in self.calibrators.items():
+            counts = (table.to("cpu", copy=True) for table in (risk.levels, risk.rows, risk.failures))
+            self._running[group] = VennAbers(*counts), ConformalQuantile(regret.excesses.cpu())
+        due = defaultdict(list)
+        for entry in self.ledger if revise else ():
+            if not entry.closed:
+                due[entry.after].append(entry)
+        for place, settled in enumerate([*self.ledger.settled, None]):
+            for entry in due.get(place, ()):
+                self._revise(entry)
+            if settled is not None and not settled.closed:
+                self._learn(settled)
+
+    def _amend(self, corrected: list[Entry], what: str) -> None:
+        """After corrections, a settled case keeps the reading that it was given, and a waiting one gets a new one."""
+        if not corrected:
+            return
+        ledger = self.ledger
+        self._replay(revise=True)
+        for entry in corrected:
+            if math.isnan(entry.risk):
+                entry.risk, entry.regret_bound = entry.revised_risk, entry.revised_regret_bound
+        for entry in ledger.waiting.values():
+            if (entry.risk, entry.regret_bound) != (entry.revised_risk, entry.revised_regret_bound):
+                ledger.superseded.append(replace(entry, corrected="reading"))
+                entry.risk, entry.regret_bound = entry.revised_risk, entry.revised_regret_bound
+        done = {"inputs": "decided again", "outcome": "scored again"}[what]
+        warn(
+            f"Corrected the {what} of {some_labels([entry.label for entry in corrected])}, which came again with other "
+            f"values. Each was {done}, and the later readings were worked out anew. The earlier ones stay on record.",
+            CorrectionWarning,
+            remedy="If these are different cases, give each a label of its own.",
+        )
+
+    def _warn_of_gaps(
+        self, settled: list[Entry], unadvised: list[Hashable], missed: list[Hashable], refused: list[Hashable]
+    ) -> None:
+        if unadvised:
+            warn(f"No advice was given for {some_labels(unadvised)}. They count as if the rule had been followed.")
+        if missed:
+            warn(
+                f"No advice was given for {some_labels(missed)}, and their outcomes are not counted, since what was "
+                "known before deciding is missing.",
+                remedy="To count them, give that beside the outcomes.",
+            )
+        if refused:
+            warn(
+                f"The outcomes of {some_labels(refused)} are not those that the monitor started from, which it keeps.",
+                CorrectionWarning,
+                remedy="To correct them, start a new monitor.",
+            )
+        latest = max((entry.case for entry in settled), default=-1)
+        if overdue := [entry.label for entry in self.ledger.waiting.values() if entry.case < latest]:
+            warn(
+                f"Later cases are settled, but there is no outcome yet for {some_labels(overdue)}. If bad outcomes go "
+                "missing more often than good ones, the risks are too low.",
+                remedy="Give them when they come, or drop those that never will.",
+            )
 
 
-def follow(config: Config, calibration: Calibration, z: Any, level: float, rate: float) -> Stream:
-    """Start a stream for one decision, or a policy."""
-    if z is None:
-        raise ValueError("z must be a decision, a policy or an Advice.")
-    validation = validate(config, calibration, z if callable(z) else config.read_shared(z)[0])
-    decisions = validation.decisions
-    if decisions.width > 1:
-        raise ValueError(f"z holds {decisions.width} decisions, but a monitor follows one. Pass one, or a policy.")
-    policy = z if callable(z) else FixedRule(config, decisions.points[0], decisions.rounding)
-    return Stream.start(validation, policy, float(validation.certify(_CONFIDENCE)), level, rate)
-
-
-def _no_rows() -> tuple[VennAbers, ConformalQuantile]:
+def _without_rows() -> tuple[VennAbers, ConformalQuantile]:
     none = torch.empty(0, 1, dtype=torch.float64, device="cpu")
     return VennAbers.fit(none, none), ConformalQuantile.fit(none)
+
+
+def _joined(decisions: list[Decisions]) -> Decisions:
+    points = torch.cat([points_of(one) for one in decisions])
+    own = torch.arange(len(points), device=points.device)
+    return Decisions(points, max(one.rounding for one in decisions), assignment=own)
+
+
+def _fill(entries: list[Entry], **columns: Tensor) -> None:
+    for name, values in columns.items():
+        for entry, value in zip(entries, values.tolist(), strict=True):
+            setattr(entry, name, value)
+
+
+def _copy(source: Entry, target: Entry, names: Sequence[str]) -> None:
+    for name in names:
+        setattr(target, name, getattr(source, name))

@@ -43,12 +43,11 @@ def problem_difference(problem: Problem, state: State) -> str | None:
         objectives = _objectives(problem, probe["decisions"], scenarios, known)
         _, optima = _optima(problem, scenarios, known)
     size = probe["objectives"].abs().nan_to_num(0.0, 0.0).amax(1)
-    if not _close(objectives, probe["objectives"], size[:, None]):
+    if not same_answers(objectives, probe["objectives"], _TOLERANCE * size[:, None]):
         return "its objective has other values"
     # A heuristic need not find the same answers twice.
-    if problem.exact and not _close(
-        optima, probe["optima"], torch.maximum(size, probe["optima"].abs().nan_to_num(0, 0))
-    ):
+    size = torch.maximum(size, probe["optima"].abs().nan_to_num(0, 0))
+    if problem.exact and not same_answers(optima, probe["optima"], _TOLERANCE * size):
         return "it has other optimal values, so its constraints, its objective or its solver differ"
     return None
 
@@ -114,6 +113,10 @@ def _objectives(problem: Problem, decisions: Tensor, scenarios: Tensor, known: T
     return values
 
 
-def _close(given: Tensor, saved: Tensor, size: Tensor) -> bool:
-    same = ((given - saved).abs() <= _TOLERANCE * size) | (given == saved) | (given.isnan() & saved.isnan())
+def same_answers(given: Tensor, saved: Tensor, tolerance: Tensor | float) -> bool:
+    """How all code of the user's is recognised: by answering again as it did before. NaN stands for a refusal."""
+    if given.shape != saved.shape:
+        return False
+    given = given.to(saved.device, torch.float64)
+    same = ((given - saved).abs() <= tolerance) | (given == saved) | (given.isnan() & saved.isnan())
     return bool(same.all())

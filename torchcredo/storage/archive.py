@@ -4,6 +4,8 @@ import io
 import json
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +16,14 @@ from torch import Tensor
 from ..core.files import FilePath, write_atomically
 from ..version import __version__
 
-FORMAT = 2
+State = dict[str, Any]
+
+FORMAT = 3
 _MANIFEST = "manifest.json"
 _UNREADABLE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError, OSError)
 
 
-def write_archive(path: FilePath, state: dict[str, Any], metadata: Any) -> None:
+def write_archive(path: FilePath, state: State, metadata: Any) -> None:
     """`state` holds JSON values and tensors; `metadata` is the user's, and holds JSON values only."""
     _check_metadata(metadata)
     arrays: dict[str, bytes] = {}
@@ -46,7 +50,7 @@ def write_archive(path: FilePath, state: dict[str, Any], metadata: Any) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_archive(path: FilePath) -> tuple[State, State]:
     """The state, with its tensors on the CPU, and the metadata."""
     with Path(path).open("rb") as file:
         start = file.read(30 + len(_MANIFEST))
@@ -57,10 +61,10 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
             number = manifest["format"]
         except _UNREADABLE as error:
             if start.endswith(_MANIFEST.encode()) or (len(start) < 30 + len(_MANIFEST) and b"PK".startswith(start[:2])):
-                raise damaged(path, error) from None
+                raise _damaged(path, error) from None
             kind = number = None
         if kind != "torchcredo" or not isinstance(number, int) or number < 1:
-            raise ValueError(f"{path} is not a saved Credo. Pass a file that Credo.save wrote.")
+            raise ValueError(f"{path} is not a saved Credo or monitor. Choose a file that torchcredo saved.")
         if number > FORMAT:
             raise ValueError(
                 f"{path} has format {number}, written by torchcredo {manifest.get('version')}, but torchcredo "
@@ -69,13 +73,21 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, Any]]:
         try:
             return _with_tensors(manifest["state"], archive), dict(manifest["metadata"])
         except _UNREADABLE as error:
-            raise damaged(path, error) from None
+            raise _damaged(path, error) from None
 
 
-def damaged(path: FilePath, error: Exception) -> ValueError:
+@contextmanager
+def reading(path: FilePath) -> Iterator[None]:
+    """What goes wrong here is the file's fault."""
+    try:
+        yield
+    except (KeyError, IndexError, TypeError, AttributeError, ValueError, RuntimeError) as error:
+        raise _damaged(path, error) from error
+
+
+def _damaged(path: FilePath, error: Exception) -> ValueError:
     return ValueError(
-        f"{path} is truncated or damaged ({type(error).__name__}: {error!s:.200}). Copy it again, or save the Credo "
-        "again."
+        f"{path} is truncated or damaged ({type(error).__name__}: {error!s:.200}). Copy or save it again."
     )
 
 
