@@ -208,3 +208,15 @@ def test_numbers_that_name_cases_are_not_confused_with_other_numbers(routes):
     day = tc.FiniteProblem(np.eye(2), names=["run_1", "run_0"])
     counts = pd.DataFrame({0: range(8), 1: 5, "note": "fine"})
     assert read(day, counts).y[-1].tolist() == [5, 7]
+
+
+def test_the_signs_of_cvxpy_parameters_and_of_known_inputs(rng):
+    import cvxpy as cp
+
+    z, cost, limit = cp.Variable(), cp.Parameter(value=-3.0), cp.Parameter(value=2.0)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(cost * z), [z >= -9, z <= limit]), z, cost, known=limit)
+    positive = rng.uniform(1, 2, 9)
+    with pytest.warns(tc.CredoWarning, match="is -3, but nearly every row of y"):
+        read(problem, positive, known=positive)
+    with pytest.warns(tc.CredoWarning, match="is 2, but nearly every row of known"):
+        read(problem, -positive, known=-positive)

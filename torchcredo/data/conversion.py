@@ -63,7 +63,7 @@ class LabelledTensor(Tensor):
                 return cls.of(result, None, first.column_labels)
             return result
 
-    def __repr__(self, *, tensor_contents: Any = None) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.as_subclass(Tensor))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
