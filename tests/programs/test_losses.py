@@ -113,3 +113,10 @@ def test_paired_decisions_give_the_diagonal_and_its_gradient(call):
     assert torch.allclose(torch.autograd.grad(paired.sum(), z)[0], y.sum(0) * (1 if call == "objective" else -1))
     with pytest.raises(ValueError, match="a case for each decision"):
         getattr(problem, call)(z, y[:, :2], paired=True)
+
+
+@pytest.mark.parametrize("objective", [None, lambda z, y: (z * y).sum(-1)])
+def test_a_decision_that_is_changed_in_place_is_priced_afresh(objective):
+    problem = tc.FiniteProblem(np.eye(2), objective=objective)
+    z = torch.tensor([[1.0, 0.0]], dtype=torch.float64)
+    assert problem.objective(z, [2, 3]).tolist() == problem.objective(z.mul_(2), [1, 3]).tolist() == [2]

@@ -16,7 +16,7 @@ from ..core.tolerance import Tolerance
 from ..programs.affine import Best, SolvedProgram
 from ..programs.losses import doubts_about
 from ..programs.terms import Terms, excess_over, lift
-from ..solvers.answers import FAILED
+from ..solvers.answers import FAILED, failed_solve
 from .affine import AffineRoute
 from .bracket import Bracket
 from .kernel import screen
@@ -92,7 +92,8 @@ class Searched(AffineRoute):
 
     def _solve_afresh(self, y: Tensor) -> Terms:
         solved = self.program.solver(lift(y))
-        solved.answers.warn_of_failures()
+        if (solved.answers.status == FAILED).any():
+            issue(failed_solve(solved.answers.reason))
         return solved.terms
 
     def _candidates(self, query: Query, own: Terms) -> tuple[Tensor, Tensor]:

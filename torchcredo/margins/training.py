@@ -70,7 +70,7 @@ def margins_by_regrets(program: Program, z: Tensor, scenarios: Scenarios, step: 
 
     That is the margin to first order. Where a constraint that varies is nearer, or broken, its signed distance counts.
     """
-    decisions = Decisions(z, step.rounding, torch.arange(len(z), device=z.device))
+    decisions = Decisions(z.clone(), step.rounding, torch.arange(len(z), device=z.device))
     memory = step.memory or Memory(_typical_slope(program, decisions, scenarios))
     found = losses(program, decisions, scenarios, step.tolerance, relaxed=True)
     for warning in found.warnings:

@@ -232,7 +232,7 @@ class Problem(ABC):
             gradient is zero.
         """
         call, points = self._read_call(z, y, known, paired)
-        decisions = Decisions(points, assignment=call.assignment)
+        decisions = Decisions(points.clone(), assignment=call.assignment)
         with warn_once():
             own = self._evaluator(points.device).evaluate(decisions, call.scenarios)
             for warning in (*own.warnings, *failed_solves(own)):

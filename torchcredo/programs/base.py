@@ -21,7 +21,7 @@ class Decisions:
     """Decisions that all the cases share, or one for each case. Either way a case has W of them."""
 
     points: Tensor
-    """`[D, d]`."""
+    """`[D, d]`. Programs remember them by their identity, so they must never change in place."""
     rounding: float = EPS
     """The relative rounding in the entries of `points`."""
     assignment: Tensor | None = None

@@ -8,12 +8,9 @@ import numpy as np
 
 from ..core.diagnostics import (
     InfeasibleScenarioError,
-    InfeasibleScenarioWarning,
     SolverError,
     SolverWarning,
     UnboundedError,
-    issue,
-    warn,
 )
 
 OPTIMAL, UNBOUNDED, FAILED, INFEASIBLE = 0, 1, 2, 3
@@ -70,32 +67,6 @@ class Answers:
             getattr(self, name)[rows] = getattr(found, name)
         self.reason = self.reason or found.reason
         self.rounding = max(self.rounding, found.rounding)
-
-    @property
-    def proven(self) -> np.ndarray:
-        """`[N]`: no decision does better than this."""
-        return self.bounds if len(self.bounds) else self.values
-
-    def optimal_points(self) -> np.ndarray:
-        check_solved(self.status, self.reason)
-        return self.points
-
-    def warn_of_failures(self, inputs: np.ndarray | None = None) -> None:
-        """Of every scenario that counts against a decision through no fault of its own. `inputs` are their values."""
-        self.warn_of_failed_solves()
-        if (self.status == INFEASIBLE).any():
-            row = int((self.status == INFEASIBLE).argmax())
-            values = "" if inputs is None else f", whose values begin {inputs[row, :6].round(6).tolist()}"
-            warn(
-                "No decision is feasible in some scenarios, so every decision fails there. The first is scenario "
-                f"{row} (counting from 0){values}.",
-                InfeasibleScenarioWarning,
-                remedy="Check their values and known inputs, or let the model pay for a shortfall.",
-            )
-
-    def warn_of_failed_solves(self) -> None:
-        if (self.status == FAILED).any():
-            issue(failed_solve(self.reason))
 
 
 def failed_solve(reason: str) -> SolverWarning:
