@@ -84,7 +84,7 @@ def with_saving(mean, lower, upper):
 def test_a_loss_is_not_called_a_saving_and_luck_is_called_luck():
     assert "Extra cost: 30 EUR. In a case, against “today”" in printed(with_saving(-30, -50, -10))
     assert "is 10 to 50." in printed(with_saving(-30, -50, -10))
-    assert "is -5 to 65, so this could be chance" in printed(with_saving(30, -5, 65))
+    assert "is -5 to 65. So this could be chance" in printed(with_saving(30, -5, 65))
     unknown = with_saving(math.inf, math.nan, math.nan)
     assert "Saving: unknown" in printed(unknown) and "nan" not in printed(unknown)
     assert json.loads(unknown.to_json(), parse_constant=pytest.fail)["savings"][0]["mean"] == "Infinity"
@@ -95,7 +95,7 @@ def test_a_loss_is_not_called_a_saving_and_luck_is_called_luck():
     [
         ({"group_certificates": {"inland": 0.05, "coast": 0.4001}}, "group is coast, where the certificate is 40.1%"),
         ({"suggested_epsilon": 450.0}, "ranked by cost. Accepting a regret of 450 EUR would tell them apart"),
-        ({"rule": "best fixed decision", "cheapest": "best on average"}, "costs 50 EUR more than “best on average”"),
+        ({"rule": "best fixed decision", "cheapest": "best on average"}, "often, the extra cost is 50 EUR a case"),
         ({"notes": ["It fell back on a less cautious plan."]}, "It fell back on a less cautious plan."),
     ],
 )

@@ -267,7 +267,7 @@ def advice_sections(advice: Advice, names: ShortNames) -> list[Section]:
         Section(title, cases, _figures(advice)),
         names.explained(held, fixed.expand_as(held), "Best fixed decision"),
         Section("Why", paragraphs=[_finding(advice, names), _reasons(advice, names)], plots=_plots(advice)),
-        Section(f"What the advice {'gains' if advice.maximize else 'saves'}", _savings_table(advice)),
+        Section(f"The {advice.terms.words.saving} in the past cases", _savings_table(advice)),
         Section("The rules in the past cases", _rules_table(advice, names)),
     ]
 
@@ -305,7 +305,7 @@ def advice_glossary(advice: Advice) -> dict[str, str]:
         "among those in which the decision is feasible. It promises nothing.",
         "Bounds": f"{capitalised(times(advice.level))}, on average over cases, the {terms.objective} stays within its "
         "bound, even if the model is wrong. So does the regret. The other times they may be much worse.",
-        capitalised(terms.saving): "The mean difference from another rule in the past cases. Its interval is "
+        capitalised(terms.words.saving): "The mean difference from another rule in the past cases. Its interval is "
         "approximate: rare large losses can make it too narrow.",
         "Risk in a case": "A calibrated risk: on average over cases it is at least the true risk, even if the model is "
         "wrong. It is no promise about one case, and picking the best of the rules flatters it a little.",
@@ -367,7 +367,7 @@ def actions_table(
         *given_columns(given, rows),
         *names.columns(points[:MOST_ROWS]),
         TextColumn(terms.heading(f"Expected {terms.objective}"), "key", expected),
-        TextColumn(terms.heading(capitalised(terms.at_worst)), "number", cells("objective_bound", terms.bound)),
+        TextColumn(terms.heading(capitalised(terms.words.at_worst)), "number", cells("objective_bound", terms.bound)),
         TextColumn("Risk", "key", cells("risk", percent)),
         TextColumn(terms.heading("Regret bound"), "number", cells("regret_bound", limit)),
         TextColumn("Needs a look", "label", cells("automatic", lambda automatic: "no" if automatic else "yes")),
@@ -412,7 +412,9 @@ def _objective_figure(advice: Advice) -> KeyFigure:
     if len(advice) > 1:
         meaning = f"The mean of these {len(advice):,} cases."
     elif math.isfinite(bound := float(advice.objective_bound)):
-        meaning = f"{capitalised(times(advice.level))} it is {terms.at_worst} {terms.with_unit(terms.bound(bound))}."
+        meaning = (
+            f"{capitalised(times(advice.level))} it is {terms.words.at_worst} {terms.with_unit(terms.bound(bound))}."
+        )
     else:
         meaning = "No limit can be put on it."
     record = _record(advice)
@@ -448,18 +450,21 @@ def _saving_figures(advice: Advice) -> list[KeyFigure]:
         return []
     terms = advice.terms
     mean, lower, upper = advice.savings.loc[[today], ["mean", "lower", "upper"]].iloc[0]
-    title = capitalised(terms.saving)
+    title = capitalised(terms.words.saving)
     if not math.isfinite(mean):
         meaning = f"The advice or {quoted(today)} was infeasible, or its outcome unknown, in some past case."
         return [KeyFigure(title, "unknown", meaning)]
-    rounding = DOWN if mean >= 0 else UP
+    rounding = DOWN
     if mean < 0:
-        title = "Gain given up" if advice.maximize else "Extra cost"
+        title = capitalised(terms.words.loss)
+        rounding = UP
         mean, lower, upper = -mean, -upper, -lower
     meaning = (
         f"In a case, against {quoted(today)}. The approximate {level(advice.confidence)} interval is "
-        f"{amount(lower, DOWN)} to {amount(upper)}{', so this could be chance' if lower <= 0 else ''}."
+        f"{amount(lower, DOWN)} to {amount(upper)}."
     )
+    if lower <= 0:
+        meaning += " So this could be chance."
     return [KeyFigure(title, terms.amount(mean, rounding), meaning)]
 
 
@@ -508,7 +513,7 @@ def _plots(advice: Advice) -> list[Plot]:
     draw = partial(charts.spread, objectives=objectives, label=terms.heading(f"{terms.objective.title()} in a case"))
     caption = (
         f"How often each {terms.objective} came about in {counted(len(advice.past_objectives), 'past case')}. Further "
-        f"{'right' if advice.maximize else 'left'} is better, and a line marks the mean."
+        f"{terms.words.better_side} is better, and a line marks the mean."
     )
     if not all(np.isfinite(values).all() for values in objectives.values()):
         caption += " Cases that were infeasible or censored are not drawn."
@@ -528,11 +533,13 @@ def _savings_table(advice: Advice) -> TextTable | None:
     ]
     columns = [
         TextColumn("Against", "name", [plain(name, 48) for name in savings.index]),
-        TextColumn(terms.heading(f"Mean {terms.saving}"), "key", [amount(mean, DOWN) for mean in savings["mean"]]),
+        TextColumn(
+            terms.heading(f"Mean {terms.words.saving}"), "key", [amount(mean, DOWN) for mean in savings["mean"]]
+        ),
         TextColumn(f"Approximate {level(advice.confidence)} interval", "number", intervals),
         TextColumn("That is", "words", [meanings.get(name, "what it is worth to switch") for name in savings.index]),
     ]
-    return TextTable(columns, len(savings), "The mean over the past cases. Below zero, the advice is worse.")
+    return TextTable(columns, len(savings), "In a case, on average. Below zero, the advice is worse.")
 
 
 def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
@@ -564,7 +571,9 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
 
 def _finding(advice: Advice, names: ShortNames) -> str:
     terms = advice.terms
-    claims = [f"the expected {terms.objective} is {_expected(advice)}{' a case' if len(advice) > 1 else ''}"]
+    claims = [f"the expected {terms.objective} is {_expected(advice)}"]
+    if len(advice) > 1:
+        claims[0] += " a case"
     if _record(advice).get("observed_infeasible"):
         claims[0] += " where it is feasible"
     if advice.suggested_epsilon is None and len(advice) > 1:
@@ -582,11 +591,9 @@ def _finding(advice: Advice, names: ShortNames) -> str:
         sentences.append(terms.too_tight("rule", advice.suggested_epsilon))
     if advice.cheapest is not None:
         own, other = advice.rules.loc[[advice.rule, advice.cheapest], "mean_regret"]
-        price = terms.amount(own - other) if math.isfinite(own) else "infinitely"
-        worse = f"gains {price} less" if advice.maximize else f"costs {price} more"
         sentences.append(
-            f"The lower risk has a price: on average the advice {worse} than {quoted(advice.cheapest)}, which falls "
-            "short more often."
+            f"The lower risk has a price. Against {quoted(advice.cheapest)}, which falls short more often, the "
+            f"{terms.words.loss} is {terms.amount(own - other if math.isfinite(own) else own)} a case on average."
         )
     return " ".join(sentences + advice.notes)
 

@@ -43,7 +43,6 @@ from .wording import (
     past_record,
     percent,
     plain,
-    quoted,
     times,
 )
 
@@ -57,7 +56,7 @@ _ORDER = (
     *("risk_p", "risk_e", "risk_mc", "mean_objective", "rival", "rival_wins", "certifiable_epsilon"),
     "observed_infeasible",
 )
-_RISKS = {"risk_calibrated": "calibrated risk", "risk_p": "p", "risk_e": "e", "risk_mc": "mc"}
+_RISKS = {"risk_calibrated": "Calibrated risk", "risk_p": "p", "risk_e": "e", "risk_mc": "mc"}
 _SETTINGS = ("confidence", "target_risk", "num_samples", "seed", "bound", "model", "by")
 _MOST_IN_ORDER = 10
 _SHOWN_PER_CASE = 3
@@ -278,13 +277,12 @@ class Audit(Reportable):
         check_count(top, "top")
         if context is not None and check_count(context, "context", least=0) >= len(self.order):
             raise ValueError(f"context must be below the audit's {len(self.order)} contexts, not {context}.")
-        label = f"Risk of not being {'optimal' if self.terms.goal == 'optimal' else 'good enough'}"
         if self.paired:
             rows = _riskiest(self)[:top] if context is None else [context]
             shown = self.short_names()(self.decisions[rows])
             names = [f"case {row}: {name}" for row, name in zip(rows, shown, strict=True)]
             risks = {kind: to_numpy(self.columns[name][rows, 0]) for name, kind in _RISKS.items()}
-            return charts.risk_bars(ax, names, risks, label)
+            return charts.risk_bars(ax, names, risks)
         standing = with_rows(self) or standings(self)[0]
         if context is not None:
             group = None if self.groups is None else self.groups[context]
@@ -292,9 +290,9 @@ class Audit(Reportable):
         leaders = standing.order[:top]
         # Beside a single context, a limit on the average over all of them would read as a promise about that one.
         alone = self.has_covariates and (context is not None or len(self.order) == 1)
-        kinds = _RISKS if alone else {"certificate": "certificate"} | _RISKS
+        kinds = _RISKS if alone else {"certificate": "Certificate"} | _RISKS
         risks = {kind: to_numpy(_means(self, name, standing.contexts)[leaders]) for name, kind in kinds.items()}
-        ax = charts.risk_bars(ax, self.short_names()(self.decisions[leaders]), risks, label)
+        ax = charts.risk_bars(ax, self.short_names()(self.decisions[leaders]), risks)
         return charts.name_group(ax, standing.group)
 
     def _names(self, points: Tensor, index: np.ndarray) -> np.ndarray:
@@ -419,9 +417,7 @@ def _ranks_by_risk(audit: Audit) -> bool:
 
 
 def _superlative(audit: Audit) -> str:
-    if _ranks_by_risk(audit):
-        return "least risky"
-    return "best on average" if audit.maximize else "cheapest"
+    return "least risky" if _ranks_by_risk(audit) else audit.terms.words.best
 
 
 def _subject(audit: Audit) -> str:
@@ -431,8 +427,7 @@ def _subject(audit: Audit) -> str:
 
 def _means(audit: Audit, name: str, contexts: list[int]) -> Tensor:
     """`[D]`: the mean of a column over some contexts."""
-    column = audit.columns[name]
-    return (column if len(contexts) == len(column) else column[contexts]).mean(0, dtype=torch.float64)
+    return audit.columns[name][contexts].mean(0, dtype=torch.float64)
 
 
 def _of_leader(audit: Audit, standing: Standing) -> dict[str, float]:
@@ -456,8 +451,8 @@ def _leading(audit: Audit, groups: list[Standing]) -> tuple[list[int], list[int]
 
 def _numbered(audit: Audit, names: ShortNames, decisions: list[int]) -> list[TextColumn]:
     """The decisions, each with the number by which the warnings and the exported rows know it."""
-    shown = names.columns(audit.decisions[decisions], "Decision", most=3)
-    return shown if audit.paired else [*shown, TextColumn("#", "number", list(map(str, decisions)))]
+    numbers = TextColumn("#", "number", list(map(str, decisions)))
+    return [*names.columns(audit.decisions[decisions], "Decision", most=3), numbers]
 
 
 def _with_rivals(audit: Audit, groups: list[Standing]) -> tuple[Tensor, Tensor]:
@@ -500,11 +495,14 @@ def _ranking_table(audit: Audit, names: ShortNames, groups: list[Standing]) -> T
         for rival, wins in zip(at["rival"], at["rival_wins"], strict=True)
     ]
     subject = [TextColumn("Decision", "name", [capitalised(_subject(audit))] * len(ranks))]
+    order = ""
+    if not audit.paired:
+        subject = [TextColumn("Rank", "index", list(map(str, ranks))), *_numbered(audit, names, decisions)]
+        order = f"The {_superlative(audit)} first. "
     objectives = [amount(value, NEAREST) for value in at["mean_objective"]]
     needed = ["none suffices" if math.isinf(value) else amount(value) for value in at["certifiable_epsilon"]]
     columns = [
-        TextColumn("Rank", "index", [] if audit.paired else list(map(str, ranks))),
-        *(subject if audit.paired else _numbered(audit, names, decisions)),
+        *subject,
         group_column(audit.groups, contexts),
         TextColumn("Certificate", "key", list(map(percent, at["certificate"]))),
         TextColumn("Calibrated risk", "number", list(map(percent, at["risk_calibrated"]))),
@@ -515,7 +513,6 @@ def _ranking_table(audit: Audit, names: ShortNames, groups: list[Standing]) -> T
         TextColumn(terms.heading("Regret needed"), "number", needed),
         TextColumn("Beaten most by", "words", rivals),
     ]
-    order = "" if audit.paired else f"The {_superlative(audit)} first. "
     caption = (
         f"{order}A certificate is an upper limit on the long-run risk of not being {terms.goal}, and describes no "
         f"single case. Regret needed is what you would have to accept for a certificate of {level(audit.target_risk)}."
@@ -528,9 +525,13 @@ def _cases_table(audit: Audit, names: ShortNames) -> TextTable | None:
     if not audit.by_case and audit.columns["risk_mc"].isnan().all():
         return None
     count, width = audit.order.shape
-    in_order = count <= _MOST_IN_ORDER
+    cases = list(range(count))
+    caption = f"The risk of not being {audit.terms.goal}."
+    if count > _MOST_IN_ORDER:
+        cases = _riskiest(audit)
+        caption += " The riskiest case comes first."
     top = min(width, _SHOWN_PER_CASE if count > 1 else MOST_ROWS)
-    cases = (list(range(count)) if in_order else _riskiest(audit))[: MOST_ROWS // top]
+    cases = cases[: MOST_ROWS // top]
     contexts = [case for case in cases for _ in range(top)]
     decisions = audit.order[cases, :top].flatten().tolist()
     columns = [case_column(audit.index, contexts)] if audit.has_contexts else []
@@ -538,8 +539,7 @@ def _cases_table(audit: Audit, names: ShortNames) -> TextTable | None:
     columns += _numbered(audit, names, contexts if audit.paired else decisions)
     for name, kind in _RISKS.items():
         risks = list(map(percent, audit.columns[name][contexts, decisions].tolist()))
-        columns.append(TextColumn("Calibrated risk" if name == "risk_calibrated" else kind, "number", risks))
-    caption = f"The risk of not being {audit.terms.goal}{'' if in_order else ', the riskiest case first'}."
+        columns.append(TextColumn(kind, "number", risks))
     if width > 1:
         caption += " Being first flatters a decision, so its risk can be too low."
     if not audit.columns["risk_mc"].isnan().all():
@@ -550,14 +550,14 @@ def _cases_table(audit: Audit, names: ShortNames) -> TextTable | None:
 def _headline(audit: Audit, names: ShortNames, weakest: Standing) -> str:
     leader = _of_leader(audit, weakest)
     if math.isnan(leader["certificate"]):
-        return "These decisions cannot be certified"
+        return "There is no certificate for these decisions"
     if not leader["calibration_rows"]:
         return f"Nothing can be promised in the group {plain(weakest.group, 80)}"
     if audit.paired:
-        return _in_group(weakest, "following the policy" if audit.policy else "deciding as in the log")
+        return _in_group(weakest, f"if you follow {_subject(audit)}")
     instruction = names.instruction(audit.decisions[weakest.order[0]])
     if audit.order.shape[1] == 1:
-        return _in_group(weakest, f"if you {'always ' if audit.has_covariates else ''}{instruction}")
+        return _in_group(weakest, f"if you {instruction}")
     return _in_group(weakest, f"{instruction}, the {_superlative(audit)} of {audit.order.shape[1]:,} decisions")
 
 
@@ -591,27 +591,17 @@ def _figures(audit: Audit, weakest: Standing) -> list[KeyFigure]:
 def _finding(audit: Audit, names: ShortNames, weakest: Standing) -> str:
     """What the past cases prove of the leading decision, the policy or the log, in the group that fares worst."""
     leader = _of_leader(audit, weakest)
+    headline = _headline(audit, names, weakest)
     if math.isnan(leader["certificate"]):
-        return (
-            f"There is no certificate for {counted(len(audit), 'decision')} made case by case, because the past cases "
-            "do not say which decisions were taken."
-        )
+        return f"{headline}: they are made case by case, and the past cases do not say which were taken."
     if not leader["calibration_rows"]:
-        group = plain(weakest.group, 80)
-        return f"No past case is in the group {group}, so the certificate there is 100.0%: nothing can be promised."
-    confidence = f"with {level(audit.confidence)} confidence"
-    risk = f"risk of not being {audit.terms.goal} is {at_most(leader['certificate'])}."
-    if audit.paired:
-        return _in_group(weakest, f"{confidence}, {_subject(audit)}'s {risk}")
-    name = quoted(names.of(audit.decisions[weakest.order[0]]))
-    count = audit.order.shape[1]
-    subject = f"{name} is the {_superlative(audit)} of the {count:,} decisions"
-    if count == 1:
-        subject = f"the decision is {name}"
+        return f"{headline}: no past case is in it, so the certificate there is {percent(1.0)}."
     if audit.suggested_epsilon is not None:
-        return _in_group(weakest, f"{subject}. {audit.terms.too_tight('decision', audit.suggested_epsilon)}")
-    always = "if always taken, " if audit.has_covariates else ""
-    return _in_group(weakest, f"{subject}: {confidence}, {always}its {risk}")
+        return f"{headline}. {audit.terms.too_tight('decision', audit.suggested_epsilon)}"
+    condition = f"with {level(audit.confidence)} confidence"
+    if audit.has_covariates and not audit.paired:
+        condition += ", if always taken"
+    return f"{headline}: {condition}, the risk of not being {audit.terms.goal} is {at_most(leader['certificate'])}."
 
 
 def _reasons(audit: Audit, groups: list[Standing]) -> str:
@@ -657,7 +647,7 @@ def _against_target(audit: Audit, leader: dict[str, float]) -> str:
 
 
 def _plots(audit: Audit) -> list[Plot]:
-    bars = min(_MOST_BARS, len(audit.order) if audit.paired else audit.order.shape[1])
+    bars = min(_MOST_BARS, len(audit.decisions))
     title = "The riskiest cases" if audit.paired else "Risk by decision"
     plots = [Plot(title, "Further left is safer.", partial(audit.plot, top=bars), 1.4 + 0.4 * bars)]
     if audit.history is not None:

@@ -59,8 +59,8 @@ def bars(ax: "Axes | None", names: Sequence[str], values: np.ndarray, label: str
     return ax
 
 
-def risk_bars(ax: "Axes | None", names: Sequence[str], risks: Mapping[str, np.ndarray], label: str) -> "Axes":
-    """For each name, bars for its "certificate" and its "calibrated risk", and marks for "p", "e" and "mc"."""
+def risk_bars(ax: "Axes | None", names: Sequence[str], risks: Mapping[str, np.ndarray]) -> "Axes":
+    """For each name, bars for its "Certificate" and its "Calibrated risk", and marks for "p", "e" and "mc"."""
     ax = axes(ax, (6.0, 1.5 + 0.45 * len(names)))
     place = np.arange(len(names))
     shown: dict[str, Any] = {}
@@ -70,14 +70,14 @@ def risk_bars(ax: "Axes | None", names: Sequence[str], risks: Mapping[str, np.nd
         if kind in _ESTIMATES:
             marker, color = _ESTIMATES[kind]
             (shown[kind],) = ax.plot(values, place, marker, color=color, mec="white", mew=0.6, ms=5.5)
-        elif kind == "certificate":
+        elif kind == "Certificate":
             shown[kind] = ax.barh(place, values, 0.34, color="#b3d4e8")
         else:
             shown[kind] = ax.barh(place, values, 0.16, color=COLORS[0])
     for row, name in enumerate(names):
         _name_row(ax, row - 0.22, plain(name, 52))
     _as_risk(ax, "x")
-    ax.set(ylim=(len(names) - 0.6, -0.8), yticks=[], xlabel=label)
+    ax.set(ylim=(len(names) - 0.6, -0.8), yticks=[], xlabel="Risk of falling short")
     ax.spines["left"].set_visible(False)
     legend(ax, list(shown.values()), list(shown), columns=5)
     return ax

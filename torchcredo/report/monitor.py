@@ -1,7 +1,7 @@
 """What a monitor shows: today's action, and how the stated risks held against what followed."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -49,8 +49,6 @@ class Timeline:
     """The columns of the two frames that hold known inputs."""
     notes: Sequence[str] = ()
     """Sentences on corrections and on cases that got no advice."""
-    totals: Mapping[str, float] = field(default_factory=dict)
-    """The total objective over the settled cases of other ways of deciding, by name."""
 
     @property
     def names(self) -> ShortNames:
@@ -153,10 +151,8 @@ class Timeline:
             KeyFigure("Mean regret", terms.amount(seen["regret"].mean()), f"Lost in a case against {terms.benchmark}."),
         ]
         if "objective" in seen:
-            others = [f" With {quoted(name)}: {terms.amount(total, NEAREST)}." for name, total in self.totals.items()]
-            meaning = f"Over {counted(len(seen), 'case')}.{''.join(others)}"
             total = terms.amount(seen["objective"].sum(), NEAREST)
-            figures.append(KeyFigure(f"Total {terms.objective}", total, meaning))
+            figures.append(KeyFigure(f"Total {terms.objective}", total, f"Over {counted(len(seen), 'case')}."))
         return figures
 
     def _finding(self) -> str:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from typing import NamedTuple
 
 MISSING = "-"
 UP, DOWN, NEAREST = ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN
@@ -137,6 +138,21 @@ def check_unit(unit: object) -> str | None:
     raise ValueError(f"unit must be text, such as 'EUR' or 'minutes', not {unit!r:.80}.")
 
 
+class Sense(NamedTuple):
+    """What is said of a cost, or of a gain in its place."""
+
+    at_worst: str
+    saving: str
+    loss: str
+    best: str
+    better_side: str
+    safe_rounding: str
+
+
+_COST = Sense("at most", "saving", "extra cost", "cheapest", "left", UP)
+_GAIN = Sense("at least", "extra gain", "gain given up", "best on average", "right", DOWN)
+
+
 @dataclass(frozen=True)
 class Wording:
     """The words for one problem's tolerance, objective and unit.
@@ -155,16 +171,12 @@ class Wording:
         check_unit(self.unit)
 
     @property
+    def words(self) -> Sense:
+        return _GAIN if self.maximize else _COST
+
+    @property
     def objective(self) -> str:
         return "gain" if self.maximize else "cost"
-
-    @property
-    def at_worst(self) -> str:
-        return "at least" if self.maximize else "at most"
-
-    @property
-    def saving(self) -> str:
-        return "extra gain" if self.maximize else "saving"
 
     @property
     def tolerance(self) -> str:
@@ -209,7 +221,7 @@ class Wording:
     def settings(self) -> dict[str, str]:
         share = " of the best objective" if self.relative_epsilon else ""
         return {
-            "Objective": "maximised" if self.maximize else "minimised",
+            "Objective": f"a {self.objective}",
             "Regret accepted": (self.tolerance or "none") + share,
             "Regret is measured against": self.benchmark,
         }
@@ -220,7 +232,7 @@ class Wording:
 
     def bound(self, objective: float) -> str:
         """A ceiling on a cost or a floor on a gain, without its unit."""
-        return limit(objective, DOWN if self.maximize else UP)
+        return limit(objective, self.words.safe_rounding)
 
     def extra_regret(self, epsilon: float) -> str:
         """An `epsilon` that would come on top of the relative tolerance."""
