@@ -85,7 +85,7 @@ def test_long_decisions_get_distinct_names_and_a_table_of_what_they_hold():
     assert len(set(names)) == 3 and all(
         re.fullmatch(r"Plan \w{5}", name) and re.search(rf"{name} (Plan \w+ )?Holds: road_00", text) for name in names
     )
-    assert audit.short_names().difference(*audit.decisions[:2], 5) == "adds road_14; drops road_15"
+    assert audit.short_names().difference(*audit.decisions[:2]) == "adds road_14; drops road_15"
 
 
 def test_no_two_of_many_decisions_share_a_code():

@@ -14,7 +14,7 @@ from ..core.files import FilePath
 from ..data.conversion import to_numpy
 from ..version import __version__
 from . import charts
-from .export import Lines, as_csv, json_rows
+from .export import as_csv, json_rows
 from .names import (
     Labeller,
     ShortNames,
@@ -113,7 +113,7 @@ class Advice(Reportable):
     """A lower limit on the share of cases in which the rule is feasible, if `service_level` was given."""
     service_target: float | None = None
     """The service level that was asked for."""
-    savings: "pd.DataFrame | None" = None
+    savings: "pd.DataFrame"
     """For each baseline, the `mean` by which the rule did better in the calibration rows. The interval from `lower` to
     `upper` is approximate."""
     explain: Callable[[], "pd.DataFrame | None"] | None = None
@@ -284,14 +284,13 @@ def advice_content(advice: Advice, names: ShortNames) -> dict[str, Any]:
         "suggested_epsilon": advice.suggested_epsilon,
         "beats": {str(name): bool(beaten) for name, beaten in advice.beats.items()},
         "rules": json_rows(advice.rules.reset_index()),
+        "savings": json_rows(with_labels(advice.savings, "baseline").assign(interval="approximate")),
         "variables": advice.variables,
-        "decisions": Lines(advice.points.tolist()),
+        "decisions": advice.points.tolist(),
         "rows": json_rows(with_labels(advice.to_frame(), "case").assign(short_name=names(advice.points))),
     }
     if advice.group_certificates:
         content["group_certificates"] = {str(group): value for group, value in advice.group_certificates.items()}
-    if advice.savings is not None:
-        content["savings"] = json_rows(with_labels(advice.savings, "baseline").assign(interval="approximate"))
     if advice.causes is not None:
         content["causes"] = json_rows(with_labels(advice.causes, "uncertain_value"))
     return content
@@ -446,7 +445,7 @@ def _todays_plan(advice: Advice) -> Hashable | None:
 
 def _saving_figures(advice: Advice) -> list[KeyFigure]:
     today = _todays_plan(advice)
-    if advice.savings is None or today not in advice.savings.index:
+    if today not in advice.savings.index:
         return []
     terms = advice.terms
     mean, lower, upper = advice.savings.loc[[today], ["mean", "lower", "upper"]].iloc[0]
@@ -520,9 +519,7 @@ def _plots(advice: Advice) -> list[Plot]:
     return [Plot(f"The spread of the {terms.objective}", caption, draw, 2.9), *cause_plots(advice.causes, terms)]
 
 
-def _savings_table(advice: Advice) -> TextTable | None:
-    if advice.savings is None:
-        return None
+def _savings_table(advice: Advice) -> TextTable:
     terms = advice.terms
     savings = advice.savings.loc[[name != advice.rule for name in advice.savings.index]]
     savings = savings[savings.ne(0).any(axis=1)]

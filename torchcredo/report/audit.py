@@ -27,7 +27,7 @@ from .advice import (
     cause_plots,
     too_tight_figure,
 )
-from .export import Lines, as_csv, json_rows
+from .export import as_csv, json_rows
 from .names import Labeller, ShortNames, case_column, given_columns, group_column, infeasible_column
 from .render import MOST_ROWS, KeyFigure, Plot, Report, Reportable, Section, TextColumn, TextTable
 from .wording import (
@@ -343,7 +343,7 @@ class Audit(Reportable):
             "advice": advice,
             "suggested_epsilon": self.suggested_epsilon,
             "variables": self.variables,
-            "decisions": Lines(self.decisions.tolist()),
+            "decisions": self.decisions.tolist(),
             "rows": json_rows(self.to_frame()),
         }
 

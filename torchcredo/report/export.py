@@ -22,10 +22,6 @@ if TYPE_CHECKING:
 _FORMULA_START = re.compile('(^|[;\t\r\n])(?=[\\s"\x00-\x1f]*[-=+@\uff1d\uff0b\uff0d\uff20])')
 
 
-class Lines(list[Any]):
-    """A JSON array with one item on each line: readable, and much quicker to write than an indented one."""
-
-
 def as_csv(frame: "pd.DataFrame", path: FilePath | None) -> str:
     """Without the index. It is also written to `path`, if there is one."""
     columns = _columns(frame, _csv_value)
@@ -41,29 +37,27 @@ def as_csv(frame: "pd.DataFrame", path: FilePath | None) -> str:
 
 def as_json(content: Mapping[str, Any], path: FilePath | None) -> str:
     """It is also written to `path`, if there is one."""
-    text = _json_object(content, "") + "\n"
+    text = _as_lines(content, "") + "\n"
     if path is not None:
         write_atomically(path, text.encode())
     return text
 
 
-def json_rows(frame: "pd.DataFrame") -> Lines:
+def json_rows(frame: "pd.DataFrame") -> list[dict[str, Any]]:
     """An object for each row, in which NaN is null and infinity is text."""
     columns = _columns(frame, _json_value)
-    return Lines(dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _json_object(content: Mapping[str, Any], indent: str) -> str:
-    members = [f"{indent} {json.dumps(key)}: {_json_member(value, indent + ' ')}" for key, value in content.items()]
-    return "{\n" + ",\n".join(members) + f"\n{indent}}}"
-
-
-def _json_member(value: Any, indent: str) -> str:
-    if isinstance(value, Lines):
-        return "[\n" + ",\n".join(f"{indent} {json.dumps(item)}" for item in value) + f"\n{indent}]"
-    if isinstance(value, Mapping) and any(isinstance(member, Lines) for member in value.values()):
-        return _json_object(value, indent)
-    return json.dumps(value if isinstance(value, list | Mapping) else _json_value(value))
+def _as_lines(value: Any, indent: str) -> str:
+    """JSON with a line for each member and each row: readable, and much quicker to write than with `indent=`."""
+    inner = indent + " "
+    if isinstance(value, Mapping):
+        members = [f"{inner}{json.dumps(key)}: {_as_lines(member, inner)}" for key, member in value.items()]
+        return "{\n" + ",\n".join(members) + f"\n{indent}}}"
+    if isinstance(value, list):
+        return "[" + ",".join(f"\n{inner}{json.dumps(item)}" for item in value) + "]"
+    return json.dumps(_json_value(value))
 
 
 def _columns(frame: "pd.DataFrame", convert: Callable[[Any], Any]) -> dict[str, list[Any]]:

@@ -119,25 +119,25 @@ class ShortNames:
         caption = "A code comes from what the decision holds, so it is the same in every report."
         return Section("What each decision holds", TextTable(columns, total, caption))
 
-    def contents(self, point: Tensor, most: int = _MOST_ENTRIES) -> str:
-        """The entries that are not zero, `most` at most."""
+    def contents(self, point: Tensor) -> str:
+        """The entries that are not zero."""
         entries = _cleaned(point[None])[0]
         used = entries.nonzero()[0]
         if _is_choice(entries):
-            return some([self._variable(j) for j in used], most)
-        return some([f"{self._variable(j)} = {quantity(entries[j])}" for j in used], most)
+            return some([self._variable(j) for j in used], _MOST_ENTRIES)
+        return some([f"{self._variable(j)} = {quantity(entries[j])}" for j in used], _MOST_ENTRIES)
 
-    def difference(self, point: Tensor, other: Tensor, most: int = _MOST_ENTRIES) -> str:
+    def difference(self, point: Tensor, other: Tensor) -> str:
         """What `other` does otherwise than `point`, the largest changes first."""
         own, theirs = _cleaned(torch.stack([point.double(), other.double()]))
         changed = (own.astype(np.float32) != theirs.astype(np.float32)).nonzero()[0]
         if not _is_choice(own) or not _is_choice(theirs):
             changed = changed[np.argsort(-np.abs(theirs - own)[changed], kind="stable")]
             changes = [f"{self._variable(j)} = {quantity(theirs[j])} (not {quantity(own[j])})" for j in changed]
-            return some(changes, most)
+            return some(changes, _MOST_ENTRIES)
         added = [self._variable(j) for j in changed if theirs[j]]
         dropped = [self._variable(j) for j in changed if own[j]]
-        parts = [f"{verb} {some(names, most)}" for verb, names in (("adds", added), ("drops", dropped)) if names]
+        parts = [f"{verb} {some(names, _MOST_ENTRIES)}" for verb, names in (("adds", added), ("drops", dropped)) if names]
         return "; ".join(parts) or "nothing"
 
     def _are_amounts(self, points: Tensor) -> list[bool]:

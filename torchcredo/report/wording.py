@@ -132,12 +132,6 @@ def past_record(failures: float, infeasible: float | None, rows: float) -> str:
     return f"{record}. It was infeasible in {out_of(infeasible, rows)}, which count as falling short."
 
 
-def check_unit(unit: object) -> str | None:
-    if unit is None or isinstance(unit, str):
-        return unit
-    raise ValueError(f"unit must be text, such as 'EUR' or 'minutes', not {unit!r:.80}.")
-
-
 class Sense(NamedTuple):
     """What is said of a cost, or of a gain in its place."""
 
@@ -168,7 +162,8 @@ class Wording:
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        check_unit(self.unit)
+        if not isinstance(self.unit, str | None):
+            raise ValueError(f"unit must be text, such as 'EUR' or 'minutes', not {self.unit!r:.80}.")
 
     @property
     def words(self) -> Sense:
@@ -241,9 +236,8 @@ class Wording:
 
     def too_tight(self, noun: str, epsilon: float) -> str:
         """Why rules or decisions are ranked by their objective, and the `epsilon` that would mend it."""
-        sentence = (
-            f"No {noun} is often {self.goal}, so that tolerance says nothing, and they are ranked by {self.objective}."
-        )
+        sentence = f"No {noun} is often {self.goal}, so that tolerance says nothing."
+        sentence += f" The {noun}s are ranked by {self.objective}."
         if not math.isfinite(epsilon):
             return sentence
         return f"{sentence} Accepting a regret of {self.extra_regret(epsilon)} would tell them apart."
