@@ -75,7 +75,51 @@ _MOST_CAUSES = 6
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Advice(Reportable):
+class Result(Reportable):
+    """What an advice and an audit both hold: the cases, the names of decisions, and the settings."""
+
+    labels: Labeller
+    """The names of decisions `[N, d]`."""
+    variables: list[str] | None
+    """The names of a decision's entries."""
+    index: Any = None
+    """The cases' labels, if they came in a pandas object."""
+    groups: list[Hashable] | None = None
+    given: "pd.DataFrame | None" = None
+    """Each case's covariates and known inputs."""
+    by: str = "risk"
+    """What the rules or decisions were to be ranked by."""
+    suggested_epsilon: float | None = None
+    """If all of them fail nearly always, an epsilon that would tell them apart. They are then ranked by cost."""
+    confidence: float
+    epsilon: float
+    relative_epsilon: float = 0.0
+    exact: bool = True
+    """False if regrets are measured against a heuristic."""
+    maximize: bool
+    seed: int
+    explain: Callable[[], "pd.DataFrame | None"] | None = None
+    """Works out `causes`."""
+    warnings: list[str] = field(default_factory=list)
+    unit: str | None = None
+    """The objective's unit, such as "EUR" or "minutes", which is shown beside amounts."""
+
+    @cached_property
+    def causes(self) -> "pd.DataFrame | None":
+        """What `Credo.explain` gives for the advised rule or the leading decision, worked out on first use."""
+        return None if self.explain is None else self.explain()
+
+    @property
+    def ranks_by_risk(self) -> bool:
+        return self.by == "risk" and self.suggested_epsilon is None
+
+    @property
+    def terms(self) -> Wording:
+        return Wording(self.epsilon, self.relative_epsilon, self.exact, self.maximize, self.unit)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Advice(Result):
     """A decision for each case, from the rule that did best in the calibration rows. Get one from `Credo.recommend`.
 
     The certificate is that of the rule, and survives its having been picked. The risks and the bounds hold on average
@@ -116,8 +160,6 @@ class Advice(Reportable):
     savings: "pd.DataFrame"
     """For each baseline, the `mean` by which the rule did better in the calibration rows. The interval from `lower` to
     `upper` is approximate."""
-    explain: Callable[[], "pd.DataFrame | None"] | None = None
-    """Works out `causes`."""
 
     rules: "pd.DataFrame"
     """All the rules side by side, as from `Credo.compare`, with the best fixed decision as the baseline."""
@@ -133,46 +175,19 @@ class Advice(Reportable):
     """`[d]`: the best fixed decision of the training rows."""
     cheapest: Hashable | None = None
     """The rule with the best mean objective, if it was passed over for one that is shown to fail less often."""
-    suggested_epsilon: float | None = None
-    """If every rule fails nearly always, an epsilon that would tell them apart."""
 
-    labels: Labeller
-    """The names of decisions `[N, d]`."""
-    variables: list[str] | None
-    """The names of a decision's entries."""
-    index: Any = None
-    """The cases' labels, if they came in a pandas object."""
-    groups: list[Hashable] | None = None
-    given: "pd.DataFrame | None" = None
-    """Each case's covariates and known inputs."""
     inputs_used: list[str] = field(default_factory=list)
     """What tells the cases apart: "covariates", "forecasts" or "known inputs"."""
 
-    by: str
-    confidence: float
-    epsilon: float
-    relative_epsilon: float
-    exact: bool
-    """False if regrets are measured against a heuristic."""
-    maximize: bool
     sees_infeasibility: bool = True
     """False if the solver cannot tell whether a decision is feasible in a case."""
-    seed: int
     set_aside: int = 0
     """How many calibration rows stood in for training rows."""
     notes: list[str] = field(default_factory=list)
     """Sentences on how the rule was found, which are part of the `finding`."""
-    warnings: list[str] = field(default_factory=list)
-    unit: str | None = None
-    """The objective's unit, such as "EUR" or "minutes", which is shown beside amounts."""
 
     def __len__(self) -> int:
         return self.risk.numel()
-
-    @cached_property
-    def causes(self) -> "pd.DataFrame | None":
-        """The uncertain values behind the rule's regret, as from `Credo.explain`, worked out on first use."""
-        return None if self.explain is None else self.explain()
 
     @property
     def points(self) -> Tensor:
@@ -188,10 +203,6 @@ class Advice(Reportable):
     def finding(self) -> str:
         """The action with its cost and its risk in one sentence, and then whatever must not be missed."""
         return _finding(self, self.short_names())
-
-    @property
-    def terms(self) -> Wording:
-        return Wording(self.epsilon, self.relative_epsilon, self.exact, self.maximize, self.unit)
 
     def short_names(self) -> ShortNames:
         return ShortNames(self.labels, self.variables, [self.points, self.fixed_decision[None]])
@@ -298,7 +309,7 @@ def advice_content(advice: Advice, names: ShortNames) -> dict[str, Any]:
 
 def advice_glossary(advice: Advice) -> dict[str, str]:
     terms = advice.terms
-    beating = "falls short less often" if _by_risk(advice) else "loses less in more cases than it loses more"
+    beating = "falls short less often" if advice.ranks_by_risk else "loses less in more cases than it loses more"
     return {
         f"Expected {terms.objective}": "The mean over the forecast's scenarios, or with no model over the past cases, "
         "among those in which the decision is feasible. It promises nothing.",
@@ -433,10 +444,6 @@ def _record(advice: Advice) -> "pd.Series":
     return advice.rules.loc[[advice.rule]].iloc[0]
 
 
-def _by_risk(advice: Advice) -> bool:
-    return advice.by == "risk" and advice.suggested_epsilon is None
-
-
 def _todays_plan(advice: Advice) -> Hashable | None:
     """The user's first other rule, or else what most people would do without this advice."""
     usual = [*advice.own_rules, _MEAN_FORECAST, _FIXED]
@@ -543,7 +550,7 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
     """The advised rule, and then the others by what it was chosen for."""
     terms = advice.terms
     rules = dict(zip(advice.rules.index, advice.rules.to_dict("records"), strict=True))
-    key = "observed_failures" if _by_risk(advice) else "mean_regret"
+    key = "observed_failures" if advice.ranks_by_risk else "mean_regret"
     order = sorted(rules, key=lambda name: (name != advice.rule, rules[name][key]))
     rows = [rules[name] for name in order]
     verdicts = {name: f"{'' if beaten else 'not '}shown to be worse" for name, beaten in advice.beats.items()}
@@ -659,7 +666,7 @@ def _against_fixed(advice: Advice, names: ShortNames) -> list[str]:
 def _against(advice: Advice, rival: Hashable, described: str) -> list[str]:
     better, worse = advice.contest(rival)[:2]
     evidence = f"it lost less in {counted(better, 'past case')} and more in {worse:,}"
-    if _by_risk(advice):
+    if advice.ranks_by_risk:
         evidence = f"it did better in {counted(better, 'past case')} and worse in {worse:,}"
     sentences = [f"It is {'shown' if advice.beats.get(rival) else 'not shown'} to beat {described}: {evidence}."]
     # A rule can be better in most cases and still cost more in the end, and the other way round.

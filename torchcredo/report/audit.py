@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +19,7 @@ from . import charts
 from .advice import (
     ASSUMPTION,
     Advice,
+    Result,
     advice_content,
     advice_glossary,
     advice_headline,
@@ -28,12 +29,11 @@ from .advice import (
     too_tight_figure,
 )
 from .export import as_csv, json_rows
-from .names import Labeller, ShortNames, case_column, given_columns, group_column, infeasible_column
-from .render import MOST_ROWS, KeyFigure, Plot, Report, Reportable, Section, TextColumn, TextTable
+from .names import ShortNames, case_column, given_columns, group_column, infeasible_column
+from .render import MOST_ROWS, KeyFigure, Plot, Report, Section, TextColumn, TextTable
 from .wording import (
     MISSING,
     NEAREST,
-    Wording,
     amount,
     at_most,
     capitalised,
@@ -85,7 +85,7 @@ class Standing(NamedTuple):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Audit(Reportable):
+class Audit(Result):
     """Every bound for every decision. It prints as a table; `to_frame` has all the rows and columns.
 
     | column | meaning |
@@ -115,54 +115,25 @@ class Audit(Reportable):
     """Each `[B, D]`, in the order of `decisions`. B is 1 without contexts and D is 1 if paired."""
     order: Tensor
     """`[B, D]`: each context's decisions, best first."""
-    by: str = "risk"
-    """What the decisions are ranked by."""
-    suggested_epsilon: float | None = None
-    """If every decision fails nearly always, an epsilon that would tell them apart. They are then ranked by cost."""
-    explain: Callable[[], "pd.DataFrame | None"] | None = None
-    """Works out `causes`."""
-    labels: Labeller
-    """The names of decisions `[N, d]`."""
-    variables: list[str] | None
-    maximize: bool
     model: str | None
     """The scenario model's class, by name."""
     has_contexts: bool
     has_covariates: bool
     paired: bool
     policy: bool
-    groups: list[Hashable] | None
-    epsilon: float
-    confidence: float
     target_risk: float
     num_samples: int
-    seed: int
     bound: str
     route: Any
     """The `RouteReport` of the margins."""
-    warnings: list[str] = field(default_factory=list)
     history: History | None = None
     switching: float | None = None
     """For the page: the certificate from `Credo.certify_selection`, if you set it."""
-    relative_epsilon: float = 0.0
-    exact: bool = True
-    """False if regrets are measured against a heuristic."""
-    index: Any = None
-    """The cases' labels, if they came in a pandas object."""
-    given: "pd.DataFrame | None" = None
-    """Each case's covariates and known inputs."""
     advise: Callable[[], Advice] | None = None
     """Works out `advice`."""
-    unit: str | None = None
-    """The objective's unit, such as "EUR" or "minutes", which is shown beside amounts."""
 
     def __len__(self) -> int:
         return self.order.numel()
-
-    @cached_property
-    def causes(self) -> "pd.DataFrame | None":
-        """The uncertain values behind the leader's regret, as from `Credo.explain`, worked out on first use."""
-        return None if self.explain is None else self.explain()
 
     @property
     def advice(self) -> Advice | None:
@@ -202,10 +173,6 @@ class Audit(Reportable):
         if (advice := self.advice) is not None:
             return advice.finding
         return _finding(self, self.short_names(), standings(self)[0])
-
-    @property
-    def terms(self) -> Wording:
-        return Wording(self.epsilon, self.relative_epsilon, self.exact, self.maximize, self.unit)
 
     def short_names(self) -> ShortNames:
         advised = [] if self._advice is None else [self._advice.points, self._advice.fixed_decision[None]]
@@ -360,7 +327,7 @@ def standings(audit: Audit) -> list[Standing]:
     for group, contexts in members.items():
         order = audit.order[contexts[0]]
         if audit.has_covariates or len(contexts) > 1:
-            record = audit.columns["certificate" if _ranks_by_risk(audit) else "mean_regret"][contexts[0]]
+            record = audit.columns["certificate" if audit.ranks_by_risk else "mean_regret"][contexts[0]]
             for key in (_means(audit, "risk_calibrated", contexts), record):
                 order = order[key[order].argsort(stable=True)]
         found.append(Standing(group, contexts, order))
@@ -412,12 +379,8 @@ def _history(audit: Audit) -> History:
     return audit.history
 
 
-def _ranks_by_risk(audit: Audit) -> bool:
-    return audit.by == "risk" and audit.suggested_epsilon is None
-
-
 def _superlative(audit: Audit) -> str:
-    return "least risky" if _ranks_by_risk(audit) else audit.terms.words.best
+    return "least risky" if audit.ranks_by_risk else audit.terms.words.best
 
 
 def _subject(audit: Audit) -> str:

@@ -137,7 +137,9 @@ class ShortNames:
             return some(changes, _MOST_ENTRIES)
         added = [self._variable(j) for j in changed if theirs[j]]
         dropped = [self._variable(j) for j in changed if own[j]]
-        parts = [f"{verb} {some(names, _MOST_ENTRIES)}" for verb, names in (("adds", added), ("drops", dropped)) if names]
+        parts = [
+            f"{verb} {some(names, _MOST_ENTRIES)}" for verb, names in (("adds", added), ("drops", dropped)) if names
+        ]
         return "; ".join(parts) or "nothing"
 
     def _are_amounts(self, points: Tensor) -> list[bool]:
