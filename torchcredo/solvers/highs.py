@@ -32,7 +32,17 @@ _MAGNIFICATIONS = (2.0**10, 2.0**24)
 _ZEROS = (1e-14, 0.0, 1e-11)
 """The shares of its largest entry below which an entry is tried as a zero, until the answer passes its check."""
 _DEEPEST_BRANCH = 8
-_DUAL_SIMPLEX, _PRIMAL_SIMPLEX = 1, 4
+_WIDEST_RANGE = 1e8
+_CONCLUSIVE = ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible", "kTimeLimit")
+# While only the costs change, the last basis stays primal feasible. While the sides do, few dual pivots are needed, and
+# the cheap Devex weights and our own scaling serve.
+_AFTER_NEW_COSTS = {"simplex_strategy": 4}
+_AFTER_NEW_SIDES = {
+    "simplex_strategy": 1,
+    "simplex_dual_edge_weight_strategy": 1,
+    "simplex_scale_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
 _OPTIONS = {
     "output_flag": False,
     "mip_abs_gap": 0.0,
@@ -90,6 +100,9 @@ class _Outcome(NamedTuple):
     duals: np.ndarray | None = None
     gap: float = 0.0
     """How much less than `point` the optimum may cost."""
+
+
+_OVERFLOW = _Outcome("the costs overflow")
 
 
 @contextmanager
@@ -192,15 +205,24 @@ class Highs:
         first = [self._first_try(session, batch.take(row), units[row]) for row in range(len(units))]
         outcomes = self._checked(batch, first, FEASIBILITY if self._is_mip else ACCURACY)
         for row, outcome in enumerate(outcomes):
-            if outcome.point is None and (first[row].point is not None or self._is_doubtful(outcome.status)):
-                outcomes[row] = self._second_try(session, batch.take([row]), first[row])
+            if outcome.point is not None and not self._is_mip:
+                continue
+            one = batch.take([row])
+            # Nothing proves a search right, so one over numbers of very different sizes gets a second opinion.
+            is_suspect = self._is_mip and outcome.status != "kTimeLimit" and self._is_badly_scaled(one)
+            is_settled = outcome.status == "kTimeLimit" or (self._is_mip and outcome.status == "kInfeasible")
+            if outcome.point is None and (first[row].point is not None or not is_settled):
+                outcome = self._second_try(session, one, first[row])
+            if is_suspect:
+                other = self._in_other_units(session, one)
+                if other.point is not None and (outcome.point is None or _is_better(one, other.point, outcome.point)):
+                    outcome = other
+            outcomes[row] = outcome
         return outcomes
 
-    def _is_doubtful(self, status: str) -> bool:
-        if self._is_mip and status == "kInfeasible":
-            sizes = np.abs(self.polyhedron.matrix.data)
-            return bool(sizes.max(initial=0) > 1e6 * sizes[sizes > 0].min(initial=math.inf))
-        return status != "kTimeLimit"
+    def _is_badly_scaled(self, one: Instances) -> bool:
+        sizes = np.abs(self.polyhedron.matrix.data if one.entries is None else one.entries)
+        return bool(sizes.max(initial=0) > _WIDEST_RANGE * sizes[sizes > 0].min(initial=1.0))
 
     def _usual_units(self, batch: Instances) -> list[_Units]:
         """Rows of length about 1, and a set that is neither far smaller nor far larger than 1."""
@@ -219,7 +241,7 @@ class Highs:
 
     def _first_try(self, session: "_Session", one: Instances, units: _Units) -> _Outcome:
         if not np.isfinite(one.costs).all():
-            return _Outcome("the costs overflow")
+            return _OVERFLOW
         if self.warm:
             session.update(one, units)
         else:
@@ -239,23 +261,12 @@ class Highs:
 
     def _second_try(self, session: "_Session", one: Instances, first: _Outcome) -> _Outcome:
         """For a batch of one instance, whose first answer has no point or failed its check."""
-        if not np.isfinite(one.costs).all():
-            return first
         region = self.polyhedron.changed(one.take(0).sides, one.take(0).entries)
         if self._is_mip and first.point is not None and (branched := self._branch(region, one, first)):
             return branched
-        outcome = first
-        rows, columns, cost = equilibrate(region, one.costs[0])
-        for magnification in _MAGNIFICATIONS:
-            units = _Units(rows / magnification, columns / magnification, cost * magnification**2)
-            if self._is_mip:
-                units = _Units(rows / magnification, np.where(region.integer, 1.0, units.columns), cost * _MIP_COST)
-            session.load(one.take(0), units)
-            outcome = self._checked(one, [session.run()], ACCURACY)[0]
-            if outcome.point is not None:
-                return outcome
-            if outcome.status in ("kInfeasible", "kUnbounded", "kUnboundedOrInfeasible", "kTimeLimit"):
-                break
+        outcome = self._in_other_units(session, one)
+        if outcome.point is not None:
+            return outcome
         if first.point is None:
             return first if first.status == "kInfeasible" else outcome
         # Data with few digits may contradict itself by a hair. Whole numbers cannot.
@@ -264,6 +275,20 @@ class Highs:
             return outcome
         rough = self._checked(one, [first], FEASIBILITY)[0]
         return outcome if rough.point is None and "Unbounded" not in outcome.status else rough
+
+    def _in_other_units(self, session: "_Session", one: Instances) -> _Outcome:
+        """With all the numbers brought close to 1, and then magnified until the tolerances hide nothing."""
+        if not np.isfinite(one.costs).all():
+            return _OVERFLOW
+        region = self.polyhedron.changed(one.take(0).sides, one.take(0).entries)
+        rows, columns, cost = equilibrate(region, one.costs[0])
+        # An integer variable cannot be magnified, and HiGHS's search has crashed on the huge coefficients that result.
+        for magnification in (1.0,) if self._is_mip else _MAGNIFICATIONS:
+            session.load(one.take(0), _Units(rows / magnification, columns / magnification, cost * magnification**2))
+            outcome = self._checked(one, [session.run()], ACCURACY)[0]
+            if outcome.point is not None or outcome.status in _CONCLUSIVE:
+                break
+        return outcome
 
     def _branch(self, region: Polyhedron, one: Instances, first: _Outcome) -> _Outcome | None:
         """An integer variable with a big coefficient lets a flow through when it is a hair off a whole number.
@@ -356,6 +381,11 @@ class Highs:
         return Highs(self.polyhedron.recession_cone(1.0), self.limits, self.warm, checks_duals=False)
 
 
+def _is_better(one: Instances, point: np.ndarray, rival: np.ndarray) -> bool:
+    terms = one.costs[0] * (point - rival)
+    return bool(terms.sum() < -FEASIBILITY * np.abs(terms).sum())
+
+
 def _without_small(values: np.ndarray, share: float) -> np.ndarray:
     sizes = np.abs(values)
     return values * (sizes >= share * sizes.max(1, keepdims=True, initial=0.0))
@@ -413,8 +443,8 @@ class _Session:
     def update(self, one: Instances, units: _Units) -> None:
         """Change only what differs, which keeps the basis and its factors."""
         held = self._units
-        # While only the costs change, the last basis stays primal feasible.
-        self.solver.setOptionValue("simplex_strategy", _PRIMAL_SIMPLEX if one.sides is None else _DUAL_SIMPLEX)
+        for name, value in (_AFTER_NEW_COSTS if one.sides is None else _AFTER_NEW_SIDES).items():
+            self.solver.setOptionValue(name, value)
         if held is None or one.entries is not None or not np.array_equal(held.columns, units.columns):
             self.load(one, units, self.solver.getBasis())
             return

@@ -175,9 +175,10 @@ def equilibrate(region: Polyhedron, cost: np.ndarray) -> tuple[np.ndarray, np.nd
     count, dim = region.matrix.shape
     sides = np.abs(region.sides)
     sides = np.where(np.isfinite(sides), sides, 0.0).max(0)
-    # The sides are one more column, and the costs one more row.
+    # The sides are one more column, and the costs one more row. Integer variables keep their units, like the sides.
+    group = np.append(np.where(region.integer, dim, np.arange(dim)), dim)
     row = np.concatenate([region.entry_rows, np.arange(count), np.full(dim, count)])
-    column = np.concatenate([region.matrix.indices, np.full(count, dim), np.arange(dim)])
+    column = group[np.concatenate([region.matrix.indices, np.full(count, dim), np.arange(dim)])]
     sizes = np.abs(np.concatenate([region.matrix.data, sides, cost]))
     row, column, logs = row[sizes > 0], column[sizes > 0], np.log2(sizes[sizes > 0])
     in_row = np.bincount(row, minlength=count + 1).clip(1)
@@ -186,7 +187,7 @@ def equilibrate(region: Polyhedron, cost: np.ndarray) -> tuple[np.ndarray, np.nd
     for _ in range(_SWEEPS):
         of_rows = np.bincount(row, logs + of_columns[column], count + 1) / in_row
         of_columns = np.bincount(column, of_rows[row] - logs, dim + 1) / in_column
-    rows, columns = (2.0 ** np.round(part - of_columns[-1]) for part in (of_rows, of_columns))
+    rows, columns = (2.0 ** np.round(part - of_columns[-1]) for part in (of_rows, of_columns[group]))
     return rows[:-1], columns[:-1], float(1 / rows[-1])
 
 

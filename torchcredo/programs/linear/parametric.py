@@ -12,22 +12,25 @@ import torch
 from torch import Tensor
 
 from ...core.chunks import slices
-from ...data.cases import EPS
 from ...data.conversion import to_numpy
 from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Answers, Solver
-from ...solvers.highs import Highs, Instances, Limits
+from ...solvers.highs import ACCURACY, Highs, Instances, Limits
 from ...solvers.polyhedron import Polyhedron
-from .pool import BasisPool, Optima
+from .pool import ROUNDING, BasisPool, Optima
 from .simplex import CLEARLY
 
 Run = Callable[[Solver, np.ndarray], Answers]
 """Hands rows to a solver: shared among processes, counted, and never twice."""
+
+Errors = Callable[[Tensor], Tensor]
+"""Takes the numbers of some rows, and gives how far each of their inputs may be off."""
 
 _MOST_ROWS = 100
 _MOST_ENTRIES = 150_000
 """Beyond these, dense pivots lose to HiGHS's sparse ones."""
 _MOST_PLANS = 1024
 _FIRST_ROWS = 32
+_LONGEST_TOUR = 1024
 _LARGEST_DENSE = 2**18
 
 
@@ -89,7 +92,7 @@ class ParametricLP:
             costs=np.ascontiguousarray((self.cost_loading @ inputs.T).T + self.cost),
             sides=region.sides.moved(shift),
             entries=None if entry_loading is None else (entry_loading @ inputs.T).T + region.matrix.data,
-            allowance=8 * EPS * self.shift_sizes(inputs),
+            allowance=ACCURACY * self.shift_sizes(inputs),
         )
 
     def shift_sizes(self, inputs: np.ndarray) -> np.ndarray:
@@ -137,7 +140,7 @@ class ParametricLP:
 
 def joined(inputs: Tensor, held: Tensor, crossed: MatrixLoading) -> Tensor:
     """The inputs of `ParametricLP.held`: the old ones, the held values, and their products in `crossed`."""
-    shape = torch.broadcast_shapes(inputs.shape[:-1], held.shape[:-1])
+    shape = np.broadcast_shapes(inputs.shape[:-1], held.shape[:-1])
     parts = [inputs, held]
     if len(crossed.row):
         first, second = (torch.from_numpy(index).to(inputs.device) for index in (crossed.input, crossed.column))
@@ -162,6 +165,20 @@ def product(matrix: Any, device: torch.device) -> Callable[[Tensor], Tensor]:
     return lambda vectors: vectors.new_zeros(*vectors.shape[:-1], matrix.shape[0]).index_add(
         -1, row, vectors[..., column] * values
     )
+
+
+def _tour(points: np.ndarray) -> np.ndarray:
+    """An order in which each point is followed by its nearest unvisited neighbour, so that a warm start is close."""
+    order = []
+    for first in range(0, len(points), _LONGEST_TOUR):
+        block = points[first : first + _LONGEST_TOUR]
+        distances = np.nan_to_num((block**2).sum(1) - 2 * block @ block.T)
+        here = 0
+        for _ in block:
+            order.append(first + here)
+            distances[:, here] = np.inf
+            here = distances[here].argmin()
+    return np.array(order)
 
 
 @dataclass(eq=False)
@@ -227,7 +244,7 @@ class Optimiser:
         *,
         detailed: bool = False,
         repeatable: bool = False,
-        errors: Callable[[Tensor], Tensor] | None = None,
+        errors: Errors | None = None,
     ) -> Optima:
         """The optima at inputs `[N, t]`. The values are differentiable in them.
 
@@ -236,15 +253,14 @@ class Optimiser:
             detailed: whether to give the points and the duals. With integer variables, the duals are those of the
                 linear program in which they are held at their best values.
             repeatable: whether to give points that depend on nothing but each row of `inputs`, even among tied optima.
-            errors: takes some rows' numbers and gives how far their inputs may be off. No program is called infeasible
-                through that alone.
+            errors: no program is called infeasible through these alone.
         """
         if inputs.requires_grad and torch.is_grad_enabled():
             optima = self.solve(inputs.detach(), detailed=True, repeatable=repeatable, errors=errors)
             return optima._replace(value=optima.value + (self.gradient(optima) * (inputs - inputs.detach())).sum(1))
         inputs = inputs.detach()
         if self.is_batched and len(inputs) and not repeatable:
-            optima = self.batched(inputs, detailed)
+            optima = self._batched(inputs, detailed, errors)
         else:
             optima = Optima.unsolved(inputs, self.lp.polyhedron.matrix.shape, detailed or repeatable)
         rest = (optima.status != OPTIMAL).nonzero()[:, 0]
@@ -256,7 +272,10 @@ class Optimiser:
         rest = rest[is_open]
         if not len(rest):
             return optima
-        found = self._by_highs(self._repeatable if repeatable else self._quick, inputs[rest], detailed)
+        solver = self._repeatable if repeatable else self._quick
+        if solver.highs.warm:
+            rest = rest[_tour(to_numpy(self.shifts(inputs[rest]))).tolist()]
+        found = self._by_highs(solver, inputs[rest], detailed)
         again = (found.status == INFEASIBLE).nonzero()[:, 0]
         if errors is not None and len(again) and (off := errors(rest[again])).any():
             found.write(again, *self.widened(inputs[rest[again]], off, detailed)[:-1])
@@ -280,17 +299,17 @@ class Optimiser:
     def _transposed(self) -> list[Callable[[Tensor], Tensor]]:
         return [product(loading.T, self._device) for loading in (self.lp.side_loading, self.lp.cost_loading)]
 
-    def batched(self, inputs: Tensor, detailed: bool) -> Optima:
+    def _batched(self, inputs: Tensor, detailed: bool, errors: Errors | None) -> Optima:
         """What tensor operations can prove. The other rows have the status FAILED."""
         if self._is_mip:
-            return self._best_plans(inputs, detailed)
+            return self._best_plans(inputs, detailed, errors)
         if self.pool is None:
-            with torch.inference_mode(False):
-                self.pool = BasisPool.of(self.lp.polyhedron, to_numpy(self.costs(inputs[0])), self._device)
+            cost = to_numpy(self.costs(inputs[0]))
+            self.pool = BasisPool.of(self.lp.polyhedron, self.lp.side_loading, cost, self._device)
         if self.pool is None:
             return Optima.unsolved(inputs, self.lp.polyhedron.matrix.shape, detailed)
         costs = self.costs(inputs) if self.lp.cost_loading.nnz else None
-        return self.pool.solve(self.shifts(inputs), self._shift_sizes(inputs.abs()), costs, detailed)
+        return self.pool.solve(inputs, costs, detailed)
 
     def _by_highs(self, solver: ByHighs, inputs: Tensor, detailed: bool, widths: np.ndarray | None = None) -> Optima:
         rows = to_numpy(inputs) * self._is_used
@@ -328,26 +347,27 @@ class Optimiser:
         plans = np.array(list(itertools.product(*(np.arange(low, high + 1) for low, high in bounds))))
         return kept(plans + 0.0, self._device)
 
-    def _best_plans(self, inputs: Tensor, detailed: bool) -> Optima:
+    def _best_plans(self, inputs: Tensor, detailed: bool, errors: Errors | None) -> Optima:
         optima = Optima.unsolved(inputs, self.lp.polyhedron.matrix.shape, detailed)
-        blocks = slices(len(inputs), 4 * len(self.plans), self._device)
         if self._continuous.pool is None and len(inputs) > 4 * _FIRST_ROWS:
             # The duals of a few rows give bounds for all the others.
-            self._best_plans(inputs[:_FIRST_ROWS], detailed)
-        for block in blocks:
-            self._search_plans(Optima(*(part[block] for part in optima[:-1])), inputs[block])
+            self._best_plans(inputs[:_FIRST_ROWS], detailed, errors)
+        off = torch.zeros_like(inputs) if errors is None else errors(torch.arange(len(inputs), device=self._device))
+        for block in slices(len(inputs), 4 * len(self.plans), self._device):
+            self._search_plans(optima.part(block), inputs[block], off[block])
         return optima
 
-    def _search_plans(self, best: Optima, inputs: Tensor) -> None:
+    def _search_plans(self, best: Optima, inputs: Tensor, errors: Tensor) -> None:
         """Benders's method on a list: solve the plan with the least bound, until no bound is below the best."""
         plans, rest = self.plans, self._continuous
         whole, others = self._columns
-        offsets = rest.shifts(joined(0 * inputs[:1], plans, self.lp.matrix_loading))
+        of_plans = joined(0 * inputs[:1], plans, self.lp.matrix_loading)
+        offsets = rest.shifts(of_plans)
         prices = self.costs(inputs)[:, whole]
         fixed = prices @ plans.T
         bounds = torch.full_like(fixed, -torch.inf)
         if rest.pool is not None and not rest.lp.cost_loading.nnz:
-            bounds = rest.pool.lower_bounds(self.shifts(inputs), self._shift_sizes(inputs.abs()), offsets)
+            bounds = rest.pool.lower_bounds(joined(inputs, 0 * plans[:1], self.lp.matrix_loading), of_plans)
         best.status.fill_(INFEASIBLE)
         rows = torch.arange(len(inputs), device=self._device)
         while True:
@@ -357,16 +377,12 @@ class Optimiser:
                 return
             rows, plan, bounds = rows[going], plan[going], bounds[going]
             held = joined(inputs[rows], plans[plan], self.lp.matrix_loading)
-            found = rest.batched(held, detailed=True)
-            unproved = (found.status == FAILED).nonzero()[:, 0]
-            if len(unproved):
-                found.write(unproved, *rest.solve(held[unproved], detailed=True)[:-1])
-                # If no plan turns out feasible there, it is by so little that the caller must look again.
-                best.status[rows[unproved][best.value[rows[unproved]] == torch.inf]] = FAILED
+            off = joined(errors[rows], 0 * plans[:1], self.lp.matrix_loading)
+            found = rest.solve(held, detailed=True, errors=off.__getitem__)
 
             slopes = found.duals @ offsets.T
             sizes = found.size[:, None] + found.duals.abs() @ offsets.abs().T
-            cuts = found.value[:, None] + slopes - slopes.gather(1, plan[:, None]) - 1e-13 * sizes
+            cuts = found.value[:, None] + slopes - slopes.gather(1, plan[:, None]) - ROUNDING * sizes
             bounds = torch.where((found.status == OPTIMAL)[:, None], torch.maximum(bounds, cuts), bounds)
             bounds.scatter_(1, plan[:, None], torch.inf)
 

@@ -5,7 +5,7 @@ program the pool's best dual. Where that basis is primal feasible too, it is opt
 pivots from it, all together, and their bases join the pool. So no answer rests on what the pool holds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,14 +15,19 @@ from ...core.chunks import chunk_size, slices
 from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL
 from ...solvers.highs import Highs
 from ...solvers.polyhedron import Polyhedron, equilibrate
-from .simplex import CLEARLY, Bases, Simplex
+from ..terms import lift
+from .simplex import CLEARLY, Bases, Simplex, times
+
+ROUNDING = 1e-13
+"""The share of its terms that is taken off a lower bound."""
 
 _MOST_BASES = 256
 _MOST_RAYS = 64
 _POOL_ENTRIES = 2**21
 _STALE_AFTER = 8192
 """A basis leaves once it has been the best for none of this many programs."""
-_FIRST_BLOCK = 64
+_FIRST_BLOCK = 256
+_TILE = 32
 _PERTURBATION = 1e-8
 
 
@@ -50,6 +55,10 @@ class Optima(NamedTuple):
             like.new_full((count,), torch.inf), status, like.new_zeros(count), duals, points, like.new_zeros(count)
         )
 
+    def part(self, rows: slice) -> "Optima":
+        """A view."""
+        return Optima(*(field[rows] for field in self[:-1]))
+
     def write(self, rows: Tensor | slice, *parts: Tensor) -> None:
         """Put the `parts` in these rows of the first fields."""
         for whole, part in zip(self[:-1], parts, strict=False):
@@ -58,20 +67,22 @@ class Optima(NamedTuple):
 
 
 class _Entries(NamedTuple):
-    """P bases that are dual feasible, with what a look-up needs."""
+    """P bases that are dual feasible. Their maps are affine in the t inputs, with the constant in the last column."""
 
     bases: Bases
     key: Tensor
+    margins: Tensor
+    """`[P, n]`: the sizes of the perturbed reduced costs."""
     ranking: Tensor
-    """`[P, m + 1]`: the dual objective under the perturbed costs, as a function of `[shift, 1]`."""
-    vectors: Tensor
-    """`[P, 5, m]`: the basic variables' values at a shift of zero, their two bounds and their costs; and the duals."""
-    constants: Tensor
-    """`[P, 2]`: the cost of the other variables, and the size of all the terms that no shift moves."""
+    """`[P, t + 1]`: the dual objective under the perturbed costs."""
+    maps: Tensor
+    """`[P, 1 + c, t + 1]`: the value, and then how far each basic variable is inside each of its finite bounds."""
+    sizes: Tensor
+    """`[P, 1, t + 1]`: from the inputs' sizes to that of the terms of the value."""
     last_used: Tensor
 
     def take(self, rows: Tensor) -> "_Entries":
-        return _Entries(self.bases.take(rows), *(part[rows] for part in self[1:]))
+        return _Entries(self.bases.take(rows), *(part.index_select(0, rows) for part in self[1:]))
 
     def joined(self, other: "_Entries") -> "_Entries":
         bases = Bases(*map(torch.cat, zip(self.bases, other.bases, strict=True)))
@@ -79,162 +90,179 @@ class _Entries(NamedTuple):
 
 
 class BasisPool:
-    """For `min cost . x` over a polyhedron whose rows' sides are all moved by a shift.
+    """For `min cost . x` over a polyhedron whose rows' sides are moved by `loading @ inputs`.
 
     Inside, each row has a slack variable, and all is scaled by powers of two. The pivots and the ranking use slightly
     perturbed costs, so that one basis is the best even among tied optima. The proofs use the true costs.
     """
 
-    def __init__(self, region: Polyhedron, cost: np.ndarray, statuses: np.ndarray, device: torch.device) -> None:
-        def tensor(*parts: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.concatenate(parts, -1)).to(device)
+    def __init__(
+        self, region: Polyhedron, loading: Any, cost: np.ndarray, basic: np.ndarray, device: torch.device
+    ) -> None:
+        def tensor(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values).to(device)
 
         count, self._dim = region.matrix.shape
-        no_sides = region.recession_cone()
-        rows, columns, _ = equilibrate(no_sides, cost)
+        rows, columns, _ = equilibrate(region.recession_cone(), cost)
         units = np.concatenate([columns, rows])
         lower = np.concatenate([region.lower, region.row_lower]) / units
         upper = np.concatenate([region.upper, region.row_upper]) / units
         matrix = np.hstack([region.matrix.toarray() * columns / rows[:, None], -np.eye(count)])
         self._simplex = Simplex(tensor(matrix), tensor(lower), tensor(upper))
         self._rows, self._columns = tensor(rows), tensor(columns)
+        self._loading = tensor(loading.toarray() / rows[:, None])
+        self._checks = count + min(count, int((np.isfinite(lower) & np.isfinite(upper)).sum()))
 
         scaled = np.concatenate([cost * columns, np.zeros(count)])
-        basic = np.flatnonzero(statuses == "kBasic")
         reduced = scaled - np.linalg.lstsq(matrix[:, basic].T, scaled[basic])[0] @ matrix
         side = np.where(np.isfinite(upper) & (np.isinf(lower) | (reduced < 0)), -1.0, 1.0)
         side[basic] = 0.0
         random = np.random.default_rng(0)
         sizes = np.abs(scaled).clip(np.abs(scaled[scaled != 0]).min(initial=1.0))
-        nudges = (
-            _PERTURBATION * random.uniform(1, 2, len(side)) * sizes * side * (np.isfinite(lower) | np.isfinite(upper))
-        )
-        self._cost, self._perturbed = tensor(scaled), tensor(scaled + nudges)
+        sizes *= np.isfinite(lower) | np.isfinite(upper)
+        self._cost = tensor(scaled)
+        self._perturbed = tensor(scaled + _PERTURBATION * random.uniform(1, 2, len(side)) * sizes * side)
         self._hash = tensor(random.integers(2**40, size=len(side)).astype(np.float64))
-        self._capacity = min(_MOST_BASES, max(8, _POOL_ENTRIES // count**2))
+        self._capacity = min(_MOST_BASES, max(8, _POOL_ENTRIES // (count * (count + 2 * loading.shape[1]))))
         self._solved = 0
-        self._entries = self._described(self._simplex.inverted(tensor(basic)[None], tensor(side)[None])[0])
+        self._entries = self._described(tensor(basic)[None], tensor(side)[None])
         self._rays = self._cost.new_empty(0, count)
 
+    def __len__(self) -> int:
+        return len(self._entries.key)
+
     @classmethod
-    def of(cls, region: Polyhedron, cost: np.ndarray, device: torch.device) -> "BasisPool | None":
-        """None if no basis is dual feasible, so that every feasible program is unbounded.
+    def of(cls, region: Polyhedron, loading: Any, cost: np.ndarray, device: torch.device) -> "BasisPool | None":
+        """None if no basis is shown to be dual feasible, as when every feasible program is unbounded.
 
         Dual feasibility depends only on which bounds are finite, so the first basis is that of the recession cone.
         """
-        statuses = np.full(len(region.row_lower), "kBasic")
-        if region.dim:
+        basic = region.dim + np.arange(len(region.row_lower))
+        if (cost * np.where(cost > 0, np.isinf(region.lower), np.isinf(region.upper))).any():
             found = Highs(region.recession_cone()).basis(cost)
             if found is None:
                 return None
-            statuses = found[1]
-        pool = cls(region, cost, statuses, device)
-        first = pool._entries.bases
-        # At a shift that makes this basis feasible, the proof of optimality is one of dual feasibility.
-        simplex = pool._simplex
-        points = simplex.nonbasic(first).clamp(simplex.lower, simplex.upper)
-        sizes = points.abs() @ simplex.matrix.abs().T
-        is_optimal = simplex.prove_optimal(first, points @ simplex.matrix.T, sizes, pool._cost)[0]
-        return pool if is_optimal & simplex.inverted(first.basic, first.side)[1] else None
+            basic = np.flatnonzero(found[1] == "kBasic")
+        return cls(region, loading, cost, basic, device) or None
 
-    def solve(self, shift: Tensor, sizes: Tensor, costs: Tensor | None, detailed: bool) -> Optima:
-        """The answers that can be proved. The others have the status FAILED.
+    def solve(self, inputs: Tensor, costs: Tensor | None, detailed: bool) -> Optima:
+        """The answers that can be proved, with the status FAILED for the others.
 
         Args:
-            shift: `[N, m]`.
-            sizes: `[N, m]`, the summed sizes of the terms of each shift.
+            inputs: `[N, t]`.
             costs: `[N, n]`, if they are not the pool's own.
             detailed: whether to give the duals and the points.
         """
-        optima = Optima.unsolved(shift, (shift.shape[1], self._dim), detailed)
-        shift, sizes = shift / self._rows, sizes / self._rows
+        optima = Optima.unsolved(inputs, (len(self._rows), self._dim), detailed)
         start = 0
-        while start < len(shift):
+        while start < len(inputs):
             # A young pool learns from a few programs before it takes on many.
-            block = slice(start, start + max(_FIRST_BLOCK, min(4 * self._solved, chunk_size(shift.device) // 16)))
-            own_costs = None if costs is None else torch.cat([costs[block] * self._columns, 0 * shift[block]], 1)
-            self._solve_block(Optima(*(part[block] for part in optima[:-1])), shift[block], sizes[block], own_costs)
+            block = slice(start, start + max(_FIRST_BLOCK, min(8 * self._solved, chunk_size(inputs.device) // 16)))
+            self._solve_block(optima.part(block), inputs[block], None if costs is None else costs[block])
             start = block.stop
         optima.value.masked_fill_(optima.status != OPTIMAL, torch.inf)
         if not detailed:
             return optima
         return optima._replace(duals=optima.duals / self._rows, points=optima.points * self._columns)
 
-    def lower_bounds(self, shift: Tensor, sizes: Tensor, offsets: Tensor) -> Tensor:
-        """`[N, J]`: bounds on the values at each of N shifts plus each of J offsets, by the pool's duals and rays."""
-        shift, sizes, offsets = shift / self._rows, sizes / self._rows, offsets / self._rows
-        entries = self._entries
-        duals = entries.vectors[:, 4]
-        reduced = self._cost - duals @ self._simplex.matrix
-        terms = reduced * self._simplex.nonbasic(entries.bases)
-        rounding = 1e-13
-        constant = terms.sum(1) - rounding * entries.constants[:, 1]
-        bounds = _best_sum(shift, sizes, offsets, duals, constant, rounding)
+    def lower_bounds(self, inputs: Tensor, offsets: Tensor) -> Tensor:
+        """`[N, J]`: bounds on the values at each of N inputs plus each of J offsets, by the pool's duals and rays."""
+        values, sizes = self._entries.maps[:, 0], self._entries.sizes[:, 0]
+        bounds = _best_sum(inputs, offsets, values, ROUNDING * sizes)
         if not len(self._rays):
             return bounds
-        rays, limits = self._simplex.limits(self._rays)
-        return bounds.masked_fill(_best_sum(shift, sizes, offsets, -rays, limits, CLEARLY) > 0, torch.inf)
+        return bounds.masked_fill(_best_sum(inputs, offsets, *self._violations(self._rays)) > 0, torch.inf)
 
-    def _solve_block(self, optima: Optima, shift: Tensor, sizes: Tensor, costs: Tensor | None) -> None:
-        count, rows = shift.shape
+    def _solve_block(self, optima: Optima, inputs: Tensor, costs: Tensor | None) -> None:
         entries = self._entries
+        count, rows = len(inputs), len(self._rows)
         best = torch.empty_like(optima.status)
-        for part in slices(count, 2 * max(rows * (rows + 5), len(entries.key)), shift.device):
-            best[part] = torch.addmm(entries.ranking[:, -1], shift[part], entries.ranking[:, :-1].T).argmax(1)
-            if costs is None:
-                optima.write(
-                    part, *self._look_up(entries, best[part], shift[part], sizes[part], optima.duals.numel() > 0)
-                )
+        slopes, constants = entries.ranking[:, :-1].T, entries.ranking[:, -1]
+        for part in slices(count, 8 * len(constants), inputs.device):
+            best[part] = torch.addmm(constants, inputs[part], slopes).argmax(1)
+        if costs is None:
+            self._look_up(optima, entries, best, inputs)
         self._solved += count
-        entries.last_used.index_fill_(0, best, self._solved)
+        self._entries = entries._replace(last_used=entries.last_used.index_fill(0, best, self._solved))
 
         missed = (optima.status == FAILED).nonzero()[:, 0]
         if len(missed) and len(self._rays):
-            rays, limits = self._simplex.limits(self._rays)
-            is_infeasible = (shift[missed] @ rays.T + CLEARLY * sizes[missed] @ rays.abs().T < limits).any(1)
+            origin = inputs.new_zeros(1, inputs.shape[1])
+            is_infeasible = _best_sum(inputs[missed], origin, *self._violations(self._rays))[:, 0] > 0
             optima.status[missed[is_infeasible]] = INFEASIBLE
             missed = missed[~is_infeasible]
-        for part in slices(len(missed), (rows * rows + 4 * len(self._cost)) // 2, shift.device):
+        for part in slices(len(missed), (rows * rows + 4 * len(self._cost)) // 4, inputs.device):
             some = missed[part]
-            start = entries.bases.take(best[some])
             own_costs = None if costs is None else costs[some]
-            optima.write(some, *self._pivot(start, shift[some], sizes[some], own_costs))
+            optima.write(some, *self._pivot(entries, best[some], inputs[some], own_costs))
 
-    def _look_up(self, entries: _Entries, best: Tensor, shift: Tensor, sizes: Tensor, detailed: bool) -> list[Tensor]:
-        """The first fields of `Optima`."""
-        origin, lower, upper, cost, duals = entries.vectors.index_select(0, best).unbind(1)
-        constants = entries.constants.index_select(0, best)
-        values = torch.bmm(entries.bases.inverse.index_select(0, best), shift[:, :, None])[:, :, 0].add_(origin)
-        ones = shift.new_ones(shift.shape[1])
-        broken = values.clamp(lower, upper).sub_(values).abs_() @ ones
-        value = torch.addmv(constants[:, 0], values * cost, ones)
-        size = torch.addmv(constants[:, 1], duals.abs().mul_(sizes), ones)
-        parts = [value, torch.where(broken == 0, OPTIMAL, FAILED), size]
-        if not detailed:
-            return parts
-        points = self._simplex.nonbasic(entries.bases)[best].scatter_(1, entries.bases.basic[best], values)
-        return [*parts, duals, points[:, : self._dim]]
+    def _look_up(self, optima: Optima, entries: _Entries, best: Tensor, inputs: Tensor) -> None:
+        """Test each program's `best` basis. Programs that share one are laid in tiles, which take one product each."""
+        sorted_best, order = best.to(torch.int16).sort()
+        counts = torch.bincount(best, minlength=len(entries.key))
+        tiles = (counts + _TILE - 1) // _TILE
+        padding = _TILE * tiles - counts
+        place = torch.arange(len(best), device=best.device) + (padding.cumsum(0) - padding)[sorted_best.long()]
+        basis_of = torch.repeat_interleave(tiles)
+        program_at = order.new_zeros(_TILE * len(basis_of)).index_copy_(0, place, order).view(-1, _TILE)
+        found = inputs.new_empty(3, *program_at.shape)
+        for part in slices(len(basis_of), 8 * entries.maps.shape[1] * max(_TILE, inputs.shape[1]), best.device):
+            tile = inputs.index_select(0, program_at[part].flatten()).unflatten(0, program_at[part].shape).mT
+            maps, sizes = (table.index_select(0, basis_of[part]) for table in (entries.maps, entries.sizes))
+            results = torch.baddbmm(maps[..., -1:], maps[..., :-1], tile)
+            found[0, part], found[1, part] = results[:, 0], results[:, 1:].amin(1)
+            found[2, part] = torch.baddbmm(sizes[..., -1:], sizes[..., :-1], tile.abs_())[:, 0]
+        place = torch.empty_like(place).index_copy_(0, order, place)
+        value, room, size = (part.take(place) for part in found)
+        optima.write(slice(None), value, torch.where(room >= 0, OPTIMAL, FAILED), size)
+        if not optima.duals.numel():
+            return
+        fixed = self._simplex.nonbasic(entries.bases.side)
+        for part in slices(len(best), len(self._rows) ** 2 + len(self._cost), best.device):
+            bases = self._moved(entries, best[part], inputs[part] @ self._loading.T)
+            optima.duals[part] = bases.duals
+            optima.points[part] = fixed[best[part]].scatter_(1, bases.basic, bases.values)[:, : self._dim]
 
-    def _pivot(self, start: Bases, shift: Tensor, sizes: Tensor, costs: Tensor | None) -> list[Tensor]:
-        """The first fields of `Optima`."""
+    @staticmethod
+    def _moved(entries: _Entries, best: Tensor, shift: Tensor) -> Bases:
+        bases = entries.bases.take(best)
+        return bases._replace(values=times(bases.inverse, shift).add_(bases.values))
+
+    def _pivot(self, entries: _Entries, best: Tensor, inputs: Tensor, costs: Tensor | None) -> list[Tensor]:
+        """The first fields of `Optima`, by pivots from each program's `best` basis."""
         simplex = self._simplex
-        bases, rays = simplex.dual_pivots(start, shift, self._perturbed)
-        is_optimal, points, duals = simplex.prove_optimal(bases, shift, sizes, self._cost)
+        shift, sizes = inputs @ self._loading.T, inputs.abs() @ self._loading.T.abs()
+        bases = self._moved(entries, best, shift)
+        # The slack of a row with a huge side says nothing of the size of the others.
+        of_bounds = (simplex.nonbasic(entries.bases.side).abs() @ simplex.sizes.T).amax(1)
+        scale = sizes.amax(1) + of_bounds[best]
+        margins = entries.margins.index_select(0, best)
+        bases, rays = simplex.dual_pivots(bases, margins, self._cost, scale, inverses=costs is not None)
+        is_optimal, points, duals = simplex.prove_optimal(bases, shift, sizes, scale, self._cost)
         self._learn(bases, is_optimal)
-        if costs is not None:
-            bases = simplex.primal_pivots(bases, shift, costs)
-            is_optimal, points, duals = simplex.prove_optimal(bases, shift, sizes, costs)
+        if costs is None:
+            value, size = points @ self._cost, points.abs() @ self._cost.abs()
+        else:
+            costs = torch.cat([costs * self._columns, torch.zeros_like(shift)], 1)
+            bases = simplex.primal_pivots(bases, costs)
+            is_optimal, points, duals = simplex.prove_optimal(bases, shift, sizes, scale, costs)
+            value, size = (points * costs).sum(1), (points * costs).abs().sum(1)
         status = torch.where(is_optimal, OPTIMAL, FAILED)
         stuck = rays.any(1).nonzero()[:, 0]
         if len(stuck):
-            rays, limits = simplex.limits(rays[stuck])
-            is_infeasible = (rays * shift[stuck] + CLEARLY * rays.abs() * sizes[stuck]).sum(1) < limits
+            violations, tolerances = self._violations(rays[stuck])
+            lifted = lift(inputs[stuck])
+            is_infeasible = (violations * lifted - tolerances * lifted.abs()).sum(1) > 0
             status[stuck[is_infeasible]] = INFEASIBLE
-            new = rays[is_infeasible][:_MOST_RAYS].unique(dim=0)
+            new = rays[stuck[is_infeasible]][:_MOST_RAYS].unique(dim=0)
             self._rays = torch.cat([self._rays, new])[-_MOST_RAYS:]
-        terms = points * (self._cost if costs is None else costs)
-        size = terms.abs().sum(1) + (duals.abs() * sizes).sum(1)
-        return [terms.sum(1), status, size, duals, points[:, : self._dim]]
+        return [value, status, size + (duals.abs() * sizes).sum(1), duals, points[:, : self._dim]]
+
+    def _violations(self, rays: Tensor) -> tuple[Tensor, Tensor]:
+        """For each ray, two maps `[t + 1]`. Inputs are infeasible where the first is above the second of their sizes."""
+        rays, limits = self._simplex.limits(rays)
+        tolerances = CLEARLY * rays.abs() @ self._loading.abs()
+        return _affine(-rays @ self._loading, limits), _affine(tolerances, torch.zeros_like(limits))
 
     def _learn(self, bases: Bases, is_optimal: Tensor) -> None:
         """Keep the most frequent of these bases, as far as there is room once the stale ones have left."""
@@ -249,32 +277,40 @@ class BasisPool:
             return
         _, group, counts = keys[rows].unique(return_inverse=True, return_counts=True)
         chosen = torch.zeros_like(counts).scatter_(0, group, rows)[counts.argsort(descending=True)[:room]]
-        new, is_accurate = self._simplex.inverted(bases.basic[chosen], bases.side[chosen])
-        self._entries = entries.take(fresh).joined(self._described(new.take(is_accurate.nonzero()[:, 0])))
+        self._entries = entries.take(fresh).joined(self._described(bases.basic[chosen], bases.side[chosen]))
 
-    def _described(self, bases: Bases) -> _Entries:
+    def _described(self, basic: Tensor, side: Tensor) -> _Entries:
+        """Those of these bases that are proved dual feasible."""
         simplex = self._simplex
-        fixed = simplex.nonbasic(bases)
-        used = fixed @ simplex.matrix.T
-        origin = -torch.bmm(bases.inverse, used[:, :, None])[:, :, 0]
-        duals = simplex.duals(bases, self._cost)
-        perturbed = simplex.duals(bases, self._perturbed)
-        constant = fixed @ self._perturbed - (perturbed * used).sum(1)
-        size = fixed.abs() @ self._cost.abs() + (duals.abs() * (fixed.abs() @ simplex.matrix.abs().T)).sum(1)
-        of_basic = [values[bases.basic] for values in (simplex.lower, simplex.upper, self._cost)]
-        return _Entries(
+        bases, is_proved = simplex.factorised(basic, side, self._cost)
+        fixed = simplex.nonbasic(side)
+        values = _affine(bases.inverse @ self._loading, bases.values)
+        distances = torch.cat([values, -values], 1)
+        distances[..., -1] += torch.cat([-simplex.lower[basic], simplex.upper[basic]], 1)
+        finite_first = distances[..., -1:].argsort(1)[:, : self._checks]
+        value, ranking = (times(values.mT, cost[basic]) for cost in (self._cost, self._perturbed))
+        value[:, -1] += fixed @ self._cost
+        ranking[:, -1] += fixed @ self._perturbed
+        size = fixed.abs() @ self._cost.abs() + (bases.duals.abs() * (fixed.abs() @ simplex.sizes.T)).sum(1)
+        entries = _Entries(
             bases,
-            key=bases.side @ self._hash,
-            ranking=torch.cat([perturbed, constant[:, None]], 1),
-            vectors=torch.stack([origin, *of_basic, duals], 1),
-            constants=torch.stack([fixed @ self._cost, size], 1),
+            key=side @ self._hash,
+            margins=(self._perturbed - times(bases.inverse.mT, self._perturbed[basic]) @ simplex.matrix).abs(),
+            ranking=ranking,
+            maps=torch.cat([value[:, None], distances.take_along_dim(finite_first, 1)], 1),
+            sizes=_affine(bases.duals.abs() @ self._loading.abs(), size)[:, None],
             last_used=torch.full_like(size, self._solved),
         )
+        return entries.take(is_proved.nonzero()[:, 0])
 
 
-def _best_sum(shift: Tensor, sizes: Tensor, offsets: Tensor, slopes: Tensor, constant: Tensor, margin: float) -> Tensor:
-    """`[N, J]`: the largest of P functions `slope . (shift + offset) + constant`, each less a share of its terms."""
-    of_shifts = shift @ slopes.T - margin * sizes @ slopes.abs().T
-    of_offsets = offsets @ slopes.T - margin * offsets.abs() @ slopes.abs().T + constant
-    parts = slices(len(shift), 4 * of_offsets.numel(), shift.device)
-    return torch.cat([(of_shifts[part, None] + of_offsets).amax(2) for part in parts])
+def _affine(slopes: Tensor, constants: Tensor) -> Tensor:
+    return torch.cat([slopes, constants[..., None]], -1)
+
+
+def _best_sum(inputs: Tensor, offsets: Tensor, maps: Tensor, tolerances: Tensor) -> Tensor:
+    """`[N, J]`: the largest of P affine `maps` at each input plus each offset, less the `tolerances` of their sizes."""
+    of_inputs = lift(inputs) @ maps.T - lift(inputs.abs()) @ tolerances.T
+    of_offsets = offsets @ maps[:, :-1].T - offsets.abs() @ tolerances[:, :-1].T
+    parts = slices(len(inputs), 4 * of_offsets.numel(), inputs.device)
+    return torch.cat([(of_inputs[part, None] + of_offsets).amax(2) for part in parts])
