@@ -108,6 +108,8 @@ def test_an_expected_cost_that_leaves_out_infeasible_cases_says_so():
     rules = advice().rules.assign(observed_infeasible=[0, 7, 0])
     assert "leaves out being infeasible, as in 7 past cases" in printed(advice(rules=rules))
     assert "nfeasible" not in printed(advice())
+    past = pd.DataFrame(dict.fromkeys(rules.index, [900.0] * 93 + [math.inf] * 7))
+    assert "best on average 900 in 93 cases" in printed(advice(rules=rules, past_objectives=past))
 
 
 def test_a_service_level_is_rounded_down_and_a_missed_one_is_said():

@@ -528,8 +528,7 @@ def _plots(advice: Advice) -> list[Plot]:
 
 def _savings_table(advice: Advice) -> TextTable:
     terms = advice.terms
-    savings = advice.savings.loc[[name != advice.rule for name in advice.savings.index]]
-    savings = savings[savings.ne(0).any(axis=1)]
+    savings = advice.savings[np.isfinite(advice.savings["mean"]) & advice.savings.ne(0).any(axis=1)]
     meanings = _BASELINES | ({_FIXED: "what it is worth to tell the cases apart"} if advice.inputs_used else {})
     intervals = [
         f"{amount(lower, DOWN)} to {amount(upper)}" if math.isfinite(upper - lower) else MISSING
@@ -555,7 +554,14 @@ def _rules_table(advice: Advice, names: ShortNames) -> TextTable:
     rows = [rules[name] for name in order]
     verdicts = {name: f"{'' if beaten else 'not '}shown to be worse" for name, beaten in advice.beats.items()}
     verdicts[advice.rule] = "advised; shown to be better" if any(advice.beats.values()) else "advised"
-    objectives = [amount(row["mean_objective"], NEAREST) for row in rows]
+    objectives = []
+    for name in order:
+        past = advice.past_objectives[name].to_numpy(float)
+        finite = past[np.isfinite(past)]
+        if 0 < len(finite) < len(past):
+            objectives.append(f"{amount(finite.mean(), NEAREST)}\nin {counted(len(finite), 'case')}")
+        else:
+            objectives.append(amount(rules[name]["mean_objective"], NEAREST))
     columns = [
         TextColumn("Rule", "name", [plain(name, 48) for name in order]),
         TextColumn(terms.heading(f"Mean {terms.objective}"), "key", objectives),
