@@ -21,6 +21,11 @@ def test_the_import_and_help_load_nothing_heavy():
     assert loaded_by(code, (*HEAVY, "torch", "numpy", "pandas")) == []
 
 
+def test_a_missing_file_is_reported_before_anything_heavy_is_loaded():
+    code = "import torchcredo.cli; assert torchcredo.cli.main(['audit', 'absent.lp', 'absent.csv']) == 1"
+    assert loaded_by(code, ("torch", "numpy", "pandas")) == []
+
+
 def test_the_main_classes_load_only_torch():
     code = (
         "import torchcredo as tc; tc.LinearProgram, tc.Credo, tc.GaussianMixture, tc.Audit, tc.RiskLayer, tc.examples"

@@ -1,4 +1,4 @@
-"""Reading a million simulated past cases, beside pandas; and how soon the command reports a slip."""
+"""Reading up to a million simulated past cases, beside pandas; and how soon the command reports a slip."""
 
 import io
 import multiprocessing
@@ -24,7 +24,14 @@ from .harness import main
 from .scaling import peak_megabytes
 
 ROUTES = ["North", "South", "Ferry", "Tunnel"]
-FORMS = ("CSV", "CSV, German dates and euros", "long CSV", "sideways CSV", "Parquet", "Excel")
+ROWS = {
+    "CSV": 1_000_000,
+    "long CSV": 1_000_000,
+    "Parquet": 1_000_000,
+    "CSV, German dates and euros": 100_000,
+    "sideways CSV": 100_000,
+    "Excel": 100_000,
+}
 
 
 class Cost(NamedTuple):
@@ -106,17 +113,16 @@ def refusal(*words: str) -> list[str]:
 
 
 def run(options: Namespace) -> None:
-    rows = 20_000 if options.quick else 1_000_000
     table = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "history")
-        for form in FORMS[:1] if options.quick else FORMS:
+        for form, rows in ({"CSV": 20_000} if options.quick else ROWS).items():
             costs = write(path, form, rows, options.seed)
             readers = {"read_table": with_torchcredo} | ({"pandas.read_csv": with_pandas} if form == "CSV" else {})
             for name, read in readers.items():
                 cost = in_a_new_process(read, path, costs)
-                table.append([form, name, f"{cost.seconds:.2f} s", f"{cost.megabytes:.0f} MB"])
-    print_table(f"Reading {rows:,} rows, with their dates", ["file", "reader", "CPU time", "peak memory"], table)
+                table.append([form, f"{rows:,}", name, f"{cost.seconds:.2f} s", f"{cost.megabytes:.0f} MB"])
+    print_table("Reading a history, with its dates", ["file", "rows", "reader", "CPU time", "peak memory"], table)
     slips = {
         "a missing file": ("audit", "absent.lp", "absent.csv"),
         "a wrong flag": ("audit", "a.lp", "b.csv", "--epsilom"),

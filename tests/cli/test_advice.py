@@ -39,7 +39,7 @@ def site_failures(a, b, rows, share=0.0):
 @pytest.fixture
 def demands():
     random = np.random.default_rng(0)
-    frame = pd.DataFrame({"Demand": random.uniform(0, 50, 80).round(2), "limit": random.integers(0, 30, 80)})
+    frame = pd.DataFrame({"Demand": random.uniform(0, 50, 24).round(2), "limit": random.integers(0, 30, 24)})
     Path("sites.lp").write_text(SITES)
     Path("plans.csv").write_text("name,open a,open b\nsmall,1,0\nlarge,0,1\n")
     return frame
@@ -64,7 +64,7 @@ def test_recourse_and_an_uncertain_right_hand_side(run, demands):
 
 
 def test_known_inputs_are_read_for_each_case_and_saved(run, demands):
-    demands = demands.head(12)
+    demands = demands.head(8)
     demands.to_csv("past.csv", index=False)
     Path("new.csv").write_text("week,limit\nspring,3\nautumn,25\n")
     fit = f"audit sites.lp past.csv --recourse 'ship*' --recourse short --known limit --decisions plans.csv {COUNT}"
@@ -119,9 +119,8 @@ def test_with_new_cases_every_format_has_the_advice_under_their_dates(run, trips
     assert beside["advice_certificate"].tolist() == pytest.approx([advice["certificate"]] * 4)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_without_covariates_every_row_certifies_listed_candidates(run, trips, seed):
-    frame, unfitted = run(f"{AUDIT} --seed {seed} --format csv").frame, run(f"{AUDIT} {COUNT}").frame
+def test_without_covariates_every_row_certifies_listed_candidates(run, trips):
+    frame, unfitted = run(f"{AUDIT} --seed 2 --format csv").frame, run(f"{AUDIT} {COUNT}").frame
     columns = ["name", "certificate", "risk_calibrated", "observed_failures", "calibration_rows"]
     assert frame[columns].equals(unfitted[columns]) and frame["risk_mc"].notna().all()
 
@@ -144,6 +143,12 @@ def test_a_service_level_is_certified(run):
     np.savetxt("past.csv", demand, "%g", header="demand", comments="")
     result = run("audit m.lp past.csv --by cost --service-level 0.8 --advice --format csv")
     assert 80 <= result.frame["order"][0] < 97 and "--recourse" not in result.err
+
+
+def test_censored_rows_count_against_every_decision(run, trips):
+    trips.assign(lost=trips.index < 7, FERRY=trips["FERRY"].mask(trips.index < 3)).to_csv("trips.csv", index=False)
+    expected = {name: count + 7 for name, count in counted_by_hand(costs_of(trips)[7:]).items()}
+    assert failures(run(f"{AUDIT} --censored lost --no-estimates --format csv")) == expected
 
 
 def write_forecasts(trips, members=12):

@@ -247,6 +247,21 @@ def test_an_interrupt_exits_with_130(run, trips, monkeypatch):
     assert not Path("a.csv").exists()
 
 
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{AUDIT} --labels dya", "no column for the labels dya"),
+        (f"{AUDIT} --zone Berlin", "no time zone 'Berlin'"),
+        (f"{AUDIT} --censored weather", "neither yes nor no"),
+        ("audit routes.lp german.csv", "--decimal point or --decimal comma"),
+    ],
+)
+def test_errors_name_flags_and_never_python(run, trips, line, message):
+    Path("german.csv").write_text("Ferry;North Road\n1.234;2\n")
+    error = run(line).err.splitlines()[-1]
+    assert message in error and "=" not in error
+
+
 def test_a_running_number_is_no_covariate_unless_named(run, trips):
     trips.rename_axis("case").to_csv("trips.csv")
     Path("new.csv").write_text("case,load\n200,0.5\n")

@@ -78,7 +78,7 @@ def test_days_that_a_long_table_lacks_are_named_but_weekends_are_not():
 
 def test_a_misspelt_row_of_a_long_table_is_not_zero_in_silence():
     found = read(csv(LONG).replace("03-02,Ferry", "03-02,Fery"), ROUTES, as_costs=True, blanks="zero")
-    assert "'Ferry' is taken to be 0 wherever 'Fery' has a row" in found.said
+    assert "'Ferry' is taken to be 0 wherever 'Fery' has a value" in found.said
 
 
 @pytest.mark.parametrize(

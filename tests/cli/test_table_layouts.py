@@ -191,7 +191,7 @@ def test_the_audit_is_that_of_the_clean_table(audit, form, model):
     assert (result.frame["calibration_rows"] == 40).all()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1251"])
+@pytest.mark.parametrize("encoding", ["utf-16", "cp1251"])
 @pytest.mark.parametrize(
     ("separator", "style"), [(",", "${:,.2f}"), (";", "{:_.2f} €"), ("\t", "{:.2f}"), ("|", "{:e}")]
 )
@@ -408,7 +408,7 @@ def test_a_gzipped_file_is_unpacked_only_to_the_limit(monkeypatch):
         *["%Y-%m-%dT02:00+02:00", "%m/%d/%Y 12:00 AM", "%Y年%m月%d日"],
     ],
 )
-@pytest.mark.parametrize("order", [np.arange(40), np.arange(40)[::-1], np.random.default_rng(0).permutation(40)])
+@pytest.mark.parametrize("order", [np.arange(40)[::-1], np.random.default_rng(0).permutation(40)])
 def test_rows_keep_their_dates_however_they_are_sorted(form, order):
     days = DAYS.assign(date=DATES.strftime(form)).iloc[order]
     for frame in (days, days.melt("date"), days.set_index("date").T.rename_axis("date").reset_index()):

@@ -39,7 +39,7 @@ _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 # A day, a clock and an offset from UTC. Of an interval, or after a remark in brackets, only the start is kept.
 _PARTS = (
     r"^(?P<day>.*?)(?:(?:,? +|T)(?P<clock>\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?)"
-    r"(?: ?(?P<offset>Z|UTC|GMT|CES?T|(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?))?)?(?:(?: - | to | ?"
+    r"(?: ?(?P<offset>Z|UTC|GMT|CES?T|(?:UTC|GMT)?[+-][01]\d(?::?\d\d)?))?)?(?:(?: - | to | ?"
     "\u2013"
     r" ?|/\d{4}-).*)?(?: \(.*\))?$"
 )

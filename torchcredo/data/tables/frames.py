@@ -8,12 +8,13 @@ from datetime import timezone
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from ...core.diagnostics import silenced
 from ..labels import case_columns
 from .dates import date_columns, holds_dates, is_date, read_dates
-from .names import column_named, match_names, words_of
+from .names import column_named, match_names
 from .numbers import (
     check_unit_columns,
     check_units_in_titles,
@@ -23,10 +24,11 @@ from .numbers import (
     read_numbers,
 )
 from .rows import left_out, without_empty_cases
-from .table import Holds, Table, as_label, matches
+from .table import Holds, Table, as_label, listed, matches
 
 # Not "none", which is a fine name for a level of rain.
 _GAP = re.compile(r"(?i)|#?n/a|nan|null|#.*[!?]")
+_ID = re.compile(r"(?i)(?<![a-z])(?:id|name|label|case)$")
 _WHICH_ORDER = 'in which the day or the month may come first. Say which with dates="day-first" or dates="month-first".'
 
 
@@ -65,12 +67,13 @@ def to_frame(
             kind_of.setdefault(column, "number")
     numeric = [column for column in sorted(titles) if kind_of.get(column) == "number"]
     strict = [column for column in numeric if column in used or not (numbers or covariates)]
+    outcomes = list(numbers.values()) or strict
     if holds == "history":
-        table = without_empty_cases(table, list(numbers.values()) or strict, censored)
+        table = without_empty_cases(table, outcomes, censored)
     check_unit_columns(table, set(titles) - used - set(numeric))
     if not costs:
-        check_units_in_titles(table, list(numbers.values()) or strict)
-    zeros = (list(numbers.values()) or strict) if options.blanks == "zero" and holds == "history" else ()
+        check_units_in_titles(table, outcomes)
+    zeros = outcomes if options.blanks == "zero" and holds == "history" else ()
     values, mark = read_numbers(table, strict, costs={name: numbers[name] for name in costs}, zeros=zeros)
     options.usual_decimal = options.usual_decimal or mark
     columns = dict(zip(strict, values.T, strict=True))
@@ -80,12 +83,17 @@ def to_frame(
         columns[column] = _whole_if_possible(columns[column])
     frame = pd.DataFrame({titles[column]: columns[column] for column in sorted(columns)}, range(len(table)))
     if holds == "history" and options.blanks == "skip":
-        gaps = _gaps(frame, [titles[column] for column in sorted(used.union(strict))], options.censored).any(1)
+        gaps = _gaps(frame, [titles[column] for column in used.union(strict)], options.censored).any(1)
         if not gaps.all():
             table = left_out(table, np.flatnonzero(gaps), "with a value missing")
             frame = frame[~gaps].reset_index(drop=True)
     _check_no_gaps(table, frame, numbers, holds)
-    return _indexed(table, frame, titles, dates, list(numbers), list(covariates), holds)
+    frame = _indexed(table, frame, titles, dates, list(numbers), list(covariates))
+    for column in dates:
+        if holds == "cases" and table.cells.delimiter and frame.index.names == [titles[column]]:
+            # The user knows a new case by its date as it was written.
+            frame.attrs["written"] = _with_clock(table, column).to_pylist()
+    return frame
 
 
 def _other_column(table: Table, column: int, kind: str | None, *, is_used: bool) -> object:
@@ -128,56 +136,70 @@ def _indexed(
     dates: list[int],
     numbers: list[str],
     covariates: list[str],
-    holds: Holds,
 ) -> pd.DataFrame:
-    """With the columns of `dates` read, and the labels moved to the index."""
+    """With the columns of `dates` read, and the labels moved to the index. Dates that leave a doubt stay text."""
     options = table.options
-    written = {}
+    doubtful = {}
     for column in dates:
-        texts = table.column(column)
-        clocks = table.column(min(column + 1, table.width - 1))
-        if matches(clocks[:1000], r"^\d\d?:\d\d").all() and is_date(f"{texts[0]} {clocks[0]}", table.header[column]):
-            texts = pc.binary_join_element_wise(texts, clocks, " ")
-            frame = frame.drop(columns=[] if titles[column + 1] in covariates else titles[column + 1])
-        times, order = read_dates(texts, table.header[column], options.dates, options.zone or table.cells.zone)
+        texts = _with_clock(table, column)
+        zone = options.zone or table.cells.zone
+        frame[titles[column]], order = read_dates(texts, table.header[column], options.dates, zone)
+        if _has_clock(table, column) and titles[column + 1] not in covariates:
+            frame = frame.drop(columns=titles[column + 1])
         if order == "unclear" and (options.per or titles[column] in covariates):
             raise ValueError(f"{table.quote(0, column)}, {_WHICH_ORDER}")
-        frame.insert(sum(other < column for other in titles if titles[other] in frame), titles[column], times)
-        written[titles[column]] = (texts, order)
-    found = match_names(table, options.labels or [])
-    labels = [titles[found[label]] if label in found else label for label in options.labels or []]
-    if not labels or not all(label in frame for label in labels):
-        # In a file of one row any column would tell the cases apart.
-        barred = [title for title in frame if options.labels == [] and not _may_label(frame[title])]
-        labels = list(map(str, case_columns(frame, [*numbers, *barred], covariates)))
-        # A first column of whole numbers that is known to be no value, such as a ward's, numbers the cases.
-        first = frame.iloc[:, 0]
-        is_spare = (numbers or covariates) and first.name not in (*numbers, *covariates, *barred)
-        if not labels and is_spare and first.dtype.kind == "i" and 2 * first.nunique() > len(first):
-            labels = [str(first.name)]
+        if order == "unclear" or (frame[titles[column]].hasnans and titles[column] not in covariates):
+            doubtful[titles[column]] = texts.to_pandas()
+        elif order is not None:
+            options.dates = options.dates or order
+    frame = frame[[titles[column] for column in sorted(titles) if titles[column] in frame]]
+    labels = _label_columns(table, frame, titles, numbers, covariates)
+    for title, texts in doubtful.items():
+        frame[title] = texts
     if not labels:
         return frame
+    frame = frame.set_index(labels, drop=False)
     options.labels = options.labels or labels
-    levels = [pd.Index(frame[label]) for label in labels]
-    spelt = None
-    if labels[0] in written:
-        texts, order = written[labels[0]]
-        if order == "unclear" or levels[0].hasnans:
-            levels[0] = pd.Index(texts.to_pandas(), name=labels[0])
-        else:
-            options.dates = options.dates or order  # type: ignore[assignment]
-            if levels[0].tz is not None and not isinstance(levels[0].tz, timezone):
-                options.zone = options.zone or str(levels[0].tz)
-            spelt = texts
-    frame = frame.drop(columns=[label for label in labels if label not in (*numbers, *covariates)])
-    frame.index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
-    if len(levels) == 1 and spelt is not None and table.cells.delimiter and holds == "cases":
-        frame.attrs["written"] = tuple(spelt.to_pylist())
-    return frame
+    zone = getattr(frame.index.get_level_values(0), "tz", None)
+    # An offset alone would put the summer's midnights on another day.
+    if zone is not None and not isinstance(zone, timezone):
+        options.zone = options.zone or str(zone)
+    return frame.drop(columns=[label for label in labels if label not in (*numbers, *covariates)])
 
 
-def _may_label(column: pd.Series) -> bool:
-    return column.dtype.kind == "M" or words_of(str(column.name))[-1:] in (["id"], ["name"], ["label"], ["case"])
+def _has_clock(table: Table, column: int) -> bool:
+    """Whether times of day stand right after a column of dates."""
+    if column + 1 == table.width or not matches(table.spread().column(column + 1), r"^\d\d?:\d\d").all():
+        return False
+    return is_date(f"{table.text(0, column)} {table.text(0, column + 1)}", table.header[column])
+
+
+def _with_clock(table: Table, column: int) -> pa.Array:
+    dates = table.column(column)
+    return pc.binary_join_element_wise(dates, table.column(column + 1), " ") if _has_clock(table, column) else dates
+
+
+def _label_columns(
+    table: Table, frame: pd.DataFrame, titles: dict[int, str], numbers: list[str], covariates: list[str]
+) -> list[str]:
+    """Those of the earlier tables, if this one has them, and otherwise those that `case_columns` picks."""
+    earlier = table.options.labels
+    found = match_names(table, earlier or [])
+    labels = [titles[found[label]] if label in found else label for label in earlier or []]
+    if labels and all(label in frame for label in labels):
+        return labels
+    if earlier == []:
+        # In a file of one row any column would tell the cases apart.
+        frame = frame[[title for title in frame if frame[title].dtype.kind == "M" or _ID.search(title)]]
+    labels = list(map(str, case_columns(frame, numbers, covariates)))
+    # So few rows do not show whether a first column of whole numbers counts the cases, as a ward's number does.
+    first = titles[min(titles)]
+    is_spare = (numbers or covariates) and first in frame and first not in (*numbers, *covariates)
+    if not labels and is_spare and len(frame) <= 5 and frame[first].dtype.kind == "i":
+        labels = [first]
+    if earlier:
+        table.note(f"{table.name} lacks the labels {listed(earlier)}. Its own are: {listed(labels)}.")
+    return labels
 
 
 def label_texts(index: pd.Index) -> list[str]:

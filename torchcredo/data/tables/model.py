@@ -74,6 +74,7 @@ def read_history(
         _refuse_unmatched(table, variables, constraints)
     require_names(table, [name for name in fixed if name not in numbers], "the known inputs")
     uncertain = [name for name in numbers if name not in fixed]
+    require_names(table, reader.options.labels or [], "the labels")
     if not uncertain:
         raise ValueError(f"Every column of {table.name} that the model uses is known, so nothing is uncertain.")
     if new is None:
@@ -206,10 +207,10 @@ def _check_near_misses(
             f"{table.name}: the column {title!r} nearly matches the constraint {name!r}, but is not used as its "
             "right-hand side. If it should be, rename it; until then the risk may be too low."
         )
-    if table.layout == "long" and table.options.blanks == "zero":
+    if table.options.blanks == "zero":
         for title, name in near_matches(numeric, list(found)).items():
             if not table.filled[:, [titles[title], found[name]]].all(1).any():
-                warn(f"{table.name}: {name!r} is taken to be 0 wherever {title!r} has a row. Check the spelling.")
+                warn(f"{table.name}: {name!r} is taken to be 0 wherever {title!r} has a value. Check the spelling.")
     _check_kin(table, constraints, found, "right-hand side")
     if not all(_labels_the_rows(table, titles[title]) for title in numeric):
         _check_kin(table, variables, found, "cost")

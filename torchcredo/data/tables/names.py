@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
 
 from .table import Table, as_label, listed
@@ -64,6 +65,7 @@ _ENDINGS = (
 )
 
 
+@lru_cache(maxsize=1024)
 def measure_of(text: str) -> str | None:
     """What a unit measures in, in one spelling, or None if `text` is no unit. "EUR per kg" and "€/t" both give "€"."""
     found = _UNIT.fullmatch(unicodedata.normalize("NFKC", text).strip("()[] ")) if len(text) < 40 else None

@@ -114,7 +114,7 @@ class Reader:
     ) -> pd.DataFrame:
         """`read_table`, or with `holds="cases"` a table of new cases, of which no row is left out for its gaps.
 
-        `covariates` may give each one's kind: "number", "text", "flag", or "" to let its cells decide.
+        `covariates` may give each one's kind: "number", "text", "date" or "flag".
         """
         table = self.table(source, columns if columns and holds == "history" else [*columns, *covariates], holds)
         series = series_in(table, columns)
@@ -127,7 +127,7 @@ class Reader:
             raise ValueError(f"{table.name} has no cases. Give it a header, and a row for each.")
         stems = {name: stem for stem, names in series.items() for name in names}
         kinds = covariates if isinstance(covariates, Mapping) else {}
-        kinds = {stems.get(name, name): kind for name, kind in kinds.items() if kind}
+        kinds = {stems.get(name, name): kind for name, kind in kinds.items() if kind != "date"}
         frame = to_frame(table, numbers, seen, holds, kinds=kinds)
         if holds == "cases":
             return fold(frame[list(numbers | seen)], table, series)
@@ -149,7 +149,7 @@ class Reader:
         wanted = Wanted([*names, *(families(names) if is_series else ())])
         tables = []
         for sheet in self.sheets(source, wanted):
-            own = Wanted(guess_names(sheet)) if not wanted.names else wanted
+            own = wanted if wanted.names else Wanted(guess_names(sheet))
             table = arrange(sheet, own, holds)
             if is_series and not len(table):
                 # A series need not be named like the periods that it sets.

@@ -120,9 +120,11 @@ def check_fields(table: Table, header_row: int) -> None:
 
 def without_empty_cases(table: Table, values: Sequence[int], censored: int | None) -> Table:
     """Without the past cases that have no cost at all, such as holidays. A `censored` case may lack them."""
+    if not values:
+        return table
     rows = np.arange(len(table)) if censored is None else np.flatnonzero(~read_flags(table, censored))
     for column in values:
-        rows = rows[~matches(table.cells.texts.take(table.grid[rows, column]), "^-?[0-9.]+$")]
+        rows = rows[~matches(table.cells.texts.take(table.grid[rows, column]), "[0-9]")]
     is_zero = table.options.blanks == "zero"
     empty = [row for row in rows if _has_no_costs([table.text(row, column) for column in values], is_zero)]
     return left_out(table, empty, "with no costs") if len(empty) < len(table) else table

@@ -30,7 +30,7 @@ class Options:
     values: str | None = None
     censored: str | None = None
     labels: list[str] | None = None
-    dates: Literal["day-first", "month-first"] | None = None
+    dates: str | None = None
     zone: str | None = None
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
