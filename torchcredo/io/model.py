@@ -16,6 +16,8 @@ INFINITE = 1e20
 """Solvers take a bound or right-hand side of this size or more for none."""
 _ONE_NUMBER = "Write the constraint with only variables on the left and one number, not 0, on the right."
 
+Terms = list[tuple[int, float]]
+"""Pairs of a column and its coefficient."""
 Place = tuple[str, Any]
 """Where a value stands: "cost" or "bound" with a column, "rhs" or "left" with a row, "coef" with both, and any other
 kind with the name of the objective or the constraint."""

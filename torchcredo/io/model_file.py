@@ -5,6 +5,7 @@ and refuse it where two readings are possible.
 """
 
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +13,7 @@ import numpy as np
 from .lp import read_lp
 from .model import ModelFile
 from .mps import read_mps
-from .text import MissingFileError, read_text
-
-__all__ = ["MissingFileError", "ModelFile", "read_model"]
+from .text import read_text
 
 _READERS = {".lp": read_lp, ".mps": read_mps, ".cor": read_mps, ".core": read_mps}
 _CARRIERS = {"ONE_VAR_CONSTANT": 1.0, "Constant": 1.0, "__dummy": 0.0}
@@ -66,25 +65,15 @@ def _fixing_rows(model: ModelFile, column: int) -> list[int]:
 
 def _without(model: ModelFile, column: int, value: float, fixing_rows: list[int]) -> ModelFile:
     set_ = model.polyhedron
-    columns = np.delete(np.arange(set_.dim), column)
-    rows = np.delete(np.arange(len(model.constraint_names)), fixing_rows)
+    columns = np.arange(set_.dim) != column
+    rows = ~np.isin(np.arange(len(model.constraint_names)), fixing_rows)
     shift = value * set_.matrix[:, [column]].toarray().ravel()
-    polyhedron = replace(
-        set_,
-        matrix=set_.matrix[rows][:, columns],
-        row_lower=(set_.row_lower - shift)[rows],
-        row_upper=(set_.row_upper - shift)[rows],
-        lower=set_.lower[columns],
-        upper=set_.upper[columns],
-        integer=set_.integer[columns],
-        row_names=[set_.row_names[row] for row in rows],
-    )
     return replace(
         model,
-        polyhedron=polyhedron,
-        names=[model.names[kept] for kept in columns],
+        polyhedron=set_.changed(set_.sides.moved(-shift)).part(rows, columns),
+        names=list(compress(model.names, columns)),
         cost=model.cost[columns],
         offset=float(model.offset + value * model.cost[column]),
-        constraint_names=[model.constraint_names[row] for row in rows],
+        constraint_names=list(compress(model.constraint_names, rows)),
         left_constants=(model.left_constants + shift)[rows],
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.diagnostics import warn, warn_once
-from .model import USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, ModelFile
+from .model import USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, ModelFile, Terms
 from .pyomo_model import read_pyomo
 
 _MAXIMIZE = -1
@@ -61,7 +61,7 @@ def _read_pulp(problem: Any) -> ModelFile:
         if variable.name != _PLACEHOLDER
     }
 
-    def terms(expression: Any) -> list[tuple[int, float]]:
+    def terms(expression: Any) -> Terms:
         return [(columns[id(variable)], value) for variable, value in expression.items() if id(variable) in columns]
 
     draft.maximize = problem.sense == _MAXIMIZE

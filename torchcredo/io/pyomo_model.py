@@ -8,16 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .model import INFINITE, USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, Effect, ModelFile, Place
+from .model import INFINITE, USE_BINARIES, USE_CONVEX, USE_ONE_OBJECTIVE, Draft, Effect, ModelFile, Place, Terms
 
 _LINEAR_COMPONENTS = {
     *("Block", "Var", "Constraint", "Objective", "Expression", "Param", "Set", "SetOf", "RangeSet"),
     *("Suffix", "BuildAction", "BuildCheck", "Port", "BooleanVar", "ExternalFunction", "ContinuousSet"),
 }
-
-
-Terms = list[tuple[int, float]]
-"""Pairs of a column and its coefficient."""
 
 
 def read_pyomo(model: Any) -> ModelFile:

@@ -206,7 +206,7 @@ def _test_of(part: Any) -> Callable[[Any], bool]:
     if isinstance(part, Tensor) and part.layout == torch.strided and not (nn.parameter.is_lazy(part) or part.is_meta):
         return partial(_is_tensor, part.shape, _digest(part).detach().clone())
     if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
-        return partial(_is_array, part.shape, _array_digest(part))
+        return partial(_is_array, part.shape, zlib.crc32(part.tobytes()))
     return partial(_is_object, part, len(part) if isinstance(part, list) else None)
 
 
@@ -218,8 +218,8 @@ def _is_tensor(shape: torch.Size, digest: Tensor, part: Any) -> bool:
     return torch.equal(now, saved) or bool(((now == saved) | (now.isnan() & saved.isnan())).all())
 
 
-def _is_array(shape: tuple[int, ...], digest: bytes | int, part: Any) -> bool:
-    return isinstance(part, np.ndarray) and part.shape == shape and _array_digest(part) == digest
+def _is_array(shape: tuple[int, ...], checksum: int, part: Any) -> bool:
+    return isinstance(part, np.ndarray) and part.shape == shape and zlib.crc32(part.tobytes()) == checksum
 
 
 def _has_type(kind: type, part: Any) -> bool:
@@ -231,11 +231,6 @@ def _is_object(value: Any, length: int | None, part: Any) -> bool:
     if part is value:
         return length is None or len(part) == length
     return isinstance(part, int | float | str | np.generic) and repr(part) == repr(value)
-
-
-def _array_digest(array: np.ndarray) -> bytes | int:
-    """A small array's bytes; for a large one, their checksum."""
-    return array.tobytes() if array.size <= _MOST_COPIED else zlib.crc32(np.ascontiguousarray(array).data)
 
 
 def _digest(tensor: Tensor) -> Tensor:

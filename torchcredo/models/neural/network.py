@@ -105,13 +105,12 @@ class ScenarioNetwork(LightningModule, BuiltInModel):
             for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
                 with nullcontext() if restart is None else seeded(restart, self.device):
                     for block in columns.split(_DRAWS_PER_BLOCK):
-                        self._restore_into(block, draw(len(block), some_contexts))
+                        standard = draw(len(block), some_contexts)
+                        if standard.shape != block.shape:
+                            shapes = f"{list(block.shape)}, not {list(standard.shape)}"
+                            raise ValueError(f"draw must return [K, B, p], here {shapes}.")
+                        block.copy_(self.y_units.scaling.restore(standard))
         return draws[:, 0] if x is None else draws
-
-    def _restore_into(self, block: Tensor, standard: Tensor) -> None:
-        if standard.shape != block.shape:
-            raise ValueError(f"draw must return [K, B, p], here {list(block.shape)}, not {list(standard.shape)}.")
-        block.copy_(self.y_units.scaling.restore(standard))
 
     def _prepare(self, rows: TrainingRows) -> Self:
         self._reset(rows.schema, torch.promote_types(rows.schema.dtype, torch.float32))
@@ -189,7 +188,3 @@ def perceptron(inputs: int, width: int, outputs: int) -> nn.Sequential:
 def as_scale(raw: Tensor) -> Tensor:
     """Any number as a standard deviation; 0 gives about 0.3."""
     return nn.functional.softplus(raw - 1) + _LEAST_SCALE
-
-
-def normal_log_density(value: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
-    return -((value - mean) / scale).square() / 2 - scale.log() - LOG_SQRT_2PI

@@ -5,10 +5,11 @@ from typing import Unpack
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal
 
 from ...core.arguments import check_count
 from .base import LightningModel, TrainingOptions
-from .network import as_scale, normal_log_density, perceptron
+from .network import as_scale, perceptron
 
 
 class VAE(LightningModel):
@@ -41,7 +42,7 @@ class VAE(LightningModel):
         noise = self._codes(self.importance_samples, x)
         codes = mean + scale * noise
         prior_over_encoder = ((noise.square() - codes.square()) / 2 + scale.log()).sum(2)
-        likelihood = (normal_log_density(y, *self._decode(codes, x)) * self.varying).sum(2)
+        likelihood = (Normal(*self._decode(codes, x), validate_args=False).log_prob(y) * self.varying).sum(2)
         return math.log(self.importance_samples) - (likelihood + prior_over_encoder).logsumexp(0)
 
     def draw(self, num_samples: int, x: Tensor) -> Tensor:
