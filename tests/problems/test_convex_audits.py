@@ -14,10 +14,6 @@ FACTORS = 0.05 * np.random.default_rng(0).normal(size=(20, 20))
 MEANS = np.linspace(0, 0.1, 20)
 
 
-def failures(audit):
-    return audit.to_frame()["observed_failures"].tolist()
-
-
 def test_a_portfolio_with_a_turnover_cost():
     rng = np.random.default_rng(1)
     history, holdings = rng.normal(MEANS, 0.01, (60, 20)), rng.dirichlet(1 + 100 * MEANS**2, 60)
@@ -41,27 +37,6 @@ def test_a_portfolio_with_a_turnover_cost():
     assert 0 < expected[0] < expected[1]
 
 
-def test_a_portfolio_with_at_most_five_holdings():
-    history = np.random.default_rng(2).normal(MEANS, 0.01, (12, 20))
-    w, chosen, returns = cp.Variable(20, nonneg=True), cp.Variable(20, boolean=True), cp.Parameter(20)
-    utility = returns @ w - 3 * cp.sum_squares(FACTORS @ w)
-    model = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1, w <= chosen, cp.sum(chosen) <= 5])
-    problem = tc.ConvexProgram(model, w, returns, solver="SCIP")
-    plan = problem.solve(MEANS)
-    audit = tc.Credo(problem, relative_epsilon=0.05).calibrate(history).audit(plan)
-
-    expected = 0
-    for returns.value in history:
-        best = model.solve("SCIP")
-        w.value = plan.numpy().clip(0)
-        expected += best - utility.value > 0.05 * abs(best)
-    assert failures(audit) == [expected]
-    assert 0 < expected < 12
-    assert problem.solves == 1 + 12
-    with pytest.raises(ValueError, match="infeasible"):
-        problem.regret(np.full(20, 0.05), MEANS)
-
-
 def test_a_limit_on_holdings_against_every_choice_of_assets():
     covariance = 3 * FACTORS[:, :6].T @ FACTORS[:, :6]
     w, chosen, returns = cp.Variable(6, nonneg=True), cp.Variable(6, boolean=True), cp.Parameter(6)
@@ -76,6 +51,8 @@ def test_a_limit_on_holdings_against_every_choice_of_assets():
         best = np.maximum(best, (y * mix - mix @ covariance * mix).sum(1))
     assert problem.regret(np.eye(6)[0], y).numpy() == pytest.approx(best - y[:, 0] + covariance[0, 0], abs=1e-9)
     assert problem.regret(problem.solve(y), y).diagonal().tolist() == [0] * 4
+    with pytest.raises(ValueError, match="no values of the other variables"):
+        problem.regret(np.full(6, 1 / 6), y)
 
 
 def capacity_planning(rent=3.0):

@@ -7,6 +7,7 @@ import torch
 from joblib import parallel_config
 
 import torchcredo as tc
+from tests.second_device import on_second_device
 from torchcredo.core.diagnostics import InfeasibleScenarioError
 from torchcredo.data.cases import Scenarios
 from torchcredo.programs.base import Decisions
@@ -127,6 +128,26 @@ def test_regrets_pass_finite_differences(model):
     inputs = [torch.tensor(part, dtype=torch.float64, requires_grad=True) for part in (z, Y[0], KNOWN)]
     assert problem.regret(*inputs).isfinite().all()
     assert torch.autograd.gradcheck(problem.regret, inputs, eps=1e-4, atol=1e-4, fast_mode=True)
+
+
+def test_no_rows_give_no_answers():
+    problem, nothing = problem_of(quadratic_recourse), np.zeros((0, 2))
+    assert problem.solve(nothing, nothing).shape == (0, 2)
+    assert problem.objective([1, 1], nothing, nothing).shape == problem.regret([1, 1], nothing, nothing).shape == (0,)
+
+
+@on_second_device
+def test_values_gradients_and_plans_off_the_host(device):
+    def answers(model, place):
+        problem = problem_of(model)
+        z, y, known = (torch.tensor(part).to(place).requires_grad_() for part in ([2.6, 0.4], Y[:2], KNOWN))
+        regrets = problem.regret(z, y, known)
+        return regrets, *torch.autograd.grad(regrets.sum(), [z, y]), problem.solve_stochastic(y, known=known, cvar=0.5)
+
+    for model in (quadratic_recourse, curved_loss):
+        for remote, host in zip(answers(model, device), answers(model, "cpu"), strict=True):
+            assert remote.device == device
+            assert torch.allclose(remote.cpu(), host)
 
 
 def test_an_infeasible_row_has_no_gradient_but_a_margin_to_train_by():

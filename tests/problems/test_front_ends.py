@@ -244,8 +244,9 @@ def test_every_front_end_gives_the_same_answers(name, front_end, tmp_path):
     found = problem.regret(plans, y, given).numpy()
     assert found == pytest.approx(regrets, abs=1e-5)
     best = problem.solve(y, given).flatten(0, 1)
-    assert problem.objective(best, y, given).flatten(0, 1).diagonal().numpy() == pytest.approx(optima.ravel(), abs=1e-5)
-    assert problem.regret(best, y, given).flatten(0, 1).diagonal().tolist() == [0] * 8
+    rows = best, y.reshape(8, -1), np.tile(known, (4, 1)) if s.known else None
+    assert problem.objective(*rows, paired=True).numpy() == pytest.approx(optima.ravel(), abs=1e-5)
+    assert problem.regret(*rows, paired=True).tolist() == [0] * 8
 
     for cvar in (0.0, 0.6):
         with warnings.catch_warnings(record=True) as said:

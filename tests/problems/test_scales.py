@@ -87,10 +87,13 @@ def test_dust_from_another_solver_is_no_regret():
     assert problem.regret([1, 2e-16], [-1, 5]).item() == 0
 
 
-def test_a_tiny_convex_set_gets_a_warning():
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_tiny_convex_set(order):
     z, y = cp.Variable(2), cp.Parameter(2)
-    with pytest.warns(tc.CredoWarning, match="Change the decision's units"):
-        tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [z >= 0, cp.sum(z) <= 1e-10]), z, y)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [z >= 0, cp.norm(z, order) <= 1e-10]), z, y)
+    assert 1e10 * problem.regret([1e-10, 0], [-3, -4]).item() == pytest.approx(order)
+    with pytest.raises(ValueError, match="breaks constraint 1"):
+        problem.regret([2e-10, 0], [-3, -4])
 
 
 def test_short_dtypes_make_no_ties_of_their_own():

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...core.diagnostics import warn
-from ...programs.conic.expressions import evaluate
 from ...programs.conic.model import Model, Promise, Substitutes, plain_leaf, substituted
 
 _STRUCTURES: tuple[Promise, ...] = ("PSD", "NSD", "symmetric")
@@ -35,20 +33,18 @@ def read_model(problem: Any, variable: Any, parameter: Any, known: Any) -> Model
             freer = _copy(problem, decisions, inputs, len(uncertain), fewer)
             _check_convex(freer)
             model = freer
-    _check_size(model)
     return model
 
 
-def own_values(leaves: Any) -> torch.Tensor | None:
+def own_values(given: Any) -> torch.Tensor | None:
     """The values that some parameters hold, joined, with 0 where there is none. None if no parameter has one."""
-    leaves = [] if leaves is None else _as_list(leaves)
-    values = [None if leaf.sparse_idx is not None else leaf.value for leaf in leaves]
-    if all(value is None for value in values):
+    from scipy import sparse
+
+    leaves = [] if given is None else _as_list(given)
+    if all(_value_of(leaf) is None for leaf in leaves):
         return None
-    dense = (value.toarray() if hasattr(value, "toarray") else value for value in values)
-    parts = [
-        np.zeros(leaf.size) if value is None else np.ravel(value) for leaf, value in zip(leaves, dense, strict=True)
-    ]
+    values = (np.zeros(leaf.size) if _value_of(leaf) is None else _value_of(leaf) for leaf in leaves)
+    parts = [np.ravel(value.toarray() if sparse.issparse(value) else value) for value in values]
     return torch.from_numpy(np.concatenate(parts).astype(np.float64))
 
 
@@ -98,22 +94,6 @@ def _check_convex(model: Model) -> None:
         raise ValueError(
             "The problem is not DPP: a parameter may multiply only what holds no parameter, and may not divide. "
             "Make the product or the quotient the parameter, or rewrite the term."
-        )
-
-
-def _check_size(model: Model) -> None:
-    """A solver's tolerances are absolute, so it cannot see into a tiny set."""
-    if model.constraints_vary:
-        return
-    origin = model.values(torch.zeros(1, len(model.integer), dtype=torch.float64, device="cpu"))
-    written = [rule for rule, number in zip(model.constraints, model.numbers, strict=True) if number is not None]
-    sides = [evaluate(side, origin) for constraint in written for side in constraint.args if side.size]
-    largest = max((float(side.abs().nan_to_num(0.0, 0.0).max()) for side in sides), default=0.0)
-    if 0 < largest < 1e-4:
-        warn(
-            f"The constraints' constants are at most {largest:.1g}, close to the solver's tolerance, so regrets and "
-            "risks may be too low.",
-            remedy="Change the decision's units, so that they are nearer to 1.",
         )
 
 

@@ -1,7 +1,7 @@
 """A cvxpy model split into its roles, and evaluated with torch for many points and inputs at once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -162,18 +162,22 @@ class Model:
         """The terms of the objective that hold a variable, broadcast over both; infinite off their domain."""
         batch = torch.broadcast_shapes(points.shape[:-1], inputs.shape[:-1])
         count = math.prod(batch)
+        own = self.values(points.reshape(-1, points.shape[-1]))
+        certain = evaluate(self._certain, own).reshape(-1).expand(points.shape[:-1].numel()).view(points.shape[:-1])
         points, inputs = (part.expand(*batch, -1).reshape(count, part.shape[-1]) for part in (points, inputs))
         values = self.values(points, inputs)
-        cost = evaluate(self._deciding, values).reshape(-1).expand(count)
+        cost = evaluate(self._uncertain, values).reshape(-1).expand(count)
         for constraint in self._moving_domain:
             with torch.no_grad():
                 outside = violation(constraint, values, self.noise(points, inputs, 1e-7, 1e-9)) > 0
             cost = cost.masked_fill(outside, math.inf)
-        return cost.reshape(batch)
+        return cost.reshape(batch) + certain
 
     def cost_change(self, points: Tensor, inputs: Tensor, noise: Values) -> Tensor:
         """`[N]`: how far `cost` can move with this noise."""
-        return spread(self._deciding, self.values(points, inputs), noise)[1].reshape(-1).expand(len(points))
+        values = self.values(points, inputs)
+        certain, uncertain = (spread(part, values, noise)[1].reshape(-1) for part in (self._certain, self._uncertain))
+        return (certain + uncertain).expand(len(points))
 
     def cost_size(self, points: Tensor, inputs: Tensor) -> Tensor:
         """`[N]`: what `cost` would be if none of its terms cancelled."""
@@ -216,12 +220,17 @@ class Model:
         return replace(self, objective=sum(terms, cp.Constant(0.0)), constraints=constraints, numbers=numbers)
 
     @cached_property
-    def _deciding(self) -> Any:
-        return _part_of(self.objective, shared=False)
+    def _certain(self) -> Any:
+        return _part_of(self.objective, lambda term: term.variables() and not term.parameters())
+
+    @cached_property
+    def _uncertain(self) -> Any:
+        return _part_of(self.objective, lambda term: term.variables() and term.parameters())
 
     @cached_property
     def _shared(self) -> Any:
-        return _part_of(self.objective, shared=True)
+        """Kept apart, since a large one would drown a regret in its rounding."""
+        return _part_of(self.objective, lambda term: not term.variables())
 
     @cached_property
     def _moving_domain(self) -> list[Any]:
@@ -282,8 +291,10 @@ def _renumbered(
     objective: Any, constraints: list[Any], variables: list[Any], parameters: list[Any], *rest: Any
 ) -> Model:
     substitutes = {id(leaf): plain_leaf(leaf) for leaf in [*parameters, *variables]}
-    copies = ([substituted(node, substitutes) for node in nodes] for nodes in (constraints, variables, parameters))
-    return Model(substituted(objective, substitutes), *copies, *rest)
+    constraints, variables, parameters = (
+        [substituted(node, substitutes) for node in nodes] for nodes in (constraints, variables, parameters)
+    )
+    return Model(substituted(objective, substitutes), constraints, variables, parameters, *rest)
 
 
 def _terms_of(expression: Any) -> Iterator[Any]:
@@ -307,13 +318,13 @@ def _is_affine_in(expression: Any, parameters: list[Any]) -> bool:
     return isinstance(expression, AffAtom) and all(_is_affine_in(argument, parameters) for argument in expression.args)
 
 
-def _part_of(expression: Any, *, shared: bool) -> Any:
-    """The terms that are the same for every decision, or the rest. A large one would drown a regret in its rounding."""
+def _part_of(expression: Any, is_kept: Callable[[Any], Any]) -> Any:
+    """With zeros in place of the terms that are not kept."""
     import cvxpy as cp
 
-    if expression.variables() and type(expression).__name__ in _SUMS:
-        return expression.copy([_part_of(argument, shared=shared) for argument in expression.args])
-    return cp.Constant(np.zeros(expression.shape)) if bool(expression.variables()) == shared else expression
+    if not expression.variables() or type(expression).__name__ not in _SUMS:
+        return expression if is_kept(expression) else cp.Constant(np.zeros(expression.shape))
+    return expression.copy([_part_of(argument, is_kept) for argument in expression.args])
 
 
 def _split(leaves: list[Any], rows: Tensor | None) -> Values:

@@ -4,10 +4,10 @@ Every point that a solver returns is checked against the model's own constraints
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
@@ -17,10 +17,10 @@ from ...core.chunks import slices
 from ...core.diagnostics import CredoWarning, InfeasibleDecisionError, SolverWarning, warn
 from ...data.cases import EPS, Scenarios
 from ...data.conversion import to_numpy
-from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers, Solver, check_solved
-from ...solvers.batches import Solves
+from ...solvers.answers import FAILED, INFEASIBLE, OPTIMAL, Answers, check_solved
 from ...solvers.convex.conic import Conic
 from ..base import Decisions, Program, Solution
+from ..linear.parametric import Run
 from ..stochastic import for_the_mean
 from ..ties import may_be_rounded
 from .expressions import gaps, holds, spread, violation
@@ -29,9 +29,6 @@ from .solving import ExtensiveForm, FixedDecision, SolverChoice
 
 if TYPE_CHECKING:
     from ...solvers.convex.gradients import Gradients
-
-Run = Callable[[Solver, np.ndarray], Answers]
-"""Solves rows on a problem's account: counted, remembered and shared out among its processes."""
 
 _SOLVER_ROUNDING = 2e-9
 """Relative to each entry, how far outside a constraint a decision from a solver may lie."""
@@ -69,16 +66,15 @@ class Stage:
         return answers
 
     def solution(self, inputs: Tensor, z: Tensor | None = None, rounding: Tensor | float = EPS) -> Solution:
-        """`[N]`, with whole points. The values are differentiable in the inputs and in `z`."""
+        """With whole points, and the inputs' leading axes. The values are differentiable in the inputs and in `z`."""
         model = self.model
+        shape = inputs.shape[:-1]
+        inputs = inputs.flatten(0, -2)
         given = inputs if z is None else torch.cat([z, inputs], 1)
-        rows = to_numpy(given)
+        rows = to_numpy(inputs)
         if z is not None:
-            size = z.abs()
-            slack = (_SOLVER_ROUNDING + rounding * may_be_rounded(z)) * size + torch.minimum(
-                size, size.new_tensor(1e-11)
-            )
-            rows = np.hstack([rows[:, : model.dim], to_numpy(slack) * ~model.integer[: model.dim], to_numpy(inputs)])
+            slack = (_SOLVER_ROUNDING + rounding * may_be_rounded(z)) * z.abs() + z.abs().clamp_max(1e-11)
+            rows = np.hstack([to_numpy(z), to_numpy(slack) * ~model.integer[: model.dim], rows])
         answers = self.answers(rows)
         points, on_host = torch.from_numpy(answers.points), inputs.detach().cpu()
         shared = model.shared_cost(on_host).numpy()
@@ -90,12 +86,14 @@ class Stage:
         errors = answers.errors + np.abs(values - answers.values) * ~stopped + EPS * np.abs(shared)
         bounds = np.where(stopped, np.minimum(answers.bounds, values), values)
         priced = replace(answers, values=values, errors=errors, bounds=bounds)
-        found = Solution.of(priced, (len(rows),), inputs.device)
-        size = model.cost_size(points, on_host) + torch.from_numpy(np.abs(values - shared))
-        found = replace(found, size=size.to(inputs.device).where(found.found, 0.0), warnings=self.gap_warnings(priced))
+        sizes = (model.cost_size(points, on_host).numpy() + np.abs(values - shared)).reshape(shape)
+        found = Solution.of(priced, shape, inputs.device)
+        size = torch.from_numpy(sizes).to(inputs.device).where(found.found, 0.0)
+        found = replace(found, size=size, warnings=self.gap_warnings(priced))
         if not (given.requires_grad and torch.is_grad_enabled()):
             return found
-        change = (self._gradient(answers, to_numpy(inputs)).to(given.device) * (given - given.detach())).sum(1)
+        gradient = self._gradient(answers, to_numpy(inputs)).to(given.device)
+        change = (gradient * (given - given.detach())).sum(1).view(shape)
         return replace(found, value=found.value + change, bound=found.lower_bound + change)
 
     def _gradient(self, answers: Answers, inputs: np.ndarray) -> Tensor:
@@ -139,19 +137,13 @@ class ConicProgram(Program):
         self.model = model
         self.choice = choice
         self._run = run
-        self._uncounted = Solves()
         self.whole = Stage(model, choice, run, fixed=False)
         self.exact = choice.proves_bounds(model.compiled)
         self.is_affine = model.is_affine
 
     def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
-        best = self.whole.solution(scenarios.inputs.flatten(0, 1))
-        assert best.point is not None
-        value, status, size, error, bound, point = (
-            torch.as_tensor(part).unflatten(0, scenarios.shape)
-            for part in (best.value, best.status, best.size, best.error, best.bound, best.point[:, : self.model.dim])
-        )
-        return replace(best, value=value, status=status, size=size, error=error, bound=bound, point=point)
+        best = self.whole.solution(scenarios.inputs)
+        return replace(best, point=cast(Tensor, best.point)[..., : self.model.dim])
 
     def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
         model = self.model
@@ -199,7 +191,6 @@ class ConicProgram(Program):
         answers.reason = "" if convex.all() else _BROKEN_PROMISE
         solver = ExtensiveForm(model.compiled, self.choice, model.dim, model.scenario_dim, cvar)
         answers[convex] = self._run(solver, rows[convex])
-        answers.points = model.with_declared_signs(torch.from_numpy(answers.points)).numpy()
         best = Solution.of(answers, (cases,), scenarios.y.device)
         return replace(best, warnings=self.whole.gap_warnings(answers))
 
@@ -288,13 +279,9 @@ class ConicProgram(Program):
                 met &= violation(rule, values, noise, 1e-9) == 0
         return met
 
-    def _run_uncounted(self, solver: Solver, rows: np.ndarray) -> Answers:
-        return self._uncounted.run(solver, rows, 1)
-
     @cached_property
     def _second_stage(self) -> Stage:
-        run = self._run if self.model.has_recourse else self._run_uncounted
-        return Stage(self.model.second_stage, self.choice, run, fixed=True)
+        return Stage(self.model.second_stage, self.choice, self._run, fixed=True)
 
     @cached_property
     def _completion(self) -> Stage | None:
@@ -305,7 +292,7 @@ class ConicProgram(Program):
         fixed = model.second_stage.fixed_constraints
         if not any(holds(constraint, model.variables[: model.decision_count]) for constraint in fixed.constraints):
             return None
-        return Stage(fixed, self.choice, self._run_uncounted, fixed=True)
+        return Stage(fixed, self.choice, self._run, fixed=True)
 
     @cached_property
     def _elastic(self) -> Stage:

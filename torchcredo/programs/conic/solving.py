@@ -13,6 +13,7 @@ from ...solvers.convex.cones import Cone, ConeProgram, Pattern
 from ...solvers.convex.conic import Conic
 from ...solvers.convex.named import DIALECTS, Dialect, Named
 from ...solvers.highs import NO_LIMITS, Limits
+from ..linear.extensive import places_of_copies
 from .linear import Linear
 
 _EQUALITY, _INEQUALITY, _CURVED = 0, 1, 2
@@ -125,7 +126,7 @@ class ExtensiveForm:
         count = len(inputs)
         P, q, offset, A, b = program.instances(inputs)
         copied, copied_rows = self._second_stage
-        column, row = _places(copied, count), _places(copied_rows, count)
+        column, row = places_of_copies(copied, count), places_of_copies(copied_rows, count)
         width, height = column.max() + 1, row.max(initial=-1) + 1
         kinds, sides = np.zeros((2, height))
         kinds[row] = np.digitize(np.arange(len(copied_rows)), np.cumsum([program.equalities, program.inequalities]))
@@ -170,7 +171,7 @@ class ExtensiveForm:
             scale = np.abs(factors).max() * np.median(np.abs(b[b != 0]) if b.any() else 1.0) or 1.0
             size = 2 + len(factors[0])
             first = len(sides) + size * each
-            i, j = factors.any(0).nonzero()
+            i, j = np.nonzero(factors.any(0))
             entries += [
                 (above, excess + count, 1.0),
                 (first + np.arange(2), excess + count, -1 / scale),
@@ -202,12 +203,6 @@ def _reached(count: int, edges: tuple[np.ndarray, np.ndarray], seeds: np.ndarray
     graph = sparse.coo_array((np.ones(len(edges[0])), edges), (count, count))
     labels = connected_components(graph, directed=False)[1]
     return np.isin(labels, labels[seeds])
-
-
-def _places(copied: np.ndarray, count: int) -> np.ndarray:
-    """`[count, n]`: where each scenario's items go, when the shared ones come first and then each one's own copies."""
-    own = (~copied).sum() + np.cumsum(copied) - 1 + copied.sum() * np.arange(count)[:, None]
-    return np.where(copied, own, np.cumsum(~copied) - 1)
 
 
 def _factors(pattern: Pattern, entries: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ class _Form:
         self._copied = model.recourse_rows | model.uncertain_rows
         self._costed = np.flatnonzero((lp.cost != 0) | (abs(lp.cost_loading).sum(axis=1) > 0))
         self._in_copy = self._copied[region.entry_rows]
-        row_of, column_of = _places(self._copied, count), _places(model.recourse, count)
+        row_of, column_of = places_of_copies(self._copied, count), places_of_copies(model.recourse, count)
 
         # Each entry's row and column, in the order in which `_entries` lists their values.
         rows = [_spread(row_of[:, region.entry_rows], self._in_copy)]
@@ -117,7 +117,7 @@ def _spread(values: np.ndarray, is_copied: np.ndarray) -> np.ndarray:
     return np.concatenate([values[0, ~is_copied], values[:, is_copied].ravel()])
 
 
-def _places(is_copied: np.ndarray, count: int) -> np.ndarray:
+def places_of_copies(is_copied: np.ndarray, count: int) -> np.ndarray:
     """`[K, n]`: where `_spread` puts each entry."""
     own = (~is_copied).sum() + np.arange(count)[:, None] * is_copied.sum() + is_copied.cumsum() - 1
     return np.where(is_copied, own, (~is_copied).cumsum() - 1)

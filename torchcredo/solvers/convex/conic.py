@@ -82,7 +82,8 @@ class Conic:
             waiting = instances.at(rows)
             units = None
             if share == math.inf:
-                units = natural[rows] = [_natural_units(program, instances.at(rows[[k]])) for k in range(len(rows))]
+                natural[rows] = [_natural_units(program, instances.at(row)) for row in rows[:, None]]
+                units = natural[rows]
             elif share is not None:
                 units = _fitted_units(program, waiting, latest[rows], natural[rows], share)
             options = options | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
@@ -152,8 +153,9 @@ def _verify(
     return grade, curvature / 2 + (q * x).sum(1) + offset, error + 2 * EPS * (size + (np.abs(dual) * terms).sum(1))
 
 
+@np.errstate(over="ignore")
 def _interior_point(
-    program: ConeProgram, instances: Instances, units: Any, options: dict[str, Any]
+    program: ConeProgram, instances: Instances, units: np.ndarray | None, options: dict[str, Any]
 ) -> tuple[_Iterates, np.ndarray]:
     """Clarabel's solutions, and its word for how each solve ended. `units` are the variables' in each row, if any."""
     import clarabel
