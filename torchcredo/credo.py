@@ -439,8 +439,8 @@ class Credo:
 
         Returns:
             A frame indexed by name, with `certificate`, `observed_failures`, `calibration_rows`, `mean_regret` and
-            `mean_objective`, and `observed_infeasible` where constraints vary. With a baseline, also `rows_better`,
-            `rows_worse`, `p_value` and `beats_baseline`.
+            `mean_objective`; `observed_infeasible` where constraints vary; and `observed_censored` if any row is. With
+            a baseline, also `rows_better`, `rows_worse`, `p_value` and `beats_baseline`.
 
         Raises:
             ValueError: If there is no calibration, `baseline` is not among the names, or a decision is infeasible.

@@ -4,6 +4,6 @@ import sys
 
 from benchmarks.paper.harness import main
 
-from . import advice, demand, forest, monitor, promises
+from . import advice, demand, forest, monitor, promises, shop
 
-sys.exit(main(__doc__, demand.run, *advice.EXPERIMENTS, forest.run, monitor.run, promises.run))
+sys.exit(main(__doc__, demand.run, *advice.EXPERIMENTS, forest.run, monitor.run, promises.run, shop.run))

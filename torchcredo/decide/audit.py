@@ -35,6 +35,7 @@ _WITHOUT_ROWS = {
     "certificate": 1.0,
     "observed_failures": 0.0,
     "observed_infeasible": 0.0,
+    "observed_censored": 0.0,
     "calibration_rows": 0.0,
     "mean_regret": math.nan,
     "certifiable_epsilon": math.inf,
@@ -79,6 +80,8 @@ def audit(
         columns |= tables[0][1] if len(tables) == 1 else config.joined(tables, cases)
     if not problem.constraints_vary:
         del columns["observed_infeasible"]
+    if calibration.rows.censored is None:
+        del columns["observed_censored"]
 
     shape = len(cases), decisions.width
     keys = ["calibrated" if "calibrated" in risks else "p", "score", "model risk", "mc", "objective"]
@@ -193,13 +196,9 @@ def _observed(validation: Validation, rivals: Tensor, code: int | None, level: f
         return {name: rivals.new_full((1, validation.decisions.width), value) for name, value in _WITHOUT_ROWS.items()}
 
     def tabulate() -> Columns:
-        failures, rows = validation.count("failure", code)
         regrets = validation.loss("regret", code)
         most, rival = _rival_wins(validation, rivals, regrets, code).max(1)
-        return {
-            "observed_failures": failures,
-            "observed_infeasible": validation.count("infeasible", code)[0],
-            "calibration_rows": torch.full_like(failures, rows),
+        return validation.record(code) | {
             "mean_regret": regrets.mean(0),
             "certifiable_epsilon": certifiable_epsilon(validation.beyond_share(regrets, code), level, target),
             "rival_wins": most,

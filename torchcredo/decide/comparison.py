@@ -55,9 +55,6 @@ class Comparison:
         """`[n]`."""
         return self.validations[name].loss(loss, self.code)[:, 0]
 
-    def failures(self, name: Hashable) -> int:
-        return int(self.loss(name, "failure").sum())
-
     def certificate(self, name: Hashable) -> float:
         return float(self.validations[name].certificate((1 - self.confidence) / self.shares, code=self.code))
 
@@ -135,13 +132,10 @@ class Comparison:
             regrets = self.loss(name, "regret")
             row: dict[str, Any] = {
                 "certificate": self.certificate(name),
-                "observed_failures": self.failures(name),
-                "calibration_rows": len(regrets),
+                **{column: int(counts) for column, counts in validation.record(self.code).items()},
                 "mean_regret": float(regrets.mean()),
                 "mean_objective": float(self.loss(name, "cost").mean()) * (-1 if problem.maximize else 1),
             }
-            if problem.constraints_vary:
-                row["observed_infeasible"] = int(self.loss(name, "infeasible").sum())
             if baseline is not None:
                 contest = self.contest(name, baseline, by)
                 row |= {"rows_better": contest.better, "rows_worse": contest.worse, "p_value": contest.p_value}

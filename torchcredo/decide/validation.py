@@ -102,6 +102,18 @@ class Validation:
 
         return self.remembered(("count", event, code), count)
 
+    def record(self, code: int | None = None) -> Columns:
+        """`[W]`: the counts that results show. Censored rows are failures, but are not shown as infeasible."""
+        failures, rows = self.count("failure", code)
+        counts = {"observed_failures": failures, "calibration_rows": torch.full_like(failures, rows)}
+        mask = self.calibration.rows.censored
+        censored = 0 if mask is None else int(mask[self.calibration.members(code)].any(1).sum())
+        if self.config.problem.constraints_vary:
+            counts["observed_infeasible"] = self.count("infeasible", code)[0] - censored
+        if mask is not None:
+            counts["observed_censored"] = torch.full_like(failures, censored)
+        return counts
+
     def certificate(self, level: float, event: Event = "failure", code: int | None = None) -> Tensor:
         """`[W]`: Clopper-Pearson limits on the event's chance, each of which is too low with the chance `level`."""
         if code == -1:

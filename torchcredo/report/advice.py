@@ -616,7 +616,7 @@ def _reasons(advice: Advice, names: ShortNames) -> str:
         description = "is your own"
     sentences = [
         f"The advice follows the rule {quoted(advice.rule)}, which {description}.",
-        past_record(row["observed_failures"], row.get("observed_infeasible"), row["calibration_rows"]),
+        past_record(row),
     ]
     if len(advice) == 1 and advice.suggested_epsilon is None:
         certificate = at_most(float(advice.certificate))

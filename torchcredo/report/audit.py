@@ -50,11 +50,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-COUNTS = ("observed_failures", "observed_infeasible", "calibration_rows", "rival_wins")
+COUNTS = ("observed_failures", "observed_infeasible", "observed_censored", "calibration_rows", "rival_wins")
 _ORDER = (
     *("risk_calibrated", "certificate", "observed_failures", "calibration_rows", "mean_regret"),
     *("risk_p", "risk_e", "risk_mc", "mean_objective", "rival", "rival_wins", "certifiable_epsilon"),
-    "observed_infeasible",
+    *("observed_infeasible", "observed_censored"),
 )
 _RISKS = {"risk_calibrated": "Calibrated risk", "risk_p": "p", "risk_e": "e", "risk_mc": "mc"}
 _SETTINGS = ("confidence", "target_risk", "num_samples", "seed", "bound", "model", "by")
@@ -94,6 +94,7 @@ class Audit(Result):
     | `certificate` | an upper limit on the risk of always taking the decision; it survives picking the best |
     | `observed_failures`, `calibration_rows` | in how many of how many rows the decision was not epsilon-optimal |
     | `observed_infeasible` | in how many of them it was infeasible; only where constraints vary |
+    | `observed_censored` | how many of them are censored, and so count as failures; only if any are |
     | `mean_regret` | over the calibration rows |
     | `risk_p`, `risk_e`, `risk_mc` | the paper's estimates |
     | `mean_objective` | over the draws; with no model, over the calibration rows |
@@ -574,8 +575,8 @@ def _reasons(audit: Audit, groups: list[Standing]) -> str:
         remedy = "The risks below rest on the scenario model, and can be too low. Calibrate with the logged decisions."
         return " ".join([remedy, *audit.terms.caveats])
     sentences = []
-    if rows := leader["calibration_rows"]:
-        sentences += [past_record(leader["observed_failures"], leader.get("observed_infeasible"), rows)]
+    if leader["calibration_rows"]:
+        sentences += [past_record(leader)]
         sentences += [_against_target(audit, leader)]
     here = float(_means(audit, "risk_calibrated", groups[0].contexts)[groups[0].order[0]])
     if audit.by_case and here > leader["certificate"]:

@@ -150,9 +150,9 @@ class Timeline:
             KeyFigure("Stated risk", percent(settled["risk"].mean()), "The mean of the risks given beforehand."),
             KeyFigure("Mean regret", terms.amount(seen["regret"].mean()), f"Lost in a case against {terms.benchmark}."),
         ]
-        if "objective" in seen:
+        if count := seen["objective"].count():
             total = terms.amount(seen["objective"].sum(), NEAREST)
-            figures.append(KeyFigure(f"Total {terms.objective}", total, f"Over {counted(len(seen), 'case')}."))
+            figures.append(KeyFigure(f"Total {terms.objective}", total, f"Over {counted(count, 'case')}."))
         return figures
 
     def _finding(self) -> str:
@@ -201,7 +201,7 @@ class Timeline:
         count = min(_MOST_PERIODS, max(1, len(settled) // _SHORTEST_PERIOD))
         periods = [settled.iloc[rows] for rows in np.array_split(np.arange(len(settled)), count) if len(rows)]
         spans = [" to ".join(plain(label, 30) for label in case_names(cases.index, [0, -1])) for cases in periods]
-        objectives = [amount(_seen(cases)["objective"].mean(), NEAREST) for cases in periods if "objective" in cases]
+        objectives = [amount(_seen(cases)["objective"].mean(), NEAREST) for cases in periods]
         regrets = [amount(_seen(cases)["regret"].mean()) for cases in periods]
         columns = [
             TextColumn("Cases", "name", spans),
@@ -232,7 +232,7 @@ class Timeline:
 
 def _seen(cases: "pd.DataFrame") -> "pd.DataFrame":
     """The settled cases whose outcome was seen in full."""
-    return cases[~cases["censored"].astype(bool)] if "censored" in cases else cases
+    return cases[~cases["censored"].astype(bool)]
 
 
 def _beyond_bound(cases: "pd.DataFrame") -> int:

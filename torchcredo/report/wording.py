@@ -5,10 +5,10 @@ Each kind of number has one form. A limit is rounded outward, so it never promis
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 MISSING = "-"
 UP, DOWN, NEAREST = ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN
@@ -122,14 +122,19 @@ def capitalised(sentence: str) -> str:
     return sentence[:1].upper() + sentence[1:]
 
 
-def past_record(failures: float, infeasible: float | None, rows: float) -> str:
-    """How a decision or a rule fared in the calibration rows. `infeasible` is None where no constraint varies."""
-    record = f"It fell short in {failures:,.0f} of {counted(rows, 'past case')}"
-    if infeasible is None:
-        return f"{record}."
-    if not infeasible:
-        return f"{record}, and was never infeasible."
-    return f"{record}. It was infeasible in {out_of(infeasible, rows)}, which count as falling short."
+def past_record(counts: Mapping[str, Any]) -> str:
+    """How a decision or a rule fared in the calibration rows, from its row in a result's table."""
+    rows = counts["calibration_rows"]
+    infeasible = counts.get("observed_infeasible")
+    record = f"It fell short in {counts['observed_failures']:,.0f} of {counted(rows, 'past case')}."
+    if infeasible:
+        record += f" It was infeasible in {out_of(infeasible, rows)}, which count as falling short."
+    if censored := counts.get("observed_censored"):
+        return (
+            f"{record} In {out_of(censored, rows)} the outcome was censored. Those count as falling short without "
+            "limit, so no mean is known. Rules are chosen by the other cases, which favours ordering too little."
+        )
+    return f"{record[:-1]}, and was never infeasible." if infeasible == 0 else record
 
 
 class Sense(NamedTuple):
