@@ -132,6 +132,21 @@ def test_the_rows_that_it_started_from_are_never_counted_again(start):
     assert monitor.waiting.empty and monitor.to_frame().equals(start().to_frame())
 
 
+def test_a_longer_history_than_the_monitor_started_from_adds_only_its_later_days(tmp_path):
+    tc.Credo(WORLDS["listed"].problem()).calibrate(Y[50:100]).save(tmp_path / "credo")
+    monitor = tc.Credo.load(tmp_path / "credo").monitor([1, 0, 0])
+    with pytest.warns(tc.CredoWarning, match="started from later rows: 2026-01-01, .* and 45 more"):
+        monitor.observe(Y[:105])
+    monitor.observe(Y[:106])
+    assert monitor.to_frame().index.equals(DAYS[100:106])
+
+
+def test_unlabelled_calibration_rows_that_come_again_are_warned_of():
+    monitor = tc.Credo(WORLDS["listed"].problem()).calibrate(_Y[:100]).monitor([1, 0, 0])
+    with pytest.warns(ReusedRowsWarning, match="also used for calibration"):
+        monitor.observe(Y)
+
+
 def test_missed_days_are_absorbed_as_not_advised(start):
     monitor = start()
     monitor.predict(x=X[110:111])

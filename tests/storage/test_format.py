@@ -12,6 +12,7 @@ from scipy import stats
 
 import torchcredo as tc
 from tests.storage.cases import fixture, stock_rows
+from torchcredo.cli import main
 
 FORMAT_1 = Path(__file__).with_name("format1.credo")
 FORMAT_2 = FORMAT_1.with_name("format2.credo")
@@ -69,9 +70,11 @@ def test_format_2_keeps_recourse_known_inputs_a_relative_tolerance_and_a_forest(
     np.testing.assert_allclose(bounds[:4], [5.304381, 4.759834, 5.44078, 4.796904], atol=1e-6)
 
 
-def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
+def test_a_monitor_of_format_2_with_recourse_goes_on_under_the_new_rule(path):
     with pytest.warns(tc.CredoWarning, match="rule has changed"):
-        monitor = tc.Monitor.load(FORMAT_2.with_suffix(".monitor"))
+        tc.Monitor.load(FORMAT_2.with_suffix(".monitor")).save(path)
+    with pytest.warns(tc.CredoWarning, match="rule has changed"):
+        monitor = tc.Monitor.load(path)
     assert (monitor.rate, list(monitor.waiting.index)) == (0.125, ["f", "g"])
     y, cases = stock_rows(7, 2)
     taken = pd.read_csv(io.StringIO(monitor.to_csv(waiting=True))).iloc[:, -1].to_numpy()
@@ -81,6 +84,31 @@ def test_a_monitor_of_format_2_goes_on_with_its_waiting_cases():
     np.testing.assert_allclose(
         monitor.to_frame().regret[5:], stock_regret(taken, y[5:], {"known": cases["known"][5:]})[0]
     )
+
+
+def test_a_monitor_of_format_2_without_recourse_keeps_its_rule(path):
+    tc.Monitor.load(FORMAT_2.with_name("format2-no-recourse.monitor")).save(path)
+    monitor = tc.Monitor.load(path)
+    y, cases = stock_rows(7, 2)
+    assert monitor.predict(**{name: part[5:] for name, part in cases.items()}, labels=["f", "g"]).cases == [5, 6]
+    monitor.observe(y, labels=list("abcdefg"))
+    reading = monitor.predict(**stock_rows(12, 3)[1])
+    assert len(monitor.to_frame()) == 7 and monitor.corrections.empty
+    # As the version that wrote the file gave them.
+    np.testing.assert_allclose(reading.decisions[:4, 0], [13.516225, 6.702907, 11.735138, 9.538397], atol=1e-6)
+    np.testing.assert_allclose(reading.risk[:4], 0.593496, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::torchcredo.CredoWarning")
+def test_the_commands_monitor_of_format_2_knows_its_days_in_utc(path, tmp_path):
+    """It began with 20 days, ran through 20, and has advised the road for a stormy day."""
+    path.write_bytes(FORMAT_2.with_name("format2-command.monitor").read_bytes())
+    dates = pd.date_range("2024-01-02", periods=42).strftime("%Y-%m-%dT00:00:00+01:00")
+    pd.DataFrame({"date": dates, "weather": "calm", "Road": 43, "Ferry": 32}).to_csv(tmp_path / "days.csv", index=False)
+    for _ in range(2):
+        assert main(["monitor", str(path), "--outcomes", str(tmp_path / "days.csv")]) == 0
+    frame = tc.Monitor.load(path).to_frame()
+    assert len(frame) == 22 and frame["regret"][20:].to_dict() == {"2024-02-10T23:00": 11, "2024-02-11T23:00": 0}
 
 
 def test_a_file_cut_anywhere_is_called_truncated(path):

@@ -313,6 +313,13 @@ def label_key(label: Any, *, by_clock: bool = False) -> Hashable:
     return label.replace(tzinfo=None) if by_clock else label.astimezone(datetime.UTC)
 
 
+def day_of(label: Any) -> datetime.date | None:
+    """The date with which a label begins, if it does."""
+    first = label[0] if isinstance(label, tuple) else label
+    time = label_key(first[:10] if isinstance(first, str) else first, by_clock=True)
+    return time.date() if isinstance(time, datetime.datetime) and time == time else None
+
+
 class ByLabel(Generic[Value]):
     """Values under the labels of their cases, in order. A time with no zone is read on the other's clock."""
 

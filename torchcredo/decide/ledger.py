@@ -13,7 +13,7 @@ import numpy as np
 import torch
 
 from ..data.cases import Cases, Rows
-from ..data.labels import ByLabel, differ, label_key, some_labels
+from ..data.labels import ByLabel, day_of, differ, label_key, some_labels
 
 
 @dataclass(slots=True, eq=False)
@@ -92,6 +92,11 @@ class Ledger:
     def by_label(self) -> ByLabel[Entry]:
         return ByLabel((entry.label, entry) for entry in self)
 
+    def close(self, entry: Entry) -> None:
+        entry.closed = True
+        self.closed.append(entry)
+        vars(self).pop("by_label", None)
+
     def add(self, entry: Entry) -> None:
         """Give a new case its number, and let it wait."""
         if "by_label" in vars(self):
@@ -118,8 +123,13 @@ class Ledger:
             waiting = list(self.waiting)[:8]
             raise ValueError(f"The cases {list(unknown)[:8]} are not waiting. Those that are begin {waiting}.")
         for number in sorted(dropped):
-            self.closed.append(self.waiting.pop(number))
-            self.closed[-1].closed = True
+            self.close(self.waiting.pop(number))
+
+    def before_start(self, rows: list[Entry]) -> list[Entry]:
+        """Those that are dated before the last of the rows from which the monitor started."""
+        days = (day_of(entry.label) for entry in self.closed if entry.case < 0) if rows else ()
+        start = max(filter(None, days), default=None)
+        return [row for row in rows if start and (day_of(row.label) or start) < start]
 
     def match_cases(self, rows: list[Entry]) -> dict[Entry, Entry]:
         """The entry that each row repeats or corrects. The other rows are new cases."""

@@ -19,7 +19,7 @@ from ..data.cases import Cases, Rows
 from ..data.conversion import ArrayLike, as_rows
 from ..data.labels import ByLabel, labels_of, names_cases, row_names, some_labels
 from ..programs.base import Decisions
-from .calibration import Calibration
+from .calibration import Calibration, check_fresh
 from .config import Columns, Config, points_of
 from .ledger import Entry, Ledger, case_entries, note_outcomes
 from .rules import FixedRule, Policy, Rule, UserRule, decide, validate
@@ -71,7 +71,8 @@ class Stream:
             if rows is not None and names_cases(rows.cases.labels):
                 entries = case_entries(rows.cases, rows.cases.labels.tolist())
                 note_outcomes(entries, rows)
-                ledger.closed += [replace(entry, closed=True) for entry in entries]
+                for entry in entries:
+                    ledger.close(entry)
         return cls(
             config=validation.config,
             calibration=calibration,
@@ -147,6 +148,8 @@ class Stream:
         note_outcomes(rows, seen)
         matches = ledger.match_outcomes(rows, named=named)
         unknown = [row for row, old in matches.items() if old is None]
+        early = dict.fromkeys(ledger.before_start(unknown))
+        unknown = [row for row in unknown if row not in early]
         absorbed = self._decide_late(unknown, inputs() if unknown else None, labels)
         missed = [row.label for row in unknown if row not in absorbed]
         if missed and strict:
@@ -177,7 +180,12 @@ class Stream:
                 self._issue(entry)
             self._settle(entry)
         noted = ByLabel((label, label) for label in ledger.missed)
-        ledger.missed += [label for label in missed if not noted[label]]
+        missed = [label for label in missed if not noted[label]]
+        ledger.missed += missed
+        for row in early:
+            ledger.close(row)
+        if early:
+            warn(f"Left out, as the monitor started from later rows: {some_labels([row.label for row in early])}.")
         self._warn_of_gaps(due, [entry.label for entry in absorbed if not entry.advised], missed, refused)
 
     def backtest(self, rows: Rows, delay: int, carry: Carry | None) -> None:
@@ -278,6 +286,9 @@ class Stream:
         if not found:
             return {}
         cases = cases[torch.tensor(list(found.values()), device=self.config.device)]
+        y = self.calibration.rows.y.new_tensor([row.y for row in found])
+        if not names_cases(past.labels):
+            check_fresh(Rows(y, 0.0, cases), self.calibration.rows, "rows that were never predicted", "calibration")
         decided = case_entries(cases, [None] * len(cases))
         self._decide(decided, cases)
         for row, entry in zip(found, decided, strict=True):

@@ -1,5 +1,6 @@
 """The state of a `Credo` as JSON values and tensors. A key that an earlier format lacks takes its default."""
 
+from collections.abc import Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,7 @@ from ..core.tolerance import Tolerance
 from ..data.cases import Cases, Rows
 from ..data.conversion import as_rows, rounding_of
 from ..data.encoding import Encoder
+from ..data.labels import names_cases
 from ..data.schema import Schema
 from ..decide.calibration import Calibration, Pick
 from ..decide.config import BOUNDS, SCORES, Config
@@ -116,6 +118,14 @@ def decisions_from_state(state: State, problem: Problem) -> Decisions:
     return replace(problem.checked(state["points"], state["unit"]), assignment=state["owner"])
 
 
+def case_label_state(label: Hashable) -> Any:
+    """Text will do for a case's label that cannot be saved."""
+    try:
+        return label_state(label)
+    except ValueError:
+        return str(label)
+
+
 def _restored(state: State, problem: Problem, model: Any, device: torch.device) -> Snapshot:
     settings = state["settings"]
     training = state["training"] and _rows(state["training"], problem)
@@ -191,6 +201,7 @@ def _rows_state(rows: Rows) -> State:
         "unit": rows.rounding,
         "samples_unit": cases.sample_rounding,
         "censored": rows.censored,
+        "cases": list(map(case_label_state, cases.labels)) if names_cases(cases.labels) else None,
     }
 
 
@@ -199,6 +210,11 @@ def _rows(state: State, problem: Problem) -> Rows:
     samples = state.get("samples")
     _check_lengths(y, state["x"], state.get("known"), state.get("censored"), None if samples is None else samples[0])
     cases = Cases(len(y), state["x"], state.get("known"), samples, state.get("samples_unit", 0.0))
+    if labels := state.get("cases"):
+        import pandas as pd
+
+        _check_lengths(y, labels)
+        cases = replace(cases, labels=pd.Index(list(map(label_from_state, labels))))
     return Rows(y, state.get("unit", rounding_of(y)), cases, state.get("censored"))
 
 

@@ -13,7 +13,7 @@ import torch
 
 from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
-from ..core.diagnostics import warn
+from ..core.diagnostics import warn, warn_once
 from ..core.files import FilePath, locked, write_atomically
 from ..core.labels import label_from_state, label_state
 from ..data.cases import EPS, Cases
@@ -27,7 +27,14 @@ from ..decide.stream import Stream
 from ..problems import Problem
 from ..programs.base import Decisions
 from .archive import State, on_device, read_archive, reading, write_archive
-from .credos import Snapshot, decisions_from_state, decisions_state, snapshot_from_state, snapshot_state
+from .credos import (
+    Snapshot,
+    case_label_state,
+    decisions_from_state,
+    decisions_state,
+    snapshot_from_state,
+    snapshot_state,
+)
 from .format2 import OwnOptimaRule, migrated_ledger, migrated_rule
 from .own_code import check_policy, probe_policy
 
@@ -46,7 +53,7 @@ def write_monitor(path: FilePath, stream: Stream, metadata: State) -> None:
         **dict(zip(("surcharge", "level", "alarm"), map(asdict, stream.origin), strict=True)),
         "waiting": _columns(list(ledger.waiting.values())),
         **{name: _columns(getattr(ledger, name)) for name in ("settled", "closed", "superseded")},
-        "missed": list(map(_case_label_state, ledger.missed)),
+        "missed": list(map(case_label_state, ledger.missed)),
         "cases_seen": ledger.cases_seen,
         "name": stream.name,
         "carried": stream.carried,
@@ -82,11 +89,14 @@ def read_monitor(
         raise ValueError(f"{path} holds its own rule. Leave policy out.")
     if policy is not None:
         check_policy(path, policy, rule["decisions"], config, calibration.rows.cases)
-    with reading(path):
+    with reading(path), warn_once() as changes:
+        policy = policy or _rule(rule, config)
+        # That the rule is no longer the certified one must be said at every later loading too.
+        calibration.cautions.extend(map(str, changes.values()))
         stream = Stream(
             config=config,
             calibration=calibration,
-            policy=policy or _rule(rule, config),
+            policy=policy,
             simulator=scoring and _simulator(scoring, config),
             calibrators={label_from_state(own["group"]): _evidence(own) for own in state["evidence"]},
             origin=(Surcharge(**state["surcharge"]), MovingLevel(**state["level"]), Alarm(**state["alarm"])),
@@ -135,7 +145,7 @@ def _columns(entries: list[Entry]) -> State:
     for name in (field.name for field in fields(Entry) if entries):
         values = [getattr(entry, name) for entry in entries]
         if name in ("label", "group", "corrected"):
-            columns[name] = list(map(_case_label_state if name == "label" else label_state, values))
+            columns[name] = list(map(case_label_state if name == "label" else label_state, values))
             continue
         if name in _VECTORS:
             blank = [math.nan] * max(map(len, values))
@@ -151,14 +161,6 @@ def _entries(columns: State) -> list[Entry]:
         if name in _VECTORS:
             lists[name] = [vector if vector and not math.isnan(vector[0]) else () for vector in lists[name]]
     return [Entry(**dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)]
-
-
-def _case_label_state(label: Hashable) -> Any:
-    """Text will do for a case's label that cannot be saved."""
-    try:
-        return label_state(label)
-    except ValueError:
-        return str(label)
 
 
 def _evidence_state(group: Hashable, risk: VennAbers, regret: ConformalQuantile) -> State:
