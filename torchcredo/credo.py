@@ -28,7 +28,7 @@ from .decide.causes import MAX_SOLVES, causes
 from .decide.comparison import Comparison, check_rules, validate_rules
 from .decide.config import AIMS, BOUNDS, RISK_METHODS, SCORES, Aim, Bound, Config, Method, Score, shaped
 from .decide.estimates import Estimator
-from .decide.rules import check_not_validating, decide, is_validating, validate
+from .decide.rules import decide, is_validating, validate, warn_of_reuse
 from .decide.sampler import Sampler
 from .decide.scenarios import default_candidates
 from .decide.selection import Selection, certified_selection, least_calibrated_risk, least_estimate
@@ -161,7 +161,8 @@ class Credo:
             raise ValueError(NO_CALIBRATION)
         if not self._fingerprint.matches(self.model):
             raise ValueError("The model has changed since calibration, which voids it. Call calibrate(y) again.")
-        check_not_validating(self._calibration)
+        if is_validating(self._calibration):
+            warn_of_reuse()
         return self._calibration
 
     @property

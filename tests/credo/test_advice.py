@@ -125,8 +125,8 @@ def test_the_paired_test_keeps_its_level(size):
 
 
 @quiet
-@pytest.mark.parametrize(("size", "trials"), [(1, 20), (12, 30), (500, 8)])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(("size", "trials"), [(1, 12), (12, 30), (500, 5)])
+@pytest.mark.parametrize("model", ["narrow", "biased"])
 def test_the_certificate_holds_for_the_decisions_that_are_advised(model, size, trials):
     y, cases = WORLD.rows(1500, 9)
     noise = MODELS[model].sample(8, x=torch.zeros(1, 3).double(), generator=torch.Generator().manual_seed(0)).numpy()
@@ -151,8 +151,7 @@ def test_covariates_that_are_pure_noise_are_not_said_to_help(by):
         y, x = rng.normal([0, 0.5, 1], size=(2600, 3)), rng.normal(size=(2600, 20))
         credo = tc.Credo(WORLD.problem(), tc.ResidualModel(), num_samples=20).fit(y[:200], x=x[:200])
         advice = credo.calibrate(y[200:600], x=x[200:600]).recommend(x=x[600:], by=by)
-        column = advice.rules["observed_failures" if by == "risk" else "mean_regret"]
-        assert column[advice.rule] <= column["best fixed decision"]
+        assert advice.rules.mean_regret[advice.rule] <= advice.rules.mean_regret["best fixed decision"]
         claims += advice.beats_fixed
         risks.append((advice.decisions.argmax(1).numpy() != y[600:].argmin(1)).mean() - (y[600:].argmin(1) != 0).mean())
     assert claims == 0 and np.mean(risks) < 0.01

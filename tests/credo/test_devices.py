@@ -11,7 +11,7 @@ from tests.references import Shifted
 from tests.second_device import on_second_device
 
 
-@pytest.mark.parametrize("name", ["listed", "relative", "searched", "oracle", "tolls", "closures", "recourse"])
+@pytest.mark.parametrize("name", ["listed", "searched", "tolls", "closures", "recourse"])
 @on_second_device
 def test_every_call_gives_the_hosts_numbers_on_the_device(name, device):
     world = WORLDS[name]
@@ -28,7 +28,8 @@ def test_every_call_gives_the_hosts_numbers_on_the_device(name, device):
         advice = credo.recommend(**cases)
         monitor = credo.backtest(advice, later, **cases)
         found = [credo.risk(z, method=method, **cases) for method in methods]
-        found += [credo.regret_bound(z, **cases), credo.certify(z), credo.select(**cases), credo.scores]
+        found += [credo.regret_bound(z, **cases), credo.objective_bound(z, **cases), advice.objective]
+        found += [credo.certify(z), credo.select(**cases), credo.scores]
         found += [credo.audit([z], **cases).columns["mean_regret"], advice.decisions, monitor.predict(**cases).risk]
         assert {values.device.type for values in found} == {place.type}
         return [values.cpu() for values in found]

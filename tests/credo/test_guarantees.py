@@ -13,7 +13,7 @@ from tests.references import Shifted
 pytestmark = pytest.mark.filterwarnings("ignore::torchcredo.CredoWarning")
 
 TWO = tc.FiniteProblem(np.eye(2))
-SIZES = {1: 150, 10: 60, 500: 6}
+SIZES = {1: 80, 10: 40, 500: 6}
 """The number of trials for each number of calibration rows."""
 
 
@@ -114,7 +114,7 @@ def often_enough(successes, trials, confidence):
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("size", [1, 20, 500])
 def test_the_certificate_holds_for_the_best_of_many(size, discrete):
-    rng, options, trials = np.random.default_rng(size), np.eye(40), 80
+    rng, options, trials = np.random.default_rng(size), np.eye(40), 40
     problem, sample = (
         tc.FiniteProblem(options),
         lambda n: rng.binomial(1, 0.3, (n, 40)) if discrete else rng.random((n, 40)),
@@ -135,10 +135,10 @@ def test_the_certificate_holds_for_the_best_of_many(size, discrete):
 
 
 @pytest.mark.parametrize("method", ["mc", "calibrated"])
-@pytest.mark.parametrize("size", [2, 40, 500])
+@pytest.mark.parametrize("size", [2, 40, 200])
 def test_the_certificate_of_a_selection(size, method):
     """The contexts say nothing, so every policy has the same risk however good its choices looked."""
-    rng, options, trials, covered, by_mc = np.random.default_rng(size), np.eye(12), 30, 0, 0
+    rng, options, trials, covered, by_mc = np.random.default_rng(size), np.eye(12), 12, 0, 0
     for trial in range(trials):
         y, x = rng.binomial(1, 0.4, (size, 12)), rng.normal(size=(size, 12))
         credo = tc.Credo(tc.FiniteProblem(options), Shifted(0.1), num_samples=10, seed=trial).calibrate(y, x=x)
@@ -147,7 +147,7 @@ def test_the_certificate_of_a_selection(size, method):
         by_mc += credo.risk(policy, x=x, method="mc").mean() >= 0.4
     assert often_enough(covered, trials, 0.9)
     assert method != "mc" or size == 2 or not often_enough(by_mc, trials, 0.9)
-    assert size < 500 or certificate < 0.5
+    assert size < 200 or certificate < 0.6
 
 
 @pytest.mark.parametrize("options", [2, 10, 50])

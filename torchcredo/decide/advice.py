@@ -90,9 +90,13 @@ def advise(
         certified = None if service_level is None else 1.0
         formed_count = len(rules)
         if service_level is not None and serving:
-            cautious, reached, error = _serve(planner, fixed.point, own, service_level, confidence)
-            rules |= cautious
-            formed_count += len(cautious) * len(STRETCHES)
+            ladders = planner.ladders(fixed.point)
+            error = (1 - confidence) / (len(ladders) + len(own))
+            reached = {}
+            for name, ladder in ladders.items():
+                rules[name], reached[name] = planner.at_service_level(name, ladder, service_level, error)
+            reached |= {name: feasible_share(validation, error) for name, validation in own.items()}
+            formed_count += len(ladders) * len(STRETCHES)
             certified = min(service_level, max(reached.values()))
             eligible = [name for name, share in reached.items() if share >= certified]
             challengers = []
@@ -219,19 +223,6 @@ def _with_training(calibration: Calibration, seed: int) -> Calibration:
         return replace(calibration.part(rest.sort().values, grouped=True), training=calibration.rows[aside])
 
     return calibration.derived.get(("set aside", seed), split)
-
-
-def _serve(
-    planner: Planner, fallback: Tensor, own: Mapping[Hashable, Validation], target: float, confidence: float
-) -> tuple[dict[Hashable, Rule], dict[Hashable, float], float]:
-    """The rules for a service level; the level that each of them, and of the user's, is shown to reach; its error."""
-    ladders = planner.ladders(fallback)
-    error = (1 - confidence) / (len(ladders) + len(own))
-    rules = {}
-    reached = {}
-    for name, ladder in ladders.items():
-        rules[name], reached[name] = planner.at_service_level(name, ladder, target, error)
-    return rules, reached | {name: feasible_share(validation, error) for name, validation in own.items()}, error
 
 
 def _service_not_reached(validation: Validation, target: float, reached: float, error: float) -> str:

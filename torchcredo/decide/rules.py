@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -10,16 +9,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import CredoWarning, ReusedRowsWarning, issue, silenced, warn
+from ..core.diagnostics import CredoWarning, ReusedRowsWarning, issue, silenced, warn, warn_once
 from ..core.memo import Memo
 from ..core.progress import track
 from ..data.cases import EPS, Cases, Scenarios
 from ..data.conversion import ArrayLike, distinct_rows
 from ..data.schema import Arguments, Schema
-from ..programs.base import Decisions, Solution
+from ..programs.base import Decisions
 from ..programs.losses import failed_solves
 from ..programs.stochastic import best_of
-from ..solvers.answers import INFEASIBLE
+from ..solvers.answers import INFEASIBLE, OPTIMAL
 from .calibration import Calibration
 from .config import Columns, Config, points_of
 from .scenarios import fewer, first_best, losses_against, stretched
@@ -173,18 +172,18 @@ class LeastRiskyRule(Rule):
             best = config.over_cases(among_candidates, self.candidates, drawn)["best"]
             return replace(self.candidates, assignment=best[:, 0])
         average = self.average.decide(cases)
-        if not drawn.differ:
-            points = self._among_own_optima(average[:1], Cases())["points"].expand(len(cases), -1)
-        else:
+        if not self.own_optima:
+            return average
+        if drawn.differ:
             points = config.over_cases(self._among_own_optima, average, drawn)["points"]
+        else:
+            points = self._among_own_optima(average[:1], Cases())["points"].expand(len(cases), -1)
         return config.problem.checked_each(points, EPS)
 
     def _among_own_optima(self, average: Decisions, cases: Cases) -> Columns:
         config = self.config.for_choosing()
         program = config.program
         points = points_of(average)[None]
-        if not self.own_optima:
-            return {"points": points[0]}
         scenarios = config.sampler.scenarios(cases)
         judged = fewer(scenarios, _JUDGED_DRAWS) if config.problem.has_recourse else scenarios
         own = torch.arange(len(cases), device=config.device)
@@ -207,52 +206,40 @@ def cautious_plans(
     Where no plan is feasible in all of them, bisection finds the greatest stretch at which one is, with a warning.
     """
 
-    def solve(some: Scenarios) -> Solution:
-        if candidates is not None:
-            return best_of(config.program, candidates, some, cvar)
-        solution = config.program.solve_stochastic(some, cvar if len(some.y) > 1 else None)
+    def solve(some: Scenarios) -> tuple[Tensor, Tensor]:
+        if candidates is None:
+            solution = config.program.solve_stochastic(some, cvar if len(some.y) > 1 else None)
+        else:
+            solution = best_of(config.program, candidates, some, cvar)
         for warning in (*solution.warnings, *failed_solves(solution)):
             issue(warning)
-        return solution
+        assert solution.point is not None
+        return solution.point.clone(), solution.status.clone()
 
-    solution = solve(stretched(scenarios, stretch))
-    assert solution.point is not None
-    points = solution.point.clone()
-    found = solution.found
-    retried = (solution.status == INFEASIBLE).nonzero()[:, 0]
+    points, status = solve(stretched(scenarios, stretch))
+    retried = (status == INFEASIBLE).nonzero()[:, 0]
     if len(retried) and stretch and not config.program.is_affine:
-        for_the_mean = solve(stretched(scenarios[retried], 0))
-        assert for_the_mean.point is not None
-        points[retried] = for_the_mean.point
-        found[retried] = for_the_mean.found
-        retried = retried[for_the_mean.found]
-        if len(retried):
-            points[retried] = _most_cautious(solve, scenarios[retried], points[retried], stretch)
-    if not found.all():
+        points[retried], status[retried] = solve(stretched(scenarios[retried], 0))
+        retried = retried[status[retried] == OPTIMAL]
+        feasible = points.new_zeros(len(retried), 1)
+        for step in range(1, _BISECTIONS + 1) if len(retried) else ():
+            trial = feasible + stretch / 2**step
+            bolder, outcome = solve(stretched(scenarios[retried], trial))
+            solved = (outcome == OPTIMAL)[:, None]
+            points[retried] = torch.where(solved, bolder, points[retried])
+            feasible = torch.where(solved, trial, feasible)
+    if (status[retried] == OPTIMAL).any():
         warn(
-            "Some cases have no optimal plan even for their mean scenario, so they get the best fixed decision.",
+            "No plan is feasible in all the scenarios that were planned for, at least in some cases. The advice falls "
+            "back on a less cautious plan there, for scenarios nearer to their mean.",
+            remedy="Let the model pay for a shortfall, or ask for a service level.",
+        )
+    if (status != OPTIMAL).any():
+        warn(
+            "No optimal plan was found for some cases, so they get the best fixed decision.",
             remedy="Check their known inputs and the model's bounds.",
         )
-    return points, found
-
-
-def _most_cautious(
-    solve: Callable[[Scenarios], Solution], scenarios: Scenarios, points: Tensor, stretch: float
-) -> Tensor:
-    """The plans for the greatest feasible stretch below this one, given the `points` for a stretch of 0."""
-    warn(
-        "No plan is feasible in all the scenarios that were planned for, at least in some cases. The advice falls back "
-        "on a less cautious plan there, for scenarios nearer to their mean.",
-        remedy="Let the model pay for a shortfall, or ask for a service level.",
-    )
-    feasible = points.new_zeros(len(points), 1)
-    for step in range(1, _BISECTIONS + 1):
-        trial = feasible + stretch / 2**step
-        solution = solve(stretched(scenarios, trial))
-        assert solution.point is not None
-        points = torch.where(solution.found[:, None], solution.point, points)
-        feasible = torch.where(solution.found[:, None], trial, feasible)
-    return points
+    return points, status == OPTIMAL
 
 
 def decide(config: Config, policy: Policy, cases: Cases) -> Decisions:
@@ -278,11 +265,11 @@ def validate(config: Config, calibration: Calibration, z: Decisions | Policy) ->
     if choice is not None and choice.digest != calibration.digest:
         choice = None
     if choice is not None and choice.built_on_rows:
-        _warn_of_reuse()
+        warn_of_reuse()
     token = _validating.set(calibration)
     try:
         # What a rule says of the cases that it decides is for new cases. In the rows, its losses speak for it.
-        with silenced() if isinstance(z, Rule) and not isinstance(z, UserRule) else nullcontext():
+        with silenced() if isinstance(z, Rule) else warn_once():
             decisions = decide(config, z, calibration.rows.cases)
     finally:
         _validating.reset(token)
@@ -294,12 +281,7 @@ def is_validating(calibration: Calibration) -> bool:
     return _validating.get() is calibration
 
 
-def check_not_validating(calibration: Calibration) -> None:
-    if is_validating(calibration):
-        _warn_of_reuse()
-
-
-def _warn_of_reuse() -> None:
+def warn_of_reuse() -> None:
     warn(
         "The policy uses the calibration rows that are to vouch for it, so its risk may be too low.",
         ReusedRowsWarning,
