@@ -765,7 +765,9 @@ class Credo:
             for use, used in (("fitting", stream.calibration.training), ("calibration", stream.calibration.rows)):
                 if used is not None:
                     check_fresh(rows, used, "rows of the backtest", use)
-            return Monitor.after(stream, rows, delay, carry, n_jobs=self.n_jobs, progress=self.progress)
+            return Monitor.after(
+                stream, rows, rows.cases.labels, delay, carry=carry, n_jobs=self.n_jobs, progress=self.progress
+            )
 
     def to(self, device: torch.device | str) -> Self:
         """Move the rows and the model, in place. Draws differ between kinds of device, and so do sampled numbers.

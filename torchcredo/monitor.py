@@ -84,9 +84,11 @@ class Monitor(Reportable):
         self._stream = stream
 
     @classmethod
-    def after(cls, stream: Stream, rows: Rows, delay: int, carry: Carry | None, **options: Any) -> "Monitor":
+    def after(
+        cls, stream: Stream, rows: Rows, index: Any, delay: int, *, carry: Carry | None = None, **options: Any
+    ) -> "Monitor":
         """The work of `Credo.backtest`."""
-        check_oldest_first(rows.cases.labels)
+        check_oldest_first(index)
         monitor = cls(stream, **options)
         with monitor._working():
             stream.backtest(rows, delay, carry)

@@ -83,6 +83,10 @@ def advise(
         checked = candidates is not None or problem.sees_infeasibility
         eligible: list[Hashable] = [name for name, rule in rules.items() if checked or not isinstance(rule, FixedRule)]
         challengers = list(own) if checked else []
+        if problem.known_dim and (adaptive := [name for name in eligible if not isinstance(rules[name], FixedRule)]):
+            # A fixed decision is blind to the known inputs, such as the stock, so it too must be shown to be better.
+            challengers += [name for name in eligible if name not in adaptive]
+            eligible = adaptive
         if cvar and len(eligible) > 1 and FOR_THE_MEAN in eligible:
             eligible.remove(FOR_THE_MEAN)
 
@@ -248,7 +252,7 @@ def _choose(
     cvar: float | None,
     serving: bool,
 ) -> tuple[Hashable, Hashable]:
-    """The rule to advise, and the cheapest one. The user's rules, the `challengers`, must be shown to be better.
+    """The rule to advise, and the cheapest one. The `challengers` must be shown to be better.
 
     By risk, the cheapest rule is left only for one that is shown to fail less often.
     """

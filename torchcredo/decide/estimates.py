@@ -75,7 +75,7 @@ class Estimator:
         count = config.sampler.size(cases)
         zeros = decisions.points.new_zeros
         totals = {method: zeros(len(cases) * decisions.width) for method in ("mc", *self._methods)}
-        columns = {}
+        columns: Columns = {}
         for draws in config.sampler.draws(cases):
             scenarios = as_scenarios(draws, cases)
             query = Query.of(decisions, scenarios, config.tolerance, **self._needs(cases))

@@ -97,8 +97,8 @@ class Planner:
             if self.cvar:
                 rules[BEST_IN_THE_TAIL] = replace(average, cvar=self.cvar)
             else:
-                rules[LEAST_RISKY] = least_risky_rule(average, Simulator.like(config, self.calibration))
                 rules[BEST_ON_AVERAGE] = average
+                rules[LEAST_RISKY] = least_risky_rule(average, Simulator.like(config, self.calibration))
         if self.cvar or not config.program.is_affine:
             for_the_mean = self._fixed_plan(0.0) if average is None else replace(average, stretch=0.0)
             rules[FOR_THE_MEAN] = for_the_mean or fixed

@@ -34,7 +34,7 @@ EVENTS: tuple[Event, ...] = ("failure", "infeasible")
 NEARLY_ALWAYS = 0.9
 _FEWEST_ROWS_TO_TELL = 20
 _MOST_KEPT_AMOUNTS = 2**22
-_LEAST = {"regret": 0.0, "cost": -math.inf}
+_LEAST: dict[Amount, float] = {"regret": 0.0, "cost": -math.inf}
 _CENSORED = {"failure": True, "regret": math.inf, "cost": math.inf}
 
 
