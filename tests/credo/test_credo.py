@@ -128,12 +128,13 @@ def test_each_group_is_calibrated_on_its_own_rows(method):
         assert torch.equal(credo.certify(OPTIONS, group=label), alone.certify(OPTIONS))
 
 
+@pytest.mark.filterwarnings("ignore::torchcredo.errors.FarContextsWarning")
 @pytest.mark.parametrize("method", METHODS)
 def test_an_unseen_group_has_risk_one(method):
     y, x = rows(80)
     credo = tc.Credo(tc.FiniteProblem(OPTIONS), Shifted()).calibrate(y, x=x, groups=[7] * 80)
     with pytest.warns(tc.CredoWarning, match=r"groups \[8\]"):
-        risk = credo.risk([1, 0, 0], x=[[-3, 0, 0]] * 2, method=method, groups=[7, 8])
+        risk = credo.risk([1, 0, 0], x=[[-9, 0, 0]] * 2, method=method, groups=[7, 8])
     assert risk[0] < 0.5 and risk[1] == 1
     with pytest.warns(tc.CredoWarning, match=r"groups \[8\]"):
         assert credo.certify(OPTIONS, group=8).tolist() == [1, 1, 1]

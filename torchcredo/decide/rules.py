@@ -157,7 +157,8 @@ class LeastRiskyRule(Rule):
     """The rule with the least mean cost, over the same draws."""
     simulator: Simulator
     candidates: Decisions | None
-    """None to choose among the decision of `average` and the optima of `own_optima` of the case's draws."""
+    """None to choose among the decision of `average` and the optima of `own_optima` of the case's draws. In each draw the
+    best of those then stands in for the optimum."""
     own_optima: int = 0
 
     def _decide(self, cases: Cases) -> Decisions:
@@ -192,8 +193,7 @@ class LeastRiskyRule(Rule):
             assert optima.point is not None
             points = torch.cat([points, torch.where(optima.found[..., None], optima.point, points)])
             costs = torch.cat([program.evaluate(Decisions(one, assignment=own), judged).value for one in points], 2)
-            best = program.optimum(judged) if program.is_fast else costs.amin(2)
-        failed = losses_against(costs, best, config.tolerance, judged.rounding).failed
+        failed = losses_against(costs, costs.amin(2), config.tolerance, judged.rounding).failed
         columns = {"score": failed.double().mean(0), "objective": costs.mean(0)}
         return {"points": points[first_best(columns, "score", "objective")[:, 0], own]}
 
