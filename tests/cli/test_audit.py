@@ -220,6 +220,15 @@ def test_a_credo_saved_from_python(run, trips):
     assert found["risk_calibrated"].tolist() == pytest.approx(expected["risk_calibrated"].tolist(), rel=1e-12)
 
 
+def test_an_audit_of_format_2_keeps_its_text_covariates_and_its_plans(run):
+    """The numbers are those that the command gave when it wrote the file."""
+    Path("new.csv").write_text("date,load,weather\n01.03.2024,0.5,STORM\n02.03.2024,0.2,sun\n")
+    saved = Path(__file__).with_name("format2.credo")
+    best = run(f"audit '{saved}' --new new.csv --format csv").frame.groupby("case").first()
+    assert best["name"].to_dict() == {"01.03.2024": "Drive", "02.03.2024": "Sail"}
+    assert best["risk_calibrated"].tolist() == pytest.approx([1 / 13, 1 / 19])
+
+
 def test_saved_audits_that_cannot_serve(run, trips):
     run(f"{AUDIT} --save s.credo")
     assert "saved without covariates" in run("audit s.credo --new new.csv").err

@@ -127,9 +127,8 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 def check_files(arguments: argparse.Namespace) -> None:
     """Before the work, so that a slip costs neither the wait nor an input file."""
     taken = {split_source(source)[0]: "an input" for source in _sources(arguments) if source != "-"}
-    for path in taken:
-        if not path.exists():
-            raise ValueError(f"There is no file {path}. Check the path.")
+    if missing := [path for path in taken if not path.exists()]:
+        raise ValueError(f"There is no file {missing[0]}. Check the path.")
     if arguments.command == "monitor":
         taken[Path(arguments.saved)] = "the monitor"
     for option, path in (("--out", arguments.out), ("--save", getattr(arguments, "save", None))):

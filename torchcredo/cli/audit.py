@@ -43,27 +43,22 @@ _RULES = ("best ", "least risky", "cheapest fixed decision", "hindsight")
 
 
 def run_audit(run: Run) -> None:
-    result = audit_result(run)
-    if isinstance(result, Advice):
-        run.deliver(result, partial(result.to_csv, entries=True))
-    elif result is not None:
-        run.deliver(result, lambda: as_csv(_with_advice(result), None))
-
-
-def audit_result(run: Run) -> Advice | Audit | None:
-    """The advice under `--advice`, or else the audit. None if there is nothing to do but save."""
     arguments = run.arguments
-    with run.listening():
-        credo, cases, plans = _load(run) if is_saved(arguments) else _fit(run)
-        if arguments.save is not None:
-            credo.save(arguments.save)
-            run.note(f"Saved the calibrated audit as {arguments.save}.")
-        if cases is None and credo.problem.known_dim:
-            if arguments.save is None:
-                raise ValueError("The problem has known inputs. Give the cases to audit, with their values, in --new.")
-            return None
-        cases = {} if cases is None else relabelled(cases, label_texts(index_of(cases)))
-        return (_advice if arguments.advice else _audit)(run, credo, cases, plans)
+    credo, cases, plans = _load(run) if is_saved(arguments) else _fit(run)
+    if arguments.save is not None:
+        credo.save(arguments.save)
+        run.note(f"Saved the calibrated audit as {arguments.save}.")
+    if cases is None and credo.problem.known_dim:
+        if arguments.save is None:
+            raise ValueError("The problem has known inputs. Give the cases to audit, with their values, in --new.")
+        return
+    cases = {} if cases is None else relabelled(cases, label_texts(index_of(cases)))
+    if arguments.advice:
+        advice = _advice(run, credo, cases, plans)
+        run.deliver(advice, partial(advice.to_csv, entries=True))
+    else:
+        audit = _audit(run, credo, cases, plans)
+        run.deliver(audit, lambda: as_csv(_with_advice(audit), None))
 
 
 def _fit(run: Run) -> tuple[Credo, Frames | None, pd.DataFrame | None]:
@@ -127,6 +122,9 @@ def _load(run: Run) -> tuple[Credo, Frames | None, pd.DataFrame | None]:
 def _advice(run: Run, credo: Credo, cases: Frames, plans: pd.DataFrame | None) -> Advice:
     """Among all the model's decisions, and tested against the user's own plans."""
     advice = _for_the_cases(run, credo, cases).recommend(**cases, **aims(run), against=_own_plans(run, plans))
+    if credo.metadata.get(METADATA_KEY, {}).get("covariates"):
+        # A file of format 1 or 2 knows its covariates only as nameless numbers.
+        advice = replace(advice, given=None)
     # The command has said each warning already, and adds them all when it delivers.
     return replace(advice, labels=_labeller(advice.labels, plans), warnings=[])
 

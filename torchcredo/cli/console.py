@@ -31,11 +31,13 @@ _PHRASES = {
     r"(?:torchcredo\.|tc\.)?Credo\.load(?:\(\w*\))?": "torchcredo audit",
     r"(?<=\b(?:of|in) )y\b": "the outcomes",
     r"(?<=\b(?:of|in) )x\b": "the covariates",
+    r"; margin_bounds gives both": "",
+    r"\ba (?:saved )?Credo\b": "a saved audit",
     r"^x has": "The covariates have",
     r"^y has": "The table of outcomes has",
 }
 _PYTHON = re.compile(
-    r"\b(?:tc|torch|torchcredo|[Cc]redo|[Mm]onitor|problem)\.[A-Za-z_]+\(|\.to_\w+|\b(?:Call|call) \w+|\b[a-z_]+=\S"
+    r"\b(?:tc|torch|torchcredo|[Cc]redo|[Mm]onitor|problem)\.[A-Za-z_]+\(|\.(?:to|from)_\w+|\b[Cc]all \w+|\b[a-z_]+=\S"
     r"|\b(?:fit|calibrate|recommend|certify|risk|observe|predict|drop|[A-Z][a-z]+[A-Z]\w+)\(|\b[Pp]ass (?!--)"
 )
 

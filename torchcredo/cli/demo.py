@@ -49,7 +49,9 @@ def run_demo(out: Path | None) -> None:
     show(_STORY)
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder), files)
-        run_audit(Run(parse(_words(Path(folder))), command, quiet=True))
+        run = Run(parse(_words(Path(folder))), command, quiet=True)
+        with run.listening():
+            run_audit(run)
     show(_CREDIT)
     if out is None:
         show("\nFor its files, as a template for your own job: torchcredo demo --out DIR\n")

@@ -187,9 +187,7 @@ def with_forecasts(run: Run, past: Frames) -> tuple[Frames, Frames | None]:
 
 
 def form_of(run: Run, past: Frames) -> dict[str, Any]:
-    kinds = {}
-    for name, dtype in past["x"].dtypes.items() if "x" in past else ():
-        kinds[name] = {"O": "text", "M": "date"}.get(dtype.kind, "number")
+    kinds = kinds_of(Encoder.of(past["x"])) if "x" in past else {}
     # What a blank means and which sheets count is said afresh for each file.
     options = asdict(run.reader.options) | {"blanks": None, "sheets": None}
     label = past["y"].index.names[0] if "samples" in past else None

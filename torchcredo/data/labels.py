@@ -95,7 +95,9 @@ def case_columns(frame: Any, values: Names = (), covariates: Names = ()) -> list
             if columns and 2 * cases(columns) > len(frame):
                 return columns
         return []
-    columns = [max(dates, key=lambda label: (cases([label]), title[label] <= _DATE))]
+    columns = dates[:1]
+    if len(dates) > 1:
+        columns = [max(dates, key=lambda label: (cases([label]), title[label] <= _DATE))]
     for label in [*hours, *sorted([*names, *texts], key=lambda label: label in covariates)]:
         # A column that parts only a few rows describes the cases; it does not name them.
         if label not in columns and cases([*columns, label]) >= 1.5 * cases(columns):

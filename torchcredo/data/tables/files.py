@@ -70,7 +70,8 @@ def read_bytes(path: Path | None) -> bytes:
     if not path.exists():
         raise ValueError(f"There is no file {path}. Check the path.")
     with path.open("rb") as file:
-        return _within_limit(str(path), file.read(MOST_BYTES + 1))
+        # A pipe has no size.
+        return _within_limit(str(path), file.read(min(path.stat().st_size or MOST_BYTES, MOST_BYTES) + 1))
 
 
 def read_cells(name: str, raw: bytes, sheet: str | None, wanted: Wanted, options: Options, note: Note) -> Cells:
@@ -125,7 +126,13 @@ def _reading_as(name: str, kind: str) -> Iterator[None]:
 
 def _pooled(columns: Sequence[pa.Array]) -> pa.Array:
     """The texts of `Cells`, from those of its columns or of parts of them."""
-    return pa.concat_arrays([pa.array([""]), *(pc.utf8_trim(column, _PADDING) for column in columns)])
+    return pa.concat_arrays([pa.array([""]), *map(_trimmed, columns)])
+
+
+def _trimmed(texts: pa.Array) -> pa.Array:
+    # As signed bytes, a space and all other padding are at most 32. Columns of plain numbers have none.
+    letters = np.frombuffer(texts.buffers()[2] or b"", np.int8)
+    return pc.utf8_trim(texts, _PADDING) if letters.min(initial=127) <= 32 else texts
 
 
 def _by_column(name: str, rows: list[list[Any]]) -> list[Any]:
@@ -174,7 +181,7 @@ def _even_columns(text: bytes, delimiter: str, count: int) -> list[pa.Array] | N
     """The columns of a file whose `count` lines all have as many fields, in a tenth of the `csv` module's time."""
     from pyarrow import csv as arrow_csv
 
-    first = next(_records(text[: text.index(b"\n")], delimiter), [])
+    first: list[str] = next(_records(text[: text.index(b"\n")], delimiter), [])
     # Arrow takes a quote after a space for text.
     if not first or (b'"' in text and f'{delimiter} "'.encode() in text) or any(map(_is_open, first)):
         return None

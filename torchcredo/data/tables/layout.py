@@ -79,7 +79,7 @@ def _find_header(top: Rows, wanted: Wanted) -> int:
 
 def _cut(sheet: Table, at: int, header: Sequence[str], holds: Holds) -> Table:
     """The rows under the header, which has the index `at`, or -1 if there is none."""
-    is_filled = sheet.filled.any(1)
+    is_filled = np.asarray(sheet.filled.any(1))
     body = at + 1 + np.flatnonzero(is_filled[at + 1 :])
     if not len(body):
         raise ValueError(f"{sheet.name} has no rows below its header in row {sheet.numbers([at])[0]}.")
@@ -104,7 +104,7 @@ def _whole_header(sheet: Table, top: Rows, at: int, wanted: Wanted) -> tuple[int
         below = top[upper + 2 :]
         gains = _names_over_numbers(joined, below, wanted) > _names_over_numbers(top[at], below, wanted)
         gains = gains and not _is_data(top[upper + 1], joined, wanted)
-        if gains or (upper == at and _splits_a_name(*top[at : at + 3], wanted=wanted)):
+        if gains or (upper == at and _splits_a_name(top[at], top[at + 1], top[at + 2], wanted)):
             first, second = sheet.numbers([upper, upper + 1])
             sheet.note(f"{sheet.name}: read rows {first} and {second} as one header.")
             top[upper] = [""] * sheet.width
@@ -295,7 +295,7 @@ def _turn(table: Table, heading: np.ndarray, names: int, wanted: Wanted) -> Tabl
     if wanted.find(header[0]) and wanted.find(header[0]) in map(wanted.find, header[1:]):
         header[0] = ""
     turned = replace(table, header=header, grid=np.vstack([heading, table.grid]).T[names + 1 :], layout="sideways")
-    turned = turned[turned.filled.any(1)]
+    turned = turned[np.flatnonzero(turned.filled.any(1))]
     if not len(turned):
         raise ValueError(f"{table.name} has names down column {names + 1}, but nothing to their right. Add the cases.")
     table.note(f"{table.name}: read sideways, with the names down column {names + 1} and a case in each column.")

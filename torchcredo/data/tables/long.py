@@ -119,7 +119,7 @@ def _without_totals(table: Table, names: Sequence[int]) -> Table:
     """Rows such as "Subtotal,Road,120" repeat, and would be taken for one case that has a name twice."""
     for column in range(min(table.width, max(names) + 2)):
         if column not in names and holds_dates(table.sample(column), table.header[column]):
-            undated = np.flatnonzero(read_dates(table.column(column), table.header[column])[0].isna())
+            undated = np.flatnonzero(read_dates(table.column(column), table.header[column])[0].isna()).tolist()
             if totals := [row for row in undated if SPEAKS_OF_STATISTIC.search(table.text(row, column))]:
                 warn(f"{table.name}: left out {table.named(totals)} of totals. Rename any that is data.")
                 table = table.without(totals)
@@ -172,7 +172,8 @@ def _find_cases(
     repeated = pd.Index(_groups(first, names)).duplicated()
     if dated and not repeated.any():
         return [lead], first
-    options = {(lead,): first} | {(column,): _codes(table, column) for column in others}
+    options: dict[tuple[int, ...], np.ndarray] = {(lead,): first}
+    options |= {(column,): _codes(table, column) for column in others}
     options |= {(lead, column): _groups(first, options[column,]) for column in others}
     most = len(table) * (_MOST_CASES_PER_ROW if len(header) > 1 else 1)
     for chosen, cases in sorted(options.items(), key=lambda option: (option[1].max(), lead not in option[0])):

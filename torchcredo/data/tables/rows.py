@@ -62,7 +62,7 @@ def without_notes(table: Table, holds: Holds) -> Table:
     if not words:
         return table
     alike = pc.equal(table.column(words[0]), table.header[words[0]]).to_numpy(zero_copy_only=False)
-    copies = [row for row in np.flatnonzero(alike) if table.row(row) == table.header]
+    copies = [row for row in np.flatnonzero(alike).tolist() if table.row(row) == table.header]
     if not 0 < len(copies) < len(table):
         return table
     warn(
@@ -98,7 +98,7 @@ def check_fields(table: Table, header_row: int) -> None:
     lengths = cells.lengths[table.grid[:, 0] - 1]
     named = max((column + 1 for column, title in enumerate(table.header) if title), default=0)
     width = max(named, cells.lengths[header_row]) if header_row >= 0 else lengths[0]
-    for row in np.flatnonzero(matches(cells.texts, "\n")[table.grid].any(1)):
+    for row in np.flatnonzero(matches(cells.texts, "\n")[table.grid].any(1)).tolist():
         if "".join(table.row(row)).count(cells.delimiter) >= width - 1:
             raise ValueError(
                 f"{table.name}, row {table.numbers([row])[0]} opens a quote that swallows the rows after it. Close or "
@@ -124,9 +124,9 @@ def without_empty_cases(table: Table, values: Sequence[int], censored: int | Non
         return table
     rows = np.arange(len(table)) if censored is None else np.flatnonzero(~read_flags(table, censored))
     for column in values:
-        rows = rows[~matches(table.cells.texts.take(table.grid[rows, column]), "[0-9]")]
+        rows = rows[~matches(table.cells.texts.take(table.grid[rows, column]), r"^\D*\d")]
     is_zero = table.options.blanks == "zero"
-    empty = [row for row in rows if _has_no_costs([table.text(row, column) for column in values], is_zero)]
+    empty = [row for row in rows.tolist() if _has_no_costs([table.text(row, column) for column in values], is_zero)]
     return left_out(table, empty, "with no costs") if len(empty) < len(table) else table
 
 
@@ -164,7 +164,7 @@ def without_summaries(table: Table, values: Sequence[int], holds: Holds) -> Tabl
     if dates:
         odd = read_dates(table.column(dates[0]), table.header[dates[0]])[0].isna()
         labels = [*dates, *texts]
-        for row in np.flatnonzero(odd):
+        for row in np.flatnonzero(odd).tolist():
             marked[row] = any(SPEAKS_OF_STATISTIC.search(table.text(row, column)[:60]) for column in labels)
     else:
         odd = _unlike_the_others(table, texts)
