@@ -110,9 +110,9 @@ def highs_of(region: Any, cost: np.ndarray, *, integer: bool) -> highspy.Highs:
     return solver
 
 
-def timed(call: Callable[..., Any], *arguments: object) -> tuple[Any, float]:
+def timed(call: Callable[..., Any], *arguments: object, **keywords: object) -> tuple[Any, float]:
     start = time.process_time()
-    return call(*arguments), time.process_time() - start
+    return call(*arguments, **keywords), time.process_time() - start
 
 
 def plans_for(task: Task) -> np.ndarray:
@@ -122,6 +122,7 @@ def plans_for(task: Task) -> np.ndarray:
 
 def compared(task: Task) -> list[object]:
     plans = plans_for(task)
+    task.build().regret(plans[0], task.y[0])  # The first call in a process imports modules.
     problem, building = timed(task.build)
     found, ours = timed(problem.regret, plans, task.y)
     count = max(1, task.rows_for_the_loop)

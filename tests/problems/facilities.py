@@ -132,3 +132,20 @@ class Facilities:
         m.room = pyo.Constraint(sites, rule=lambda m, i: sum(m.ship[i, :]) <= self.capacity[i] * m.open[i])
         m.demand = pyo.Constraint(customers, rule=lambda m, j: sum(m.ship[:, j]) >= self.demand[j])
         return m
+
+
+def transport(sites=3, towns=4):
+    """Buy capacity, then ship or fall short. Many routes cost the same."""
+    rng = np.random.default_rng(0)
+    sent, received = np.kron(np.eye(sites), np.ones(towns)), np.tile(np.eye(towns), sites)
+    matrix = np.block(
+        [[-np.eye(sites), sent, np.zeros((sites, towns))], [np.zeros((towns, sites)), -received, -np.eye(towns)]]
+    )
+    return tc.LinearProgram(
+        matrix,
+        np.zeros(sites + towns),
+        bounds=(0, None),
+        cost=np.r_[np.full(sites, 2), rng.integers(1, 4, sites * towns), np.full(towns, 9)],
+        uncertain={"b_ub": -np.eye(sites + towns, towns, -sites)},
+        recourse=range(sites, matrix.shape[1]),
+    )

@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 
 import torchcredo as tc
-from tests.problems.facilities import Facilities
+from tests.problems.facilities import Facilities, transport
 from tests.second_device import counting, on_second_device
 from torchcredo.core.diagnostics import InfeasibleScenarioWarning, SolverWarning
 from torchcredo.data.cases import Scenarios
@@ -229,23 +229,6 @@ def test_regrets_are_the_same_after_ctrl_c_in_a_solve(method, monkeypatch):
             with pytest.raises(KeyboardInterrupt):
                 problem.regret([2e5], y)
         assert problem.regret([2e5], y).tolist() == pytest.approx([5e4, 4e4, 3e4, 3.6e6])
-
-
-def transport(sites=3, towns=4):
-    """Buy capacity, then ship or fall short. Many routes cost the same."""
-    rng = np.random.default_rng(0)
-    sent, received = np.kron(np.eye(sites), np.ones(towns)), np.tile(np.eye(towns), sites)
-    matrix = np.block(
-        [[-np.eye(sites), sent, np.zeros((sites, towns))], [np.zeros((towns, sites)), -received, -np.eye(towns)]]
-    )
-    return tc.LinearProgram(
-        matrix,
-        np.zeros(sites + towns),
-        bounds=(0, None),
-        cost=np.r_[np.full(sites, 2), rng.integers(1, 4, sites * towns), np.full(towns, 9)],
-        uncertain={"b_ub": -np.eye(sites + towns, towns, -sites)},
-        recourse=range(sites, matrix.shape[1]),
-    )
 
 
 def test_regrets_depend_neither_on_the_batch_nor_on_earlier_calls():

@@ -7,9 +7,10 @@ integer variables that let it through held fixed. If nothing passes, the solve h
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextvars import ContextVar
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -105,15 +106,24 @@ class _Outcome(NamedTuple):
 _OVERFLOW = _Outcome("the costs overflow")
 
 
+_has_scheduler: ContextVar[bool] = ContextVar("has_scheduler", default=False)
+
+
 @contextmanager
 def own_scheduler() -> Iterator[None]:
-    """HiGHS keeps the thread pool of its first run, and then refuses a run of the user's with other `threads`."""
+    """HiGHS keeps the thread pool of its first run, and then refuses a run of the user's with other `threads`.
+
+    Starting a pool takes as long as many small solves, so only the outermost use of this ends it.
+    """
     import highspy
 
+    token = _has_scheduler.set(True)
     try:
         yield
     finally:
-        highspy.Highs.resetGlobalScheduler(True)
+        _has_scheduler.reset(token)
+        if not _has_scheduler.get():
+            highspy.Highs.resetGlobalScheduler(True)
 
 
 @dataclass(eq=False)
@@ -129,6 +139,8 @@ class Highs:
     accepts_incumbent: bool = False
     """Whether the best point of a search that ran out of time is an answer, or a failure."""
     checks_duals: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """HiGHS's own, on top of the usual ones."""
     depth: int = 0
     """How many branches on integer variables led to this problem."""
 
@@ -137,12 +149,12 @@ class Highs:
         self._local = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Highs, (self.polyhedron, self.limits, self.warm, self.start, self.accepts_incumbent, self.checks_duals)
+        return Highs, tuple(getattr(self, part.name) for part in fields(self))
 
     @property
     def batch_size(self) -> int:
         """How many solves to make between two steps of a progress bar."""
-        return 4 if self._is_mip else 64
+        return 4 if self._is_mip else 256
 
     def __call__(self, costs: np.ndarray) -> Answers:
         return self.solve(Instances(costs))
@@ -193,6 +205,7 @@ class Highs:
         with own_scheduler():
             if session is None:
                 session = _Session(self.polyhedron, self.limits, self.accepts_incumbent)
+                session.configure(self.options)
                 if self.start is not None and not self._is_mip:
                     session.load(self.start.take(0), self._usual_units(self.start)[0])
                     if session.run().point is not None:
@@ -398,8 +411,7 @@ class _Session:
         import highspy
 
         self.solver = highspy.Highs()
-        for name, value in (_OPTIONS | {"mip_rel_gap": limits.mip_gap}).items():
-            self.solver.setOptionValue(name, value)
+        self.configure(_OPTIONS | {"mip_rel_gap": limits.mip_gap})
         self.start: Any = None
         self.cost = np.zeros(0)
         self._region = polyhedron
@@ -410,6 +422,10 @@ class _Session:
         self._sides = polyhedron.sides
         self._rows = np.arange(len(polyhedron.row_lower), dtype=np.int32)
         self._columns = np.arange(polyhedron.dim, dtype=np.int32)
+
+    def configure(self, options: Mapping[str, Any]) -> None:
+        for name, value in options.items():
+            self.solver.setOptionValue(name, value)
 
     def load(self, one: Instances, units: _Units, basis: Any = None) -> None:
         """Pass the whole model, which drops all that earlier solves left behind."""
@@ -443,8 +459,7 @@ class _Session:
     def update(self, one: Instances, units: _Units) -> None:
         """Change only what differs, which keeps the basis and its factors."""
         held = self._units
-        for name, value in (_AFTER_NEW_COSTS if one.sides is None else _AFTER_NEW_SIDES).items():
-            self.solver.setOptionValue(name, value)
+        self.configure(_AFTER_NEW_COSTS if one.sides is None else _AFTER_NEW_SIDES)
         if held is None or one.entries is not None or not np.array_equal(held.columns, units.columns):
             self.load(one, units, self.solver.getBasis())
             return

@@ -82,17 +82,18 @@ class Polyhedron:
         return _least_and_median(self.lower, self.upper)
 
     @cached_property
-    def _absolute(self) -> Any:
-        return abs(self.matrix)
+    def _factors(self) -> dict[bool, tuple[Any, Any]]:
+        """The matrix and its entries' sizes, by whether they are transposed."""
+        sizes = abs(self.matrix)
+        return {False: (self.matrix, sizes), True: (self.matrix.T, sizes.T)}
 
     def times(
         self, vectors: np.ndarray, entries: np.ndarray | None = None, *, transposed: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The matrix times each of N vectors, and the summed sizes of the terms. Each may have `entries` of its own."""
-        if entries is None and transposed:
-            return (self.matrix.T @ vectors.T).T, (self._absolute.T @ np.abs(vectors.T)).T
         if entries is None:
-            return (self.matrix @ vectors.T).T, (self._absolute @ np.abs(vectors.T)).T
+            matrix, sizes = self._factors[transposed]
+            return (matrix @ vectors.T).T, (sizes @ np.abs(vectors.T)).T
         source, target, count = self.matrix.indices, self.entry_rows, len(self.row_lower)
         if transposed:
             source, target, count = target, source, self.dim

@@ -11,9 +11,11 @@ import torch
 
 from ...core.memo import Memo
 from ...solvers.answers import OPTIMAL, Answers
-from ...solvers.highs import Highs, Instances, Limits
+from ...solvers.highs import Highs, Instances, Limits, own_scheduler
 from ...solvers.polyhedron import Polyhedron, Sides
 from .model import LinearModel
+
+_MOST_ROWS_FOR_DEVEX = 16
 
 
 @dataclass(eq=False)
@@ -23,12 +25,16 @@ class ExtensiveSolver:
     model: LinearModel
     limits: Limits
     cvar: float | None
-    batch_size = 2
     _forms: Memo["_Form"] = field(default_factory=lambda: Memo(16), init=False)
+
+    @property
+    def batch_size(self) -> int:
+        return 2 if self.model.polyhedron.integer.any() else 16
 
     def __call__(self, cases: np.ndarray) -> Answers:
         width = 1 + self.model.scenario_dim + self.model.known_dim
-        return Answers.join([self._solve(case.reshape(-1, width)) for case in cases])
+        with own_scheduler():
+            return Answers.join([self._solve(case.reshape(-1, width)) for case in cases])
 
     def _solve(self, scenarios: np.ndarray) -> Answers:
         scenarios = scenarios[scenarios[:, 0] > 0]
@@ -75,8 +81,13 @@ class _Form:
         matrix = sparse.csr_array((self._entries(typical), column[self._order], starts), (height, len(lower)))
         free = np.full(height, np.inf)
         whole = Polyhedron(matrix, -free, free, lower, upper, integer, [], region.rounding)
+        # Each case starts from nothing, so that its plan owes nothing to the others. Presolve finds little to remove
+        # from a linear program, and where the recourse is small, cheap pricing beats the steepest edge.
+        options: dict[str, str | int] = {} if integer.any() else {"presolve": "off"}
+        if not integer.any() and self._copied.sum() <= _MOST_ROWS_FOR_DEVEX:
+            options["simplex_dual_edge_weight_strategy"] = 1
         # A plan's cost is measured afresh later, so only its feasibility needs a proof.
-        self._highs = Highs(whole, limits, accepts_incumbent=True, checks_duals=False)
+        self._highs = Highs(whole, limits, accepts_incumbent=True, checks_duals=False, options=options)
 
     def solve(self, inputs: np.ndarray, weights: np.ndarray) -> Answers:
         model = self._model

@@ -95,9 +95,13 @@ class ParametricLP:
             allowance=ACCURACY * self.shift_sizes(inputs),
         )
 
+    @cached_property
+    def side_sizes(self) -> Any:
+        return abs(self.side_loading)
+
     def shift_sizes(self, inputs: np.ndarray) -> np.ndarray:
         """`[N, m]`: the summed sizes of what the inputs add to each side."""
-        return np.asarray(abs(self.side_loading) @ np.abs(inputs.T)).T
+        return np.asarray(self.side_sizes @ np.abs(inputs.T)).T
 
     def held(self, columns: np.ndarray, rows: np.ndarray) -> "ParametricLP":
         """Some `rows` over the other variables, once those in the mask `columns` are held. Its inputs are `joined`."""
@@ -221,12 +225,12 @@ class Optimiser:
         self._is_mip = bool(region.integer.any())
         self._repeatable = ByHighs.repeatable(lp, limits)
         self._quick = self._repeatable if self._is_mip else ByHighs(lp, Highs(region, limits, warm=True))
-        self._is_used = abs(lp.cost_loading).sum(axis=0) + abs(lp.side_loading).sum(axis=0) > 0
+        self._is_used = abs(lp.cost_loading).sum(axis=0) + lp.side_sizes.sum(axis=0) > 0
         self._is_used[lp.matrix_loading.input] = True
         self._cost = kept(lp.cost, device)
         self._added_costs = product(lp.cost_loading, device)
         self.shifts = product(lp.side_loading, device)
-        self._shift_sizes = product(abs(lp.side_loading), device)
+        self._shift_sizes = product(lp.side_sizes, device)
         self.pool: BasisPool | None = None
 
         rows, columns = region.matrix.shape

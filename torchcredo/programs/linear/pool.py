@@ -139,7 +139,8 @@ class BasisPool:
         """
         basic = region.dim + np.arange(len(region.row_lower))
         if (cost * np.where(cost > 0, np.isinf(region.lower), np.isinf(region.upper))).any():
-            found = Highs(region.recession_cone()).basis(cost)
+            # Presolve may leave a basis that is not dual feasible.
+            found = Highs(region.recession_cone(), options={"presolve": "off"}).basis(cost)
             if found is None:
                 return None
             basic = np.flatnonzero(found[1] == "kBasic")
@@ -259,7 +260,7 @@ class BasisPool:
         return [value, status, size + (duals.abs() * sizes).sum(1), duals, points[:, : self._dim]]
 
     def _violations(self, rays: Tensor) -> tuple[Tensor, Tensor]:
-        """For each ray, two maps `[t + 1]`. Inputs are infeasible where the first is above the second of their sizes."""
+        """For each ray, two maps `[t + 1]`. Inputs are infeasible where the first exceeds the second of their sizes."""
         rays, limits = self._simplex.limits(rays)
         tolerances = CLEARLY * rays.abs() @ self._loading.abs()
         return _affine(-rays @ self._loading, limits), _affine(tolerances, torch.zeros_like(limits))

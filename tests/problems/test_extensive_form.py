@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchcredo as tc
-from tests.problems.facilities import FARM, YIELDS, Facilities
+from tests.problems.facilities import FARM, YIELDS, Facilities, transport
 from tests.references import random_polytope
 from torchcredo.core.diagnostics import InfeasibleScenarioError, SolverWarning
 
@@ -109,10 +109,11 @@ def test_the_least_cvar_of_a_plain_program_hedges():
 
 
 def test_a_tied_plan_depends_neither_on_the_batch_nor_on_earlier_calls():
-    y = torch.rand(20, 12, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    together = newsvendor().solve_stochastic(y)
-    assert torch.equal(newsvendor().solve_stochastic(y.flip(1)).flip(0), together)
-    assert torch.equal(newsvendor().solve_stochastic(y[:, 7].flip(0)), together[7])
+    y = np.random.default_rng(0).integers(0, 9, (12, 10, 4)) / 10
+    for cvar in (None, 0.5):
+        together = transport().solve_stochastic(y, cvar=cvar)
+        assert torch.equal(transport().solve_stochastic(y[:, ::-1], cvar=cvar).flip(0), together)
+        assert torch.equal(transport().solve_stochastic(y[::-1, 7], cvar=cvar), together[7])
 
 
 def test_no_plan_is_feasible_in_every_scenario():
