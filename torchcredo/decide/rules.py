@@ -66,7 +66,7 @@ class Rule(ABC):
         return points if cases.count else points[0]
 
     def decide(self, cases: Cases, schema: Schema | None = None) -> Decisions:
-        """One checked decision for each of these cases, which may have been read in another `schema`."""
+        """One feasible decision for each of these cases, which may have been read in another `schema`."""
         own = self.config.schema
         if schema is not None and schema != own:
             cases = own.adopted(cases, schema)
@@ -146,7 +146,7 @@ class StochasticRule(Rule):
             for block in track(blocks, "Planning")
         )
         points = torch.cat([torch.where(found[:, None], point, self.fallback) for point, found in plans])
-        return config.problem.checked_each(points[place], EPS)
+        return _one_each(points[place])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -179,7 +179,7 @@ class LeastRiskyRule(Rule):
             points = config.over_cases(self._among_own_optima, average, drawn)["points"]
         else:
             points = self._among_own_optima(average[:1], Cases())["points"].expand(len(cases), -1)
-        return config.problem.checked_each(points, EPS)
+        return _one_each(points)
 
     def _among_own_optima(self, average: Decisions, cases: Cases) -> Columns:
         config = self.config.for_choosing()
@@ -287,6 +287,12 @@ def warn_of_reuse() -> None:
         ReusedRowsWarning,
         remedy="Quote the certificate from recommend or certify_selection, which keep the two apart.",
     )
+
+
+def _one_each(points: Tensor) -> Decisions:
+    """A solver's own points, `[B, d]`, need no check, which could take another solve."""
+    distinct, place = distinct_rows(points)
+    return Decisions(distinct, assignment=place)
 
 
 def _distinct(cases: Cases, *, by_samples: bool) -> tuple[Cases, Tensor | slice | list[int]]:

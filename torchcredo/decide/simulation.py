@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..core.chunks import slices
 from ..core.diagnostics import silenced
-from ..data.cases import Cases, Rows, Scenarios
+from ..data.cases import Cases, Scenarios
 from ..programs.base import Decisions
 from ..programs.losses import Losses, losses
 from .calibration import Calibration
@@ -33,8 +33,6 @@ from .scenarios import (
 )
 
 _POOL_SOLVES = 1500
-_MOST_POOL_DRAWS = 3
-"""For each training row."""
 _SOFT_LEVELS = 128
 _SPREAD_SHARE = 0.25
 
@@ -56,7 +54,7 @@ class Simulator:
         if cheap or config.score == "exact":
             return cls(config)
         key = "pool", config.program, config.sampler.seed
-        pool = calibration.derived.get(key, lambda: _rival_pool(config, calibration.training))
+        pool = calibration.derived.get(key, lambda: _rival_pool(config, calibration))
         return cls(config, solves=config.own_solves) if pool is None else cls(config, pool)
 
     @property
@@ -187,15 +185,20 @@ def _spread(values: Tensor) -> Tensor:
     return (finite - finite.nanmedian(0).values).abs().nanmean(0).nan_to_num(0.0)
 
 
-def _rival_pool(config: Config, training: Rows | None) -> Decisions | None:
-    """The optima of the training rows, and of draws at their contexts for as long as those bring new ones."""
+def _rival_pool(config: Config, calibration: Calibration) -> Decisions | None:
+    """The optima of the training rows, and of draws at their contexts for as long as those bring new ones.
+
+    There is at most one draw for each training and calibration row, so that the solves grow only with the data.
+    """
+    training = calibration.training
     if training is None or not config.shares_rivals:
         return None
     rows = training.thinned(MOST_SOLVED_ROWS)
     found = optima(config.program, observed(rows))
     pool = most_frequent(found)
     if _can_draw_for(config, rows.cases):
-        for number in range(min(_MOST_POOL_DRAWS, _POOL_SOLVES // len(rows) - 1)):
+        most_draws = min(len(rows) + len(calibration.rows), _POOL_SOLVES - len(rows))
+        for number in range(most_draws // len(rows)):
             draws = replace(config.sampler, seed=config.sampler.seed + 2**32 + number).one_each(rows.cases)
             found = torch.cat([found, optima(config.program, observed(replace(rows, y=draws.to(config.device))))])
             size = len(pool)
