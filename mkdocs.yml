@@ -1,5 +1,5 @@
 site_name: torchcredo
-site_description: How likely is this decision to turn out not optimal?
+site_description: The best plan that your forecast allows, with a certificate of its risk
 theme:
   name: material
   font: false
@@ -28,15 +28,24 @@ plugins:
             filters:
               - "!^_"
               # Public only for the library's other parts.
-              - "!^(after|advise|at|calibration|fit_rows|layout|recommendation|sampling_methods|short_names|terms|varying)$"
+              - "!^(after|advise|at|calibration|fit_rows|layout|ranks_by_risk|sampling_methods|short_names|terms|varying)$"
             docstring_options: { warn_missing_types: false }
 nav:
   - index.md
-  - Worked examples: [battery.md, warehouses.md, portfolio.md, routes.md]
-  - Deciding: [advice.md, monitor.md, guarantees.md, reports.md]
-  - Problems: [problems.md, model-files.md, cvxpy.md]
-  - Models and training: [models.md, layer.md, saving.md]
-  - Without Python: [command.md, tables.md]
-  - Measurements: [results.md, paper.md, performance.md]
-  - architecture.md
+  - Worked examples: [orders.md, warehouses.md, battery.md, routes.md, portfolio.md]
+  - Describe the job: [problems.md, data.md, models.md]
+  - Decide: [advice.md, choosing.md, monitor.md, reports.md, layer.md, command.md]
+  - Understand: [guarantees.md, mathematics.md, glossary.md]
   - reference.md
+  - architecture.md
+  - Appendix:
+      - Measurements: [appendix/results.md, appendix/performance.md, appendix/paper.md]
+      - Input: [appendix/model-files.md, appendix/tables.md, appendix/labels.md, appendix/options.md]
+      - Output: [appendix/outputs.md, appendix/storage.md]
+      - Methods:
+          - appendix/solvers.md
+          - appendix/margins.md
+          - appendix/models.md
+          - appendix/layer.md
+          - appendix/monitors.md
+          - appendix/parallel.md

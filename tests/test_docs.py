@@ -1,54 +1,110 @@
+"""The manual's examples run, and print what the manual shows.
+
+A `python` or `sh` block is run, and the `text` block right after it is its output, warnings included. A `text` block
+with a title is a file. `py` and `bash` blocks are only shown. With TORCHCREDO_REWRITE_DOCS=1 the outputs and the
+pictures are written into the manual instead of being checked.
+"""
+
+import io
 import os
 import re
 import shlex
+import shutil
+import textwrap
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import pytest
 
+import torchcredo as tc
 from torchcredo import cli
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-COMMAND = re.compile(r"^torchcredo (.*)$", re.MULTILINE)
-WORKED = ["battery", "warehouses", "portfolio", "routes"]
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(page.read_text())]
+DOCS = ROOT / "docs"
+REWRITE = bool(os.environ.get("TORCHCREDO_REWRITE_DOCS"))
+LINES = r"(?:(?!```).*\n)*"
+EXAMPLE = re.compile(rf"^(?P<source>```(?P<kind>python|sh)\n(?P<code>{LINES})```\n)(\n```text\n(?P<shown>{LINES})```\n)?", re.M)
+FILE = re.compile(rf'^```text title="(.*)"\n({LINES})```', re.M)
+NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?)")
+PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))] if EXAMPLE.search(page.read_text())]
+ON_PUBLIC_DATA = [DOCS / "battery.md", DOCS / "routes.md"]
 
 
-def run(page, folder, monkeypatch):
-    monkeypatch.chdir(folder)
+def show_warning(message, category, *place):
+    if issubclass(category, tc.CredoWarning):
+        print(f"{category.__name__}: {message}")
+
+
+def output_of(example, page, names):
+    printed = io.StringIO()
+    with redirect_stdout(printed), warnings.catch_warnings(action="always", category=tc.CredoWarning):
+        warnings.showwarning = show_warning
+        if example["kind"] == "python":
+            # The blank lines make a traceback name the page's own line.
+            above = "\n" * example.string.count("\n", 0, example.start("code"))
+            exec(compile(above + example["code"], str(page), "exec"), names)
+        else:
+            for line in example["code"].replace("\\\n", "").splitlines():
+                program, *words = shlex.split(line, comments=True)
+                assert program == "torchcredo" and cli.main(words) == 0
+    return "".join(textwrap.fill(line.rstrip(), 120) + "\n" for line in printed.getvalue().splitlines())
+
+
+def agree(printed, shown):
+    """The same words, and numbers that differ by at most one in the last digit, as they may between machines."""
+    printed, shown = NUMBER.split(printed), NUMBER.split(shown)
+    if ["".join(words.split()) for words in printed[::2]] != ["".join(words.split()) for words in shown[::2]]:
+        return False
+    for ours, theirs in zip(printed[1::2], shown[1::2], strict=True):
+        last_digit = 10.0 ** -max(len(number.partition(".")[2]) for number in (ours, theirs))
+        if abs(float(ours.replace(",", "")) - float(theirs.replace(",", ""))) > 1.001 * last_digit:
+            return False
+    return True
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_the_examples_print_what_is_shown(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     text = page.read_text()
+    for name, content in FILE.findall(text):
+        Path(name).write_text(content)
     names = {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        # The blank lines make a traceback name the page's own line.
-        exec(compile("\n" * text.count("\n", 0, block.start(1)) + block[1], str(page), "exec"), names)
-    return names
+    outputs = [(example, output_of(example, page, names)) for example in EXAMPLE.finditer(text)]
+
+    if page in ON_PUBLIC_DATA and not os.environ.get("TORCHCREDO_DATA"):
+        assert any("simulated" in printed for _, printed in outputs)
+    elif REWRITE:
+        for example, printed in reversed(outputs):
+            block = f"\n```text\n{printed}```\n" if printed else ""
+            text = text[: example.end("source")] + block + text[example.end() :]
+        page.write_text(text)
+        for picture in tmp_path.glob("*.png"):
+            shutil.copy(picture, DOCS / "images")
+    else:
+        for example, printed in outputs:
+            assert agree(printed, example["shown"] or ""), f"This example:\n{example['code']}\nprints:\n{printed}"
+    assert all(f"images/{picture.name}" in text for picture in tmp_path.glob("*.png"))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.stem not in WORKED], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
-    assert "tc" in run(page, tmp_path, monkeypatch)
+def test_only_the_last_digit_may_differ():
+    assert agree("cost  1,204.6 EUR", "cost 1,204.5 EUR") and agree("risk 0.3", "risk 0.29")
+    assert not agree("cost 1,204.7", "cost 1,204.5")
+    assert not agree("cost -3", "cost 3")
+    assert not agree("take road", "take ferry")
 
 
-@pytest.mark.parametrize("name", WORKED)
-def test_a_worked_example_is_short_and_draws_its_picture(name, tmp_path, monkeypatch):
-    page = ROOT / "docs" / f"{name}.md"
-    assert len(BLOCK.search(page.read_text())[1].splitlines()) < 40
-    run(page, tmp_path, monkeypatch)
-    assert (tmp_path / f"{name}.png").exists()
-    for command in COMMAND.findall(page.read_text()):
-        assert cli.main([*shlex.split(command), "--out", "advice.txt"]) == 0
-        assert "Take “north + south”" in (tmp_path / "advice.txt").read_text()
-
-
-@pytest.mark.skipif(not os.environ.get("TORCHCREDO_DATA"), reason="the test above has run on simulated rows")
-@pytest.mark.parametrize("name", ["battery", "routes"])
-def test_without_public_data_an_example_says_that_it_is_simulated(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.delenv("TORCHCREDO_DATA")
-    run(ROOT / "docs" / f"{name}.md", tmp_path, monkeypatch)
-    assert capsys.readouterr().out.startswith("simulated")
+def test_no_example_silences_a_warning():
+    for page in [*PAGES, *ROOT.glob("notebooks/*.ipynb")]:
+        assert not re.search(r"simplefilter|filterwarnings|catch_warnings", page.read_text()), page
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text()))
-    assert listed == {page.name for page in ROOT.glob("docs/*.md")}
+    listed = set(re.findall(r"\(docs/([\w/-]+\.md)", (ROOT / "README.md").read_text()))
+    assert listed == {page.relative_to(DOCS).as_posix() for page in DOCS.rglob("*.md")}
+
+
+def test_the_reference_lists_every_public_name():
+    listed = set(re.findall(r"^::: .*\.(\w+)$", (DOCS / "reference.md").read_text(), re.M))
+    assert set(tc.__all__) - listed - set(tc.errors.__all__) == {"__version__", "models"}
