@@ -24,7 +24,8 @@ ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 REWRITE = bool(os.environ.get("TORCHCREDO_REWRITE_DOCS"))
 LINES = r"(?:(?!```).*\n)*"
-EXAMPLE = re.compile(rf"^(?P<source>```(?P<kind>python|sh)\n(?P<code>{LINES})```\n)(\n```text\n(?P<shown>{LINES})```\n)?", re.M)
+SOURCE = rf"```(?P<kind>python|sh)\n(?P<code>{LINES})```\n"
+EXAMPLE = re.compile(rf"^(?P<source>{SOURCE})(\n```text\n(?P<shown>{LINES})```\n)?", re.M)
 FILE = re.compile(rf'^```text title="(.*)"\n({LINES})```', re.M)
 NUMBER = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?)")
 PAGES = [page for page in [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))] if EXAMPLE.search(page.read_text())]

@@ -1,4 +1,4 @@
-"""The public data sets, read from their makers' files. docs/results.md says where each comes from."""
+"""The public data sets, read from their makers' files. docs/appendix/results.md says where each comes from."""
 
 from pathlib import Path
 from typing import NamedTuple

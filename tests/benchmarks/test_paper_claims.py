@@ -1,4 +1,4 @@
-"""The claims of docs/paper.md and docs/results.md, with fewer trials."""
+"""The claims of docs/appendix/paper.md and docs/appendix/results.md, with fewer trials."""
 
 import numpy as np
 import pytest

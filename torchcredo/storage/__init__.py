@@ -1,4 +1,4 @@
-"""A `Credo` or a `Monitor` in a file: a ZIP archive of JSON and arrays, which runs no code. See docs/saving.md."""
+"""A saved `Credo` or `Monitor`: a ZIP archive of JSON and arrays with no code, as in docs/appendix/storage.md."""
 
 from .archive import FORMAT
 
