@@ -23,7 +23,7 @@ from .calibration import Calibration
 from .causes import affordable_causes
 from .config import Aim, Columns, Config, groups_of, points_of
 from .estimates import Estimator
-from .scenarios import losses_against, most_frequent, observed, ranking
+from .scenarios import losses_against, most_frequent, observed, optima, ranking
 from .simulation import Simulator
 from .validation import NEARLY_ALWAYS, Validation, confidence_shares
 
@@ -185,8 +185,7 @@ def _risks(
 def _rivals(config: Config, calibration: Calibration) -> Tensor:
     """`[R, d]`: the most frequent optima of the calibration rows."""
     best = calibration.hindsight(config.program, slice(_MOST_RIVAL_ROWS), points=True)
-    assert best.point is not None
-    points = most_frequent(best.point[best.found])
+    points = most_frequent(optima(best))
     return points[: _MOST_RIVALS if config.evaluates_fast else _MOST_SLOW_RIVALS]
 
 

@@ -154,6 +154,12 @@ class Calibration:
             solved[key] = program.solve(observed(self.rows)[block], points=points)
         return solved[key]
 
+    def training_optima(self, program: Program, most: int) -> tuple[Rows, Solution]:
+        """No more than `most` of the training rows, and their optima."""
+        assert self.training is not None
+        rows = self.training.thinned(most)
+        return rows, self.derived.get(("training", program, len(rows)), lambda: program.solve(observed(rows)))
+
     def frozen(self, config: Config) -> Config:
         """`config`, with a model that no later fit can change."""
         sampler = self._frozen.get(None, config.sampler.frozen)

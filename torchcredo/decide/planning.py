@@ -18,7 +18,7 @@ from .comparison import Contest, cheapest_column
 from .config import AFFINE_OWN_SOLVES, Config
 from .rules import FixedRule, LeastRiskyRule, Rule, StochasticRule, cautious_plans, validate
 from .sampler import BLOCK_VALUES
-from .scenarios import MOST_CANDIDATES, MOST_SOLVED_ROWS, most_frequent, observed
+from .scenarios import MOST_CANDIDATES, MOST_SOLVED_ROWS, most_frequent, optima
 from .simulation import Simulator
 from .validation import Validation, outcomes
 
@@ -142,13 +142,11 @@ class Planner:
         tried = self.candidates or _vertices(config)
         if tried is not None:
             most_rows = min(most_rows, max(_MOST_SLOW_ROWS, _MOST_TRIALS // len(tried)))
-        rows = self.training.thinned(most_rows if config.evaluates_fast else _MOST_SLOW_ROWS)
-        best = config.program.solve(observed(rows), points=tried is None)
+        most_rows = most_rows if config.evaluates_fast else _MOST_SLOW_ROWS
+        rows, best = self.calibration.training_optima(config.program, most_rows)
         if tried is None:
-            assert best.point is not None
-            tried = Decisions(
-                most_frequent(best.point[best.found])[: MOST_CANDIDATES if config.problem.has_recourse else None]
-            )
+            most = MOST_CANDIDATES if config.problem.has_recourse else None
+            tried = Decisions(most_frequent(optima(best))[:most])
         if plan is not None:
             tried = Decisions(torch.cat([plan.point[None], tried.points]), tried.rounding)
         if not len(tried):

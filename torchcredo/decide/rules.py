@@ -157,8 +157,8 @@ class LeastRiskyRule(Rule):
     """The rule with the least mean cost, over the same draws."""
     simulator: Simulator
     candidates: Decisions | None
-    """None to choose among the decision of `average` and the optima of `own_optima` of the case's draws. In each draw the
-    best of those then stands in for the optimum."""
+    """None to choose among the decision of `average` and the optima of `own_optima` of the case's draws. In each draw
+    the best of those then stands in for the optimum."""
     own_optima: int = 0
 
     def _decide(self, cases: Cases) -> Decisions:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..core.chunks import slices
-from ..core.diagnostics import NoCandidatesError, NotListableError, silenced
+from ..core.diagnostics import NoCandidatesError, NotListableError
 from ..core.tolerance import Tolerance
 from ..data.cases import Rows, Scenarios, evenly_spread
 from ..data.conversion import distinct_rows
-from ..programs.base import Decisions, Program
+from ..programs.base import Decisions, Program, Solution
 from ..programs.losses import Losses, expected_cost
 from .config import Columns, Config
 
@@ -88,10 +88,8 @@ def first_best(columns: Columns, *keys: str) -> Tensor:
     return tied.byte().argmax(1, keepdim=True)
 
 
-def optima(program: Program, scenarios: Scenarios) -> Tensor:
+def optima(best: Solution) -> Tensor:
     """`[N, d]`: the optimal decisions of those scenarios that have one."""
-    with silenced():
-        best = program.solve(scenarios)
     assert best.point is not None
     return best.point[best.found]
 
@@ -115,7 +113,8 @@ def default_candidates(config: Config, training: Rows | None) -> Tensor:
         if training is None:
             remedy = f"{error.remedy} Or call fit first, so that the training rows' optima can serve."
             raise NoCandidatesError(error.cause, remedy) from None
-    points = most_frequent(optima(config.program, observed(training.thinned(MOST_SOLVED_ROWS).to(config.device))))
+    rows = training.thinned(MOST_SOLVED_ROWS).to(config.device)
+    points = most_frequent(optima(config.program.solve(observed(rows))))
     if not len(points):
         raise ValueError("No training row has an optimal decision, so there are no candidates. Pass some.")
     return points[:MOST_CANDIDATES]

@@ -190,17 +190,16 @@ def _rival_pool(config: Config, calibration: Calibration) -> Decisions | None:
 
     There is at most one draw for each training and calibration row, so that the solves grow only with the data.
     """
-    training = calibration.training
-    if training is None or not config.shares_rivals:
+    if calibration.training is None or not config.shares_rivals:
         return None
-    rows = training.thinned(MOST_SOLVED_ROWS)
-    found = optima(config.program, observed(rows))
+    rows, best = calibration.training_optima(config.program, MOST_SOLVED_ROWS)
+    found = optima(best)
     pool = most_frequent(found)
     if _can_draw_for(config, rows.cases):
         most_draws = min(len(rows) + len(calibration.rows), _POOL_SOLVES - len(rows))
         for number in range(most_draws // len(rows)):
             draws = replace(config.sampler, seed=config.sampler.seed + 2**32 + number).one_each(rows.cases)
-            found = torch.cat([found, optima(config.program, observed(replace(rows, y=draws.to(config.device))))])
+            found = torch.cat([found, optima(config.program.solve(observed(replace(rows, y=draws.to(config.device)))))])
             size = len(pool)
             pool = most_frequent(found)
             if len(pool) == size:
