@@ -42,9 +42,11 @@ def battery(hours, size=2):
         pd.DataFrame({"date": HOURS.date, "time": SPANS, "price": PRICES}),
         pd.DataFrame({"date": HOURS.date, "hour": HOURS.hour + 1, "price": PRICES})[::-1],
         pd.DataFrame({"date": HOURS.date, "hour": HOURS.hour.map("{:02}".format), "price": PRICES}),
+        pd.DataFrame({"date": HOURS.date, "period": (HOURS.hour + 1).map("H{}".format), "price": PRICES}),
+        pd.DataFrame({"date": HOURS.date, "hour ending": (HOURS.hour + 1).map("{}:00".format), "price": PRICES}),
+        pd.DataFrame({"date": HOURS.date, "from": SPANS.str[:5], "to": SPANS.str[6:], "price": PRICES}),
         SERIES.assign(load=1.5).melt("timestamp"),
     ],
-    ids=["plain", "shuffled", "overlaps", "intervals", "PM", "zoned", "clock", "spans", "1 to 24", "00", "long"],
 )
 def test_a_series_becomes_a_row_a_day(table):
     frame = read(csv(table), per="day").frame
@@ -56,6 +58,11 @@ def test_periods_reach_the_names_in_the_order_of_their_numbers():
     names = sorted(f"run[{hour}]" for hour in range(1, 25))
     frame = read(csv(SERIES), names, per="day").frame
     assert frame[[f"run[{hour}]" for hour in range(1, 25)]].to_numpy().tolist() == BY_DAY
+
+
+def test_the_numbers_of_the_hours_need_not_be_those_of_the_names():
+    table = pd.DataFrame({"date": HOURS.date, "hour": HOURS.hour + 1, "price": PRICES})
+    assert read(csv(table), [f"sold_{hour}" for hour in range(24)], per="day").values == BY_DAY
 
 
 def test_one_series_may_set_two_families_with_opposite_signs():
@@ -93,9 +100,11 @@ def test_covariates_are_folded_unless_they_hold_all_day():
     assert frame["load_5"].tolist() == list(range(5, len(HOURS), 24)) and frame["sky"].tolist() == ["sun", "rain"] * 7
 
 
-def test_periods_of_another_length_than_the_models_are_refused():
+def test_periods_that_do_not_fit_or_have_no_order_are_refused():
     with pytest.raises(ValueError, match="has 24 periods in a day, but there are 12"):
         read(csv(SERIES), [f"price_{hour}" for hour in range(12)], per="day")
+    with pytest.raises(ValueError, match="order of the periods"):
+        read(csv(pd.DataFrame({"date": HOURS.date, "hour": HOURS.strftime("%I %p"), "price": PRICES})), per="day")
     with pytest.raises(ValueError, match="needs a column of times"):
         read(csv(SERIES[["price"]]), per="day")
 

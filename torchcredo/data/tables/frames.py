@@ -171,6 +171,9 @@ def _has_clock(table: Table, column: int) -> bool:
     """Whether times of day stand right after a column of dates."""
     if column + 1 == table.width or not matches(table.spread().column(column + 1), r"^\d\d?:\d\d").all():
         return False
+    if table.options.per and matches(table.column(column + 1), "^24:").any():
+        # These are the ends of periods, so they name them. As a time, the last would fall on the next day.
+        return False
     return is_date(f"{table.text(0, column)} {table.text(0, column + 1)}", table.header[column])
 
 

@@ -61,7 +61,8 @@ def guess_names(sheet: Table) -> list[str]:
     if len(dates) == 1 and (len(titles) == 1 or sheet.options.values in titles):
         repeats = len(body) / len(distinct(body.column(dates[0]))[1])
         for column, title in enumerate(top[at]):
-            tells_cases = column in (*dates, *numeric) or tells_rows_apart(title)
+            is_clock = all(":" in cell for cell in body.sample(column))
+            tells_cases = column in (*dates, *numeric) or tells_rows_apart(title) or is_clock
             if not tells_cases and 1.5 < repeats < len(names := distinct(body.column(column))[1]) + 0.5:
                 return names.to_pylist()
     return titles or top[at]
@@ -209,7 +210,8 @@ def _find_names_down(sheet: Table, top: Rows, at: int, wanted: Wanted) -> tuple[
     count, first, column = max(reversed(found), key=lambda option: option[0], default=(0, 0, 0))
     if count > across or (count == across and column in matched and not numeric):
         return (column,), first, ""
-    return None if numeric or across > 1 else _find_indices(sheet, columns, wanted)
+    # In a series, the numbers of the periods are no indices of names.
+    return None if numeric or across > 1 or sheet.options.per else _find_indices(sheet, columns, wanted)
 
 
 def _may_hold_names(sheet: Table, column: int, wanted: Wanted) -> bool:

@@ -11,7 +11,7 @@ from ...core.diagnostics import warn
 from .dates import holds_dates, read_dates
 from .names import Wanted, column_named, measure_of, with_unit, words_of
 from .numbers import check_unit_columns, holds_numbers, is_blank, read_flags
-from .rows import SPEAKS_OF_STATISTIC
+from .rows import without_summaries
 from .series import counts_periods
 from .table import Table, as_label, check_size, counted, distinct, listed
 
@@ -34,7 +34,8 @@ def widen(table: Table, columns: Sequence[int], stem: str, wanted: Wanted) -> Ta
         ValueError: If no column says which rows belong together, a case has a name twice, or the values could be in
             more than one column.
     """
-    table = _filled_down(_without_totals(table, columns), columns)
+    # Rows such as "Subtotal,Road,120" repeat, and would be taken for one case that has a name twice.
+    table = _filled_down(without_summaries(table, [], "cases"), columns)
     if len(nameless := np.flatnonzero(~table.filled[:, columns].all(1))):
         warn(f"{table.name}: left out {table.named(nameless)} with no name in {table.titles(columns)}.")
         table = table.without(nameless)
@@ -113,17 +114,6 @@ def _one_for_each(table: Table, column: int, groups: np.ndarray) -> np.ndarray |
 def _spelling(cell: str) -> str:
     """Equal for "Road" and "road ", as typed on different days."""
     return " ".join(words_of(cell)) or cell
-
-
-def _without_totals(table: Table, names: Sequence[int]) -> Table:
-    """Rows such as "Subtotal,Road,120" repeat, and would be taken for one case that has a name twice."""
-    for column in range(min(table.width, max(names) + 2)):
-        if column not in names and holds_dates(table.sample(column), table.header[column]):
-            undated = np.flatnonzero(read_dates(table.column(column), table.header[column])[0].isna()).tolist()
-            if totals := [row for row in undated if SPEAKS_OF_STATISTIC.search(table.text(row, column))]:
-                warn(f"{table.name}: left out {table.named(totals)} of totals. Rename any that is data.")
-                table = table.without(totals)
-    return table
 
 
 def _filled_down(table: Table, names: Sequence[int]) -> Table:

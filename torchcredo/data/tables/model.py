@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ...core.diagnostics import silenced, warn
-from ..checks import check_unused
 from ..labels import is_identifier
 from .dates import date_columns
 from .frames import label_texts, to_frame
@@ -93,7 +92,6 @@ def read_history(
     unused = sorted({*table.filled_columns()} - {*names, *seen, column_named(table, reader.options.censored)})
     _check_near_misses(table, unused, seen if new else [], variables, constraints, numbers, refuse=not keep_costs)
     frame = to_frame(table, numbers, contexts, "history", costs=found)
-    check_unused(frame.drop(columns=[name for name in contexts if name not in numbers]), list(numbers), table.name)
     _check_last_row(frame[uncertain].to_numpy(), table)
     roles = {
         "Costs": [table.title(numbers[name]) for name in found],
@@ -106,7 +104,7 @@ def read_history(
         if titles or role in ("Covariates", "Unused"):
             reader.note(f"{role}: {listed(titles)}.")
     _say_certain_costs(table, costs, {name for stem in found for name in series.get(stem, [stem])})
-    frame = past_cases(frame, table, list(numbers | contexts), series)
+    frame = past_cases(frame, table, list(numbers), list(contexts), series)
 
     def part(stems: Iterable[str]) -> list[str]:
         folded = (series.get(stem) or families(frame.columns).get(stem, []) for stem in stems)

@@ -131,9 +131,7 @@ class Reader:
         frame = to_frame(table, numbers, seen, holds, kinds=kinds)
         if holds == "cases":
             return fold(frame[list(numbers | seen)], table, series)
-        if numbers:
-            check_unused(frame.drop(columns=[name for name in seen if name not in numbers]), list(numbers), table.name)
-        return past_cases(frame, table, list(numbers | seen) or list(frame), series)
+        return past_cases(frame, table, list(numbers), list(seen), series)
 
     def sheets(self, source: str, wanted: Wanted) -> list[Table]:
         path, sheet = split_source(source)
@@ -161,8 +159,14 @@ class Reader:
         return tables[0] if len(tables) == 1 else _stacked(tables, source)
 
 
-def past_cases(frame: pd.DataFrame, table: Table, used: list[str], series: Mapping[str, list[str]]) -> pd.DataFrame:
-    """The `used` columns of past cases, each case once."""
+def past_cases(
+    frame: pd.DataFrame, table: Table, numbers: list[str], covariates: list[str], series: Mapping[str, list[str]]
+) -> pd.DataFrame:
+    """Each past case once, with its `numbers` and `covariates`. If there are neither, all columns stay."""
+    others = [name for name in covariates if name not in numbers]
+    if numbers:
+        check_unused(frame.drop(columns=others), numbers, table.name)
+    used = numbers + others or list(frame)
     if table.options.censored:
         require_names(table, [table.options.censored], "the marks of censoring")
         used = list(dict.fromkeys([*used, table.options.censored]))

@@ -36,7 +36,7 @@ _STATISTICS = (
 _TOTAL = re.compile(rf"(?i)(?:{_TOTALS})\.?\s*(?::|\(.*\):?)?")
 _STATISTIC = re.compile(rf"(?i)(?:{_TOTALS}|{_STATISTICS})\.?\s*(?::|\(.*\):?)?")
 _SUBTOTAL = r"(?i)\b(?:sub[- ]?total|sous-total|zwischensumme|grand total)s?\b|小计|小計"
-SPEAKS_OF_STATISTIC = re.compile(rf"(?i)(?<!\w)(?:{_TOTALS}|{_STATISTICS})(?!\w)")
+_SPEAKS_OF_STATISTIC = re.compile(rf"(?i)(?<!\w)(?:{_TOTALS}|{_STATISTICS})(?!\w)")
 _SPEAKS_OF_SUM = rf"(?i)\b(?:{_TOTALS}|q[1-4]|h[12]|fy\d*|ytd|year|annual|quarter|month|week|overall|all)\b"
 _LABEL_COLUMNS = 3
 _CHECKED_COLUMNS = 8
@@ -165,7 +165,7 @@ def without_summaries(table: Table, values: Sequence[int], holds: Holds) -> Tabl
         odd = read_dates(table.column(dates[0]), table.header[dates[0]])[0].isna()
         labels = [*dates, *texts]
         for row in np.flatnonzero(odd).tolist():
-            marked[row] = any(SPEAKS_OF_STATISTIC.search(table.text(row, column)[:60]) for column in labels)
+            marked[row] = any(_SPEAKS_OF_STATISTIC.search(table.text(row, column)[:60]) for column in labels)
     else:
         odd = _unlike_the_others(table, texts)
     marked[_at_the_ends(table, texts, holds, plain=bool(dates) or holds == "decisions")] = True

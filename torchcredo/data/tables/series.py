@@ -127,14 +127,17 @@ def fold(frame: pd.DataFrame, table: Table, names: Mapping[str, list[str]]) -> p
     start = clock.normalize() - pd.to_timedelta(clock.day_of_week * (per == "week"), unit="D")
     offsets = [clock - start]
     if keys and counts_periods(keys[0].name):
-        offsets.append(keys.pop(0))
-    periods, _ = pd.MultiIndex.from_arrays(offsets).factorize(sort=True)
+        # Padded with zeros, so that H2 comes before H10.
+        offsets.append(keys.pop(0).map(lambda label: re.sub(r"\d+", lambda number: number[0].zfill(6), str(label))))
+    periods, marks = pd.MultiIndex.from_arrays(offsets).factorize(sort=True)
     cases, labels = pd.MultiIndex.from_arrays([start, *keys]).factorize(sort=True)
     # A whole case has the periods that most cases have, each once, and no others.
     is_usual = 2 * np.bincount(periods) >= len(labels)
     count = is_usual.sum()
     if len(is_usual) == 1 and names.keys().isdisjoint(frame):
         return frame
+    if marks.nlevels > 1 and marks.get_level_values(1)[is_usual].str.replace(r"\d", "", regex=True).nunique() > 1:
+        raise ValueError(f"The order of the periods in {source} is unclear. Number them, or write each like 17:00.")
     sizes = np.bincount(cases)
     is_counted = is_usual[periods] & ~pd.Index(cases * len(is_usual) + periods).duplicated()
     is_whole = (sizes == count) & (np.bincount(cases, is_counted) == count)
