@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -246,7 +245,7 @@ class Monitor(Reportable):
         Raises:
             ValueError: If one of them is not waiting. Nothing is changed.
         """
-        self._stream.ledger.drop([cases] if isinstance(cases, Integral) else cases, labels)
+        self._stream.ledger.drop(cases if cases is None or isinstance(cases, Iterable) else [cases], labels)
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each settled case, under its label or number.
@@ -373,15 +372,13 @@ class Monitor(Reportable):
         tolerance = stream.config.tolerance
         decisions = torch.tensor([entry.decision for entry in stream.ledger.waiting.values()], dtype=torch.float64)
         fixed = stream.policy.point if isinstance(stream.policy, FixedRule) else None
-        labels = problem.labels_of
-        if fixed is not None and stream.name is not None:
-            labels = labeller(problem, Decisions(fixed[None]), [stream.name], torch.float64)
+        named = None if fixed is None else Decisions(fixed[None])
         return Timeline(
             settled=self.to_frame(),
             waiting=self.waiting,
             decisions=decisions.reshape(-1, problem.dim),
             fixed_decision=fixed,
-            labels=labels,
+            labels=labeller(problem, named, [stream.name] if stream.name else None, torch.float64),
             variables=problem.names,
             terms=Wording(tolerance.epsilon, tolerance.relative, problem.exact, problem.maximize, self.unit),
             certificate=self.certificate,
@@ -399,7 +396,7 @@ class Monitor(Reportable):
         labels = {
             "Corrected after they first came: {}.": corrected,
             "Not advised, but counted as if the rule had been followed: {}.": unadvised,
-            "Not advised, and not counted: {}.": [label for label in ledger.missed if not ledger.by_label[label]],
+            "Not advised, and not counted: {}.": list(ledger.missed.values()),
         }
         notes = [note.format(some_labels([*dict.fromkeys(own)][::-1])) for note, own in labels.items() if own]
         if self._stream.carried:

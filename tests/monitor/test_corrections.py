@@ -125,7 +125,7 @@ def test_an_alarm_that_typos_set_off_ends_with_them():
 
 def test_the_rows_that_it_started_from_are_never_counted_again(start):
     monitor = start()
-    with pytest.warns(ReusedRowsWarning, match="done with 2026-04-10"):
+    with pytest.warns(ReusedRowsWarning, match="started from 2026-04-10"):
         assert monitor.predict(x=X[99:100]).cases == [-1]
     with pytest.warns(CorrectionWarning, match="start a new monitor"):
         monitor.observe(spoilt(Y, 50)[:110])
@@ -150,6 +150,8 @@ def test_unlabelled_calibration_rows_that_come_again_are_warned_of():
 def test_missed_days_are_absorbed_as_not_advised(start):
     monitor = start()
     monitor.predict(x=X[110:111])
+    with pytest.raises(ValueError, match="run backwards"):
+        monitor.observe(Y[:113][::-1], x=X)
     with pytest.warns(tc.CredoWarning, match="No advice was given for 2026-04-22, 2026-04-23"):
         monitor.observe(Y[:113], x=X[105:])
     frame = monitor.to_frame()

@@ -81,8 +81,8 @@ class Ledger:
     """The labelled rows that were fitted or calibrated on, and the dropped cases."""
     superseded: list[Entry] = field(default_factory=list)
     """Entries as they stood before a correction."""
-    missed: list[Hashable] = field(default_factory=list)
-    """The labels of outcomes that came with nothing from which their cases could be decided."""
+    missed: dict[Hashable, Hashable] = field(default_factory=dict)
+    """By their keys, the labels of outcomes that came with nothing from which their cases could be decided."""
     cases_seen: int = 0
 
     def __iter__(self) -> Iterator[Entry]:
@@ -101,6 +101,8 @@ class Ledger:
         """Give a new case its number, and let it wait."""
         if "by_label" in vars(self):
             self.by_label.add(entry.label, entry)
+        if self.missed and self.missed.pop(label_key(entry.label), None) is not None:
+            entry.advised = False
         entry.case = self.cases_seen
         self.cases_seen += 1
         self.waiting[entry.case] = entry
@@ -125,11 +127,11 @@ class Ledger:
         for number in sorted(dropped):
             self.close(self.waiting.pop(number))
 
-    def before_start(self, rows: list[Entry]) -> list[Entry]:
+    def before_start(self, rows: list[Entry]) -> dict[Entry, None]:
         """Those that are dated before the last of the rows from which the monitor started."""
         days = (day_of(entry.label) for entry in self.closed if entry.case < 0) if rows else ()
         start = max(filter(None, days), default=None)
-        return [row for row in rows if start and (day_of(row.label) or start) < start]
+        return dict.fromkeys(row for row in rows if start and (day_of(row.label) or start) < start)
 
     def match_cases(self, rows: list[Entry]) -> dict[Entry, Entry]:
         """The entry that each row repeats or corrects. The other rows are new cases."""

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
-from ..core.diagnostics import CorrectionWarning, ReusedRowsWarning, issue, warn
+from ..core.diagnostics import CorrectionWarning, CredoWarning, ReusedRowsWarning, issue, warn
 from ..core.progress import track
 from ..data.cases import Cases, Rows
 from ..data.conversion import ArrayLike, as_rows
-from ..data.labels import ByLabel, labels_of, names_cases, row_names, some_labels
+from ..data.labels import ByLabel, check_oldest_first, label_key, labels_of, names_cases, row_names, some_labels
 from ..programs.base import Decisions
 from .calibration import Calibration, check_fresh
 from .config import Columns, Config, points_of
@@ -34,6 +34,24 @@ _LEVEL_RATE_SHARE = 0.5
 _CONFIDENCE = 0.95
 _INPUTS = ("known", "checksum", "decision", "rounding", "score", "quantile", "scale", "infeasible")
 _OUTCOME = ("y", "y_rounding", "censored", "objective", "regret", "failed")
+
+_CORRECTED = (
+    "which came again with other values, and worked out the later readings anew. The earlier ones stay on record. If "
+    "these are different cases, give each a label of its own."
+)
+_NOT_AMENDED = (
+    "The outcomes of {} are not those that the monitor started from, which it keeps. To correct them, start a new "
+    "monitor."
+)
+_NOT_ADVISED = "No advice was given for {}. They count as if the rule had been followed."
+_NOT_COUNTED = (
+    "No advice was given for {}, and their outcomes are not counted, since what was known before deciding is missing. "
+    "To count them, give that beside the outcomes."
+)
+_OVERDUE = (
+    "Later cases are settled, but there is no outcome yet for {}. If bad outcomes go missing more often than good "
+    "ones, the risks are too low. Give them when they come, or drop those that never will."
+)
 
 
 @dataclass(eq=False)
@@ -107,37 +125,17 @@ class Stream:
         rows = case_entries(cases, labels)
         self._decide(rows, cases, one_by_one=False)
         matches = ledger.match_cases(rows) if named else {}
-        changed = {row: old for row, old in matches.items() if not old.same_inputs(row)}
-        too_late = [row for row, old in changed.items() if old.case not in ledger.waiting]
-        for row in too_late:
-            _copy(changed[row], row, _OUTCOME)
-        self._score(too_late)
-
-        for row, old in changed.items():
-            ledger.superseded.append(replace(old, corrected="inputs"))
-            _copy(row, old, _INPUTS + _OUTCOME)
-            if old.case in ledger.waiting:
-                self._issue(old)
-            else:
-                # The decision that is now on record was never advised, and the replay gives it a reading.
-                old.advised = False
-                old.after = max(old.after, sum(entry.closed for entry in ledger.settled))
-                old.risk = math.nan
-        self._amend(list(changed.values()), "inputs")
-        missed = ByLabel((label, label) for label in ledger.missed)
+        self._correct_inputs({row: old for row, old in matches.items() if not old.same_inputs(row)})
+        done_with = [row for row, old in matches.items() if old.closed]
         for row in rows:
             if row not in matches:
-                row.advised = not missed[row.label]
                 ledger.add(row)
-            if row not in matches or matches[row].closed:
                 self._issue(row)
-        if reused := [row.label for row, old in matches.items() if old.closed]:
-            warn(
-                f"The monitor is done with {some_labels(reused)}: it started from them, or dropped them. They get "
-                "readings, but do not wait for outcomes.",
-                ReusedRowsWarning,
-            )
-        return [row if row not in matches or matches[row].closed else matches[row] for row in rows]
+        for row in done_with:
+            del matches[row]
+            self._issue(row)
+        _warn_of(done_with, "The monitor started from {}, or dropped them. They do not wait.", ReusedRowsWarning)
+        return [matches.get(row, row) for row in rows]
 
     def observe(
         self, seen: Rows, labels: Sequence[Hashable], inputs: Callable[[], Cases | None], *, named: bool, strict: bool
@@ -147,19 +145,18 @@ class Stream:
         rows = [Entry(label) for label in labels]
         note_outcomes(rows, seen)
         matches = ledger.match_outcomes(rows, named=named)
-        unknown = [row for row, old in matches.items() if old is None]
-        early = dict.fromkeys(ledger.before_start(unknown))
-        unknown = [row for row in unknown if row not in early]
-        absorbed = self._decide_late(unknown, inputs() if unknown else None, labels)
-        missed = [row.label for row in unknown if row not in absorbed]
+        early = ledger.before_start([row for row, old in matches.items() if old is None])
+        unknown = [row for row, old in matches.items() if old is None and row not in early]
+        absorbed = self._decide_late(unknown, inputs(), labels) if unknown else {}
+        missed = [row for row in unknown if row not in absorbed]
         if missed and strict:
             raise ValueError(
-                f"y has outcomes for {some_labels(missed)}, which were never decided. The oldest waiting cases are "
-                f"{some_labels([entry.label for entry in ledger.waiting.values()])}. If days were missed, give their "
-                "cases too, as to predict, or pass strict=False. If only the labels are wrong, pass y.to_numpy()."
+                f"y has outcomes for {_labels(missed)}, which were never decided. The oldest waiting cases are "
+                f"{_labels(ledger.waiting.values())}. If days were missed, give their cases too, as to predict, or "
+                "pass strict=False. If only the labels are wrong, pass y.to_numpy()."
             )
-        changed = {row: old for row, old in matches.items() if old is not None and not old.same_outcome(row)}
-        refused = [changed.pop(row).label for row, old in list(changed.items()) if old.closed]
+        differing = {row: old for row, old in matches.items() if old is not None and not old.same_outcome(row)}
+        changed = {row: old for row, old in differing.items() if not old.closed}
         for row, old in changed.items():
             _copy(old, row, _INPUTS)
         self._score([*changed, *absorbed])
@@ -172,24 +169,29 @@ class Stream:
                 old.label = row.label
                 ledger.by_label.add(old.label, old)
         self._amend(corrected, "outcome")
-        due = [changed.get(row, row) for row in rows if row in absorbed or row in changed]
-        due = [entry for entry in due if entry in absorbed or entry.case in ledger.waiting]
-        for entry in due if absorbed else sorted(due, key=lambda entry: entry.case):
+        due = sorted((old for old in changed.values() if old.case in ledger.waiting), key=lambda entry: entry.case)
+        if absorbed:
+            pending = {*due, *absorbed}
+            due = [entry for row in rows if (entry := changed.get(row, row)) in pending]
+        for entry in due:
             if entry in absorbed:
                 ledger.add(entry)
                 self._issue(entry)
             self._settle(entry)
-        noted = ByLabel((label, label) for label in ledger.missed)
-        missed = [label for label in missed if not noted[label]]
-        ledger.missed += missed
         for row in early:
             ledger.close(row)
-        if early:
-            warn(f"Left out, as the monitor started from later rows: {some_labels([row.label for row in early])}.")
-        self._warn_of_gaps(due, [entry.label for entry in absorbed if not entry.advised], missed, refused)
+        missed = [row for row in missed if label_key(row.label) not in ledger.missed]
+        ledger.missed |= {label_key(row.label): row.label for row in missed}
+
+        latest = max((entry.case for entry in due), default=-1)
+        _warn_of([entry for entry in ledger.waiting.values() if entry.case < latest], _OVERDUE)
+        _warn_of([entry for entry in absorbed if not entry.advised], _NOT_ADVISED)
+        _warn_of(missed, _NOT_COUNTED)
+        _warn_of(early, "Left out, as the monitor started from later rows: {}.")
+        _warn_of([row for row in differing if row not in changed], _NOT_AMENDED, CorrectionWarning)
 
     def backtest(self, rows: Rows, delay: int, carry: Carry | None) -> None:
-        """As `predict` and `observe` one row at a time, each outcome `delay` cases late. Only the readings go so."""
+        """As `predict` and `observe` one row at a time, each outcome `delay` cases late, but in batches."""
         cases = rows.cases
         decisions = None
         if carry is not None:
@@ -275,7 +277,7 @@ class Stream:
         alike = not past.differ and past.groups is None
         if alike:
             cases = Cases(len(labels))
-        if cases is None or not rows:
+        if cases is None:
             return {}
         if names_cases(cases.labels):
             labels = cases.labels.tolist()
@@ -285,6 +287,9 @@ class Stream:
         found = {row: places[row.label][0] for row in rows if places[row.label]}
         if not found:
             return {}
+        import pandas as pd
+
+        check_oldest_first(pd.Index([row.label for row in found]))
         cases = cases[torch.tensor(list(found.values()), device=self.config.device)]
         y = self.calibration.rows.y.new_tensor([row.y for row in found])
         if not names_cases(past.labels):
@@ -357,7 +362,7 @@ class Stream:
     def _replay(self, *, revise: bool) -> None:
         """Learn from the settled cases afresh. To `revise` is to work out each reading again, at its own moment."""
         self.surcharge, self.level, self.alarm = deepcopy(self.origin)
-        self._running = defaultdict(_without_rows)
+        self._running: dict[Hashable, tuple[VennAbers, ConformalQuantile]] = defaultdict(_without_rows)
         for group, (risk, regret) in self.calibrators.items():
             counts = (table.to("cpu", copy=True) for table in (risk.levels, risk.rows, risk.failures))
             self._running[group] = VennAbers(*counts), ConformalQuantile(regret.excesses.cpu())
@@ -370,6 +375,25 @@ class Stream:
                 self._revise(entry)
             if settled is not None and not settled.closed:
                 self._learn(settled)
+
+    def _correct_inputs(self, changed: dict[Entry, Entry]) -> None:
+        """Each row, which has been decided, replaces what its entry knew before."""
+        ledger = self.ledger
+        too_late = [row for row, old in changed.items() if old.case not in ledger.waiting]
+        for row in too_late:
+            _copy(changed[row], row, _OUTCOME)
+        self._score(too_late)
+        for row, old in changed.items():
+            ledger.superseded.append(replace(old, corrected="inputs"))
+            _copy(row, old, _INPUTS + _OUTCOME)
+            if old.case in ledger.waiting:
+                self._issue(old)
+            else:
+                # The decision that is now on record was never advised, and the replay gives it a reading.
+                old.advised = False
+                old.after = max(old.after, sum(entry.closed for entry in ledger.settled))
+                old.risk = math.nan
+        self._amend(list(changed.values()), "inputs")
 
     def _amend(self, corrected: list[Entry], what: str) -> None:
         """After corrections, a settled case keeps the reading that it was given, and a waiting one gets a new one."""
@@ -384,38 +408,16 @@ class Stream:
             if (entry.risk, entry.regret_bound) != (entry.revised_risk, entry.revised_regret_bound):
                 ledger.superseded.append(replace(entry, corrected="reading"))
                 entry.risk, entry.regret_bound = entry.revised_risk, entry.revised_regret_bound
-        done = {"inputs": "decided again", "outcome": "scored again"}[what]
-        warn(
-            f"Corrected the {what} of {some_labels([entry.label for entry in corrected])}, which came again with other "
-            f"values. Each was {done}, and the later readings were worked out anew. The earlier ones stay on record.",
-            CorrectionWarning,
-            remedy="If these are different cases, give each a label of its own.",
-        )
+        _warn_of(corrected, f"Corrected the {what} of {{}}, {_CORRECTED}", CorrectionWarning)
 
-    def _warn_of_gaps(
-        self, settled: list[Entry], unadvised: list[Hashable], missed: list[Hashable], refused: list[Hashable]
-    ) -> None:
-        if unadvised:
-            warn(f"No advice was given for {some_labels(unadvised)}. They count as if the rule had been followed.")
-        if missed:
-            warn(
-                f"No advice was given for {some_labels(missed)}, and their outcomes are not counted, since what was "
-                "known before deciding is missing.",
-                remedy="To count them, give that beside the outcomes.",
-            )
-        if refused:
-            warn(
-                f"The outcomes of {some_labels(refused)} are not those that the monitor started from, which it keeps.",
-                CorrectionWarning,
-                remedy="To correct them, start a new monitor.",
-            )
-        latest = max((entry.case for entry in settled), default=-1)
-        if overdue := [entry.label for entry in self.ledger.waiting.values() if entry.case < latest]:
-            warn(
-                f"Later cases are settled, but there is no outcome yet for {some_labels(overdue)}. If bad outcomes go "
-                "missing more often than good ones, the risks are too low.",
-                remedy="Give them when they come, or drop those that never will.",
-            )
+
+def _warn_of(entries: Collection[Entry], message: str, kind: type[CredoWarning] = CredoWarning) -> None:
+    if entries:
+        warn(message.format(_labels(entries)), kind)
+
+
+def _labels(entries: Iterable[Entry]) -> str:
+    return some_labels([entry.label for entry in entries])
 
 
 def _without_rows() -> tuple[VennAbers, ConformalQuantile]:

@@ -46,14 +46,17 @@ def write_monitor(path: FilePath, stream: Stream, metadata: State) -> None:
     if state["calibration"] is None:
         raise ValueError("The model has changed since this monitor was made, so it cannot be saved.")
     ledger = stream.ledger
+    surcharge, level, alarm = stream.origin
     state["monitor"] = {
         "policy": _policy_state(stream.policy, stream.config, stream.calibration.rows.cases),
         "scoring": stream.simulator and _simulator_state(stream.simulator),
         "evidence": [_evidence_state(group, *pair) for group, pair in stream.calibrators.items()],
-        **dict(zip(("surcharge", "level", "alarm"), map(asdict, stream.origin), strict=True)),
+        "surcharge": asdict(surcharge),
+        "level": asdict(level),
+        "alarm": asdict(alarm),
         "waiting": _columns(list(ledger.waiting.values())),
         **{name: _columns(getattr(ledger, name)) for name in ("settled", "closed", "superseded")},
-        "missed": list(map(case_label_state, ledger.missed)),
+        "missed": list(map(case_label_state, ledger.missed.values())),
         "cases_seen": ledger.cases_seen,
         "name": stream.name,
         "carried": stream.carried,
@@ -135,7 +138,7 @@ def _ledger(state: State, metadata: State) -> Ledger:
     ledger = Ledger(waiting, _entries(state["settled"]), cases_seen=state["cases_seen"])
     if "closed" not in state:
         return migrated_ledger(ledger, metadata)
-    missed = list(map(label_from_state, state["missed"]))
+    missed = {label_key(label): label for label in map(label_from_state, state["missed"])}
     return replace(ledger, closed=_entries(state["closed"]), superseded=_entries(state["superseded"]), missed=missed)
 
 
