@@ -59,7 +59,10 @@ def ending(child):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("TORCHCREDO_MONTHS", "1"))))
 def test_a_month_of_mishaps_ends_as_a_clean_run_does(run, trips, seed):
     trips[:170].to_csv("past.csv", index=False)
-    assert run("backtest routes.lp past.csv --covariates load,weather --warmup 0.9 --save m.monitor").code == 0
+    assert (
+        run("backtest routes.lp past.csv --covariates load,weather --warmup 0.9 --samples 20 --save m.monitor").code
+        == 0
+    )
     Path("clean.monitor").write_bytes(Path("m.monitor").read_bytes())
     random = np.random.default_rng(seed)
     mishaps = random.permutation(["repeat", "typo", "forecast", "gap", "overlap", "kill"] * 5)

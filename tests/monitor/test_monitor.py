@@ -217,6 +217,20 @@ def test_a_backtest_on_the_calibration_rows_is_warned_of():
         WORLD.credo(None).backtest(FIRST, y, **cases)
 
 
+@pytest.mark.parametrize(
+    ("name", "aim"),
+    [("recourse", {"by": "cvar", "level": 0.3}), ("demand", {"by": "cost", "service_level": 0.8}), ("searched", {})],
+)
+def test_the_rule_of_any_advice_is_saved_as_data(name, aim, tmp_path):
+    credo = WORLDS[name].credo(tc.ResidualModel(), num_samples=8)
+    cases = WORLDS[name].rows(10, 7)[1]
+    advice = credo.recommend(**cases, **aim)
+    credo.monitor(advice).save(tmp_path / "monitor")
+    reading = tc.Monitor.load(tmp_path / "monitor").predict(**cases)
+    assert len(advice.decisions.unique(dim=0)) > 1
+    torch.testing.assert_close(reading[:3], (advice.decisions, advice.risk, advice.regret_bound))
+
+
 def test_a_file_needs_the_policy_that_it_followed_and_its_own_loader(tmp_path):
     credo = WORLD.credo(None)
     credo.monitor(cheapest).save(tmp_path / "monitor")

@@ -55,6 +55,16 @@ def test_carry_is_a_loop_in_which_each_case_leaves_the_next_its_stock(plain_shop
     assert "no guarantee" in content["finding"]
 
 
+def test_advice_that_values_what_is_left_costs_what_the_best_order_up_to_rule_does():
+    credo, demand = shop(2), DEMAND[340:]
+    advice = credo.recommend(known=[[0.0]], by="cost")
+    monitor = credo.backtest(advice, demand, known=[0.0], carry=carry)
+    total, stock = monitor.total_objective, monitor.to_frame()["known[0]"]
+    sold = np.minimum(demand, demand.T)
+    best = (2 * sold + 6 * (demand.T - sold) + 0.2 * (demand - sold)).sum(1).min()
+    assert best <= total + 2 * stock.sum() <= 1.03 * best
+
+
 @pytest.mark.parametrize(
     ("known", "step", "message"),
     [

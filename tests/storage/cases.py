@@ -43,26 +43,42 @@ def stock_rows(count, seed):
     return 10 + 2 * x + random.normal(size=x.shape), {"x": x, "known": random.uniform(0, 2, x.shape)}
 
 
-def wider_fixture():
+def shop_days():
+    """Ninety days with a text covariate. On every tenth the demand was not seen."""
+    y, cases = stock_rows(90, 4)
+    days = pd.date_range("2025-01-01", periods=90, name="day")
+    x = pd.DataFrame({"heat": cases["x"][:, 0], "kind": ["work", "work", "rest"] * 30}, days)
+    censored = pd.Series(np.arange(90) % 10 == 0, days)
+    demand = pd.DataFrame(y, days, ["demand"]).mask(censored, axis=0)
+    return {"y": demand, "x": x, "known": pd.DataFrame(cases["known"], days, ["stock"]), "censored": censored}
+
+
+def between(start, end, *names):
+    return {name: table[start:end] for name, table in shop_days().items() if name in names or not names}
+
+
+def shop_fixture():
     """Order now at 1, or later at 3."""
     sides = {"uncertain": {"b_ub": [[-1]]}, "known": {"b_ub": [[1]]}}
     problem = tc.LinearProgram([[-1, -1]], [0], bounds=(0, None), cost=[1, 3], recourse=[1], **sides)
-    credo = tc.Credo(problem, tc.ForestModel(3), relative_epsilon=0.25, num_samples=8, score="rivals")
-    train, train_cases = stock_rows(30, 0)
-    y, cases = stock_rows(40, 1)
-    return credo.fit(train, **train_cases).calibrate(y, **cases)
+    credo = tc.Credo(problem, tc.ForestModel(3), relative_epsilon=0.25, num_samples=8)
+    return credo.fit(**between(0, 30)).calibrate(**between(30, 75))
 
 
 def monitor_fixture():
-    """Five settled cases, and two that wait."""
-    credo = wider_fixture()
-    y, cases = stock_rows(7, 2)
-    monitor = credo.monitor(credo.recommend(**cases), rate=0.125)
-    monitor.predict(**cases, labels=list("abcdefg"))
-    monitor.observe(y[:5])
+    """Six days of a backtest, one of them corrected; a day with no advice; one that is not counted; two that wait."""
+    credo = shop_fixture()
+    past = between(75, 81)
+    past["y"] = past["y"].mul([1, 10, 1, 1, 1, 1], axis=0)
+    monitor = credo.backtest(credo.recommend(**between(75, 76, "x", "known"), by="cost"), **past, rate=0.125)
+    monitor.observe(**between(0, 82))
+    monitor.observe(**between(82, 83, "y"), strict=False)
+    monitor.predict(**between(83, 85, "x", "known"))
     return monitor
 
 
 if __name__ == "__main__":
-    wider_fixture().save(sys.argv[1])
+    shop_fixture().save(sys.argv[1])
     monitor_fixture().save(sys.argv[2])
+    reading = monitor_fixture().predict(**between(85, 88, "x", "known"))
+    print(reading.decisions[:, 0].tolist(), reading.risk.tolist())

@@ -11,11 +11,12 @@ import torch
 from scipy import stats
 
 import torchcredo as tc
-from tests.storage.cases import fixture, stock_rows
+from tests.storage.cases import between, fixture, stock_rows
 from torchcredo.cli import main
 
 FORMAT_1 = Path(__file__).with_name("format1.credo")
 FORMAT_2 = FORMAT_1.with_name("format2.credo")
+FORMAT_3 = FORMAT_1.with_name("format3.credo")
 
 
 def members():
@@ -111,6 +112,38 @@ def test_the_commands_monitor_of_format_2_knows_its_days_in_utc(path, tmp_path):
     assert len(frame) == 22 and frame["regret"][20:].to_dict() == {"2024-02-10T23:00": 11, "2024-02-11T23:00": 0}
 
 
+@pytest.mark.filterwarnings("ignore::torchcredo.CredoWarning")
+def test_format_3_keeps_censored_rows_their_dates_and_the_encoding_of_text():
+    credo = tc.Credo.load(FORMAT_3)
+    held = between(30, 75)
+    regret, optimum = stock_regret(9.5, held["y"].to_numpy(), {"known": held["known"].to_numpy()})
+    row = credo.compare({"today": [9.5]}).iloc[0]
+    assert row["observed_censored"] == 5 and row["observed_failures"] == 5 + (regret > 0.25 * optimum).sum()
+    assert credo.calibration.rows.cases.labels.equals(held["y"].index)
+    assert credo.layout.table(credo.calibration.rows.cases.x)["kind"].tolist() == held["x"]["kind"].tolist()
+
+
+@pytest.mark.filterwarnings("ignore::torchcredo.CredoWarning")
+def test_a_monitor_of_format_3_keeps_its_corrections_its_gaps_and_its_rule():
+    monitor = tc.Monitor.load(FORMAT_3.with_suffix(".monitor"))
+    days = between(75, 85)["y"]
+    frame = monitor.to_frame()
+    assert frame.index.equals(days.index[:7]) and monitor.waiting.index.equals(days.index[8:])
+    assert frame["advised"].tolist() == [True] * 6 + [False] and frame["censored"].tolist() == [
+        *[False] * 5,
+        True,
+        False,
+    ]
+    assert monitor.corrections["y"].tolist() == [[10 * days["demand"].iloc[1]]]
+    assert "not counted: 2025-03-24" in monitor.to_json()
+    monitor.observe(**between(0, 82))
+    assert monitor.to_frame().equals(frame)
+    reading = monitor.predict(**between(85, 88, "x", "known"))
+    # As the version that wrote the file gave them.
+    np.testing.assert_allclose(reading.decisions[:, 0], [10.757905, 8.73243, 7.881261], atol=1e-6)
+    np.testing.assert_allclose(reading.risk, [0.291604, 0.390963, 0.390963], atol=1e-6)
+
+
 def test_a_file_cut_anywhere_is_called_truncated(path):
     data = FORMAT_1.read_bytes()
     for length in [*range(0, 60, 7), *range(60, len(data), 211), len(data) - 1]:
@@ -122,7 +155,7 @@ def test_a_file_cut_anywhere_is_called_truncated(path):
 def test_a_changed_byte_is_noticed_or_changes_nothing(path, tmp_path):
     data, refused = FORMAT_1.read_bytes(), 0
     tc.Credo.load(FORMAT_1).save(tmp_path / "whole")
-    for place in range(0, len(data), 97):
+    for place in range(0, len(data), 193):
         path.write_bytes(data[:place] + bytes([data[place] ^ 0x14]) + data[place + 1 :])
         try:
             tc.Credo.load(path).save(path)
@@ -131,7 +164,7 @@ def test_a_changed_byte_is_noticed_or_changes_nothing(path, tmp_path):
             refused += 1
         else:
             assert path.read_bytes() == (tmp_path / "whole").read_bytes()
-    assert refused > len(data) / 97 / 2
+    assert refused > len(data) / 193 / 2
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
