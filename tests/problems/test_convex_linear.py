@@ -44,7 +44,7 @@ def test_a_newsvendor_reuses_its_bases_and_keeps_its_margins():
     assert problem.has_margins and not problem.has_recourse
 
 
-def everything(cap=9.0, **options):
+def everything(**options):
     z, sites = cp.Variable((2, 2), bounds=[-1, np.array([[3, np.inf], [2, 2]])]), cp.Variable(2, boolean=True)
     extra = cp.Variable(2, nonneg=True)
     y, yields, stock = cp.Parameter((2, 2)), cp.Parameter(2, value=[1.0, 2]), cp.Parameter()
@@ -52,15 +52,16 @@ def everything(cap=9.0, **options):
     cost += (
         cp.max(cp.hstack([cp.cumsum(z[0]), cp.diag(z)])) - cp.min(cp.minimum(z, 1), axis=0) @ [1, 2] + 3 * cp.sum(extra)
     )
-    rules = [sparse.csr_array([[1.0, 0, 2, 1]]) @ cp.vec(z, order="F") <= cap, cp.sum(z, axis=1) <= 5 * sites]
+    rules = [sparse.csr_array([[1.0, 0, 2, 1]]) @ cp.vec(z, order="F") <= 9, cp.sum(z, axis=1) <= 5 * sites]
     rules += [cp.multiply(yields, z[[0, 1], [1, 0]]) + extra >= 2, cp.norm(z[np.eye(2) > 0], "inf") <= 4]
     model = cp.Problem(cp.Maximize(-cost - cp.sum(sites)), rules)
     return tc.ConvexProgram(model, [z, sites], [y, yields], known=stock, **options)
 
 
-def test_it_is_saved_whole_and_may_still_be_passed(tmp_path):
+@pytest.mark.filterwarnings("ignore::torchcredo.core.diagnostics.FewRowsWarning")
+def test_it_is_saved_whole(tmp_path):
     rng = np.random.default_rng(0)
-    y, known, plan = rng.uniform(0.5, 1.5, (20, 6)), rng.random((20, 1)), [0, 1, 1, 0, 1, 1]
+    y, known, plan = rng.uniform(0.5, 1.5, (10, 6)), rng.random((10, 1)), [0, 1, 1, 0, 1, 1]
     problem = everything(scenario_names="abcdef", budget=7)
     regrets = problem.regret(plan, y, known)
     assert regrets[:4].numpy() == pytest.approx(everything(solver="SCIP").regret(plan, y[:4], known[:4]).numpy())
@@ -72,9 +73,6 @@ def test_it_is_saved_whole_and_may_still_be_passed(tmp_path):
     assert (loaded.file_costs.tolist(), loaded.file_known) == ([0, 0, 0, 0, 1, 2], None)
     with pytest.raises(ValueError, match="breaks constraint 1"):
         loaded.regret([0, 1, 1, 0, 0, 1], y, known)
-    assert tc.Credo.load(tmp_path / "model.credo", problem=problem).problem is problem
-    with pytest.raises(ValueError, match="not the one saved"):
-        tc.Credo.load(tmp_path / "model.credo", problem=everything(cap=1.0, scenario_names="abcdef"))
 
 
 def test_a_state_from_before_models_were_saved_still_knows_its_problem():

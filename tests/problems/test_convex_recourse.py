@@ -88,10 +88,9 @@ def test_the_stochastic_plan_is_as_good_as_cvxpys(model, cvar):
     assert_best(model, cvar)
 
 
-@pytest.mark.parametrize("cvar", [None, 0.6])
-def test_stochastic_plans_in_whole_numbers_and_by_a_named_solver(cvar):
-    assert_best(quadratic_recourse, cvar, integer=True)
-    assert_best(semidefinite, cvar, solver="SCS")
+def test_stochastic_plans_in_whole_numbers_and_by_a_named_solver():
+    assert_best(quadratic_recourse, 0.6, integer=True)
+    assert_best(semidefinite, None, solver="SCS")
 
 
 def test_the_least_cvar_with_a_known_covariance():

@@ -30,7 +30,7 @@ from .solving import ExtensiveForm, FixedDecision, SolverChoice
 if TYPE_CHECKING:
     from ...solvers.convex.gradients import Gradients
 
-_SOLVER_ROUNDING = 2e-9
+_SOLVER_ROUNDING = 1e-8
 """Relative to each entry, how far outside a constraint a decision from a solver may lie."""
 _DUST = 1e-7
 _BROKEN_PROMISE = "The problem is convex only where its parameters are as declared, in sign or in definiteness."

@@ -40,7 +40,10 @@ class SolverChoice:
             return Linear(program, self.limits)
         if program.integer.any() or self.options or self.name not in (None, "CLARABEL"):
             return Named.for_program(program, self.name, self.options, self.limits)
-        batched = self.name is None and program.input_dim and ActiveSet.suits(program)
+        if not program.input_dim:
+            # An extensive form, in whose many curved cones Clarabel stalls if it is asked for more.
+            return Conic(program, time_limit=self.limits.time_limit, tolerance=1e-9 * bool(program.cones))
+        batched = self.name is None and ActiveSet.suits(program)
         return Conic(program, ActiveSet(program) if batched else None, self.limits.time_limit)
 
 

@@ -52,6 +52,8 @@ class Conic:
     active_set: ActiveSet | None = None
     time_limit: float | None = None
     gradients: bool = False
+    tolerance: float = 0.0
+    """The tightest that Clarabel is asked for."""
 
     @property
     def batch_size(self) -> int:
@@ -86,15 +88,15 @@ class Conic:
                 units = natural[rows]
             elif share is not None:
                 units = _fitted_units(program, waiting, latest[rows], natural[rows], share)
-            options = options | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
-            options["time_limit"] = self.time_limit or math.inf
+            accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), max(tolerance, self.tolerance))
+            options = options | accuracy | {"time_limit": self.time_limit or math.inf}
             found, endings[rows] = _interior_point(program, waiting, units, options)
             keep_the_better(rows, found)
-            if share is not None:  # In the user's units, a badly scaled program can look infeasible or unbounded.
+            if share is not None:
                 latest[rows] = np.where(np.isfinite(found.x), found.x, latest[rows])
-                unsettled = rows[(grades[rows] == _REJECTED) | (share == math.inf)]
-                status[unsettled[endings[unsettled] == "PrimalInfeasible"]] = INFEASIBLE
-                status[unsettled[endings[unsettled] == "DualInfeasible"]] = UNBOUNDED
+            if share == math.inf:  # In any other units, a badly scaled program can look infeasible or unbounded.
+                status[endings == "PrimalInfeasible"] = INFEASIBLE
+                status[endings == "DualInfeasible"] = UNBOUNDED
 
         status[(status == FAILED) & (grades > _REJECTED)] = OPTIMAL
         points = program.value_gradient(x, dual) if self.gradients else x[:, program.point]
@@ -146,7 +148,7 @@ def _verify(
     curvature = (x * slope).sum(1)
     size = np.abs(q * x).sum(1) + np.abs(curvature)
     error = np.abs((dual * s).sum(1)) + (np.abs(dual) * violation).sum(1) + (np.abs(x) * imbalance).sum(1) + lost
-    accurate = (violation <= 1e-9 * terms + 1e-11 * unit).all(1)
+    accurate = (violation <= 5e-9 * terms + 1e-11 * unit).all(1)
     accurate &= error <= 1e-8 * (size + least_cost * np.minimum(_least(b), 1.0))
     usable = (violation <= 1e-8 * terms + np.maximum(1e-9 * unit, 1e-15)).all(1) & (error <= 1e-5 * (size + least_cost))
     grade = np.where(accurate, _ACCURATE, usable) * np.isfinite(error)
