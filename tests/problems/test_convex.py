@@ -72,14 +72,26 @@ def test_solutions_and_margins_at_any_scale(scale, sense):
     assert (margins <= np.maximum(y.min(1), 0) + 1e-5).all()
 
 
-@pytest.mark.parametrize("upstream", [1.0, 1e-12])
-def test_solve_is_differentiable_even_for_tiny_gradients(upstream):
+@pytest.mark.parametrize(("scale", "upstream"), [(1.0, 1.0), (1.0, 1e-12), (1e-6, 1.0)])
+def test_solve_is_differentiable_even_for_tiny_costs_and_gradients(scale, upstream):
     y = torch.tensor([[-0.3, 0.5], [-0.6, -2.0]], requires_grad=True)
-    solution = ridge().solve(y)
+    problem = ridge(scale)
+    solution = problem.solve(scale * y)
     (upstream * solution.sum()).backward()
     assert solution.dtype == torch.float32
     assert torch.allclose(y.grad / upstream, torch.tensor([[-1.0, 0], [-1, 0]]), atol=1e-4)
-    assert ridge().solve(y[:0]).shape == (0, 2)
+    assert problem.solve(y[:0]).shape == (0, 2)
+    with torch.no_grad():
+        assert torch.equal(copy.deepcopy(problem).solve(scale * y), solution)
+
+
+def test_solve_says_when_it_has_no_gradient():
+    z, y = cp.Variable(3), cp.Parameter(3)
+    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(y @ z), [cp.PowCone3D(z[0], z[1], z[2], 0.3)]), z, y)
+    with pytest.raises(tc.SolverError, match="power cone"):
+        problem.solve(torch.tensor([1.0, 1, 0], requires_grad=True))
+    with pytest.raises(tc.SolverError, match="unbounded"):
+        problem.solve(torch.tensor([[1.0, 1, 0], [-1, 1, 0]], requires_grad=True))
 
 
 def test_an_unbounded_scenario_is_not_optimal():

@@ -93,6 +93,11 @@ def test_stochastic_plans_in_whole_numbers_and_by_a_named_solver():
     assert_best(semidefinite, None, solver="SCS")
 
 
+def test_a_stochastic_search_that_runs_out_of_time_says_so():
+    with pytest.raises(tc.SolverError, match="SCIP"):
+        problem_of(integer_recourse, time_limit=1e-7).solve_stochastic(Y, known=KNOWN)
+
+
 def test_the_least_cvar_with_a_known_covariance():
     w, returns, covariance = cp.Variable(2), cp.Parameter(2), cp.Parameter((2, 2), PSD=True)
     model = cp.Problem(cp.Maximize(returns @ w - cp.quad_form(w, covariance)), [w >= 0])

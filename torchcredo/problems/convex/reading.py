@@ -43,7 +43,7 @@ def own_values(given: Any) -> torch.Tensor | None:
     leaves = [] if given is None else _as_list(given)
     if all(_value_of(leaf) is None for leaf in leaves):
         return None
-    values = (np.zeros(leaf.size) if _value_of(leaf) is None else _value_of(leaf) for leaf in leaves)
+    values: list[Any] = [np.zeros(leaf.size) if _value_of(leaf) is None else _value_of(leaf) for leaf in leaves]
     parts = [np.ravel(value.toarray() if sparse.issparse(value) else value) for value in values]
     return torch.from_numpy(np.concatenate(parts).astype(np.float64))
 

@@ -124,7 +124,7 @@ class Stage:
         cause = "reached time_limit" if limits.time_limit else "ended"
         return (
             SolverWarning(
-                f"Some solves {cause} with a gap of up to {gaps.max():.3g}, so the risk may be too high.",
+                f"Some solves {cause} with a gap of up to {gaps.max():.3g}, so a risk may be too high, or a plan poor.",
                 "Allow more time, or make the largest coefficients smaller.",
             ),
         )

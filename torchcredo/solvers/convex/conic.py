@@ -90,12 +90,14 @@ class Conic:
                 units = _fitted_units(program, waiting, latest[rows], natural[rows], share)
             accuracy = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), max(tolerance, self.tolerance))
             options = options | accuracy | {"time_limit": self.time_limit or math.inf}
+            seemed_infeasible = endings == "PrimalInfeasible"
             found, endings[rows] = _interior_point(program, waiting, units, options)
             keep_the_better(rows, found)
             if share is not None:
                 latest[rows] = np.where(np.isfinite(found.x), found.x, latest[rows])
             if share == math.inf:  # In any other units, a badly scaled program can look infeasible or unbounded.
-                status[endings == "PrimalInfeasible"] = INFEASIBLE
+                is_unrefuted = seemed_infeasible & ~np.isin(endings, ["Solved", "AlmostSolved", "MaxTime"])
+                status[is_unrefuted | (endings == "PrimalInfeasible")] = INFEASIBLE
                 status[endings == "DualInfeasible"] = UNBOUNDED
 
         status[(status == FAILED) & (grades > _REJECTED)] = OPTIMAL
@@ -203,7 +205,9 @@ def _fitted_units(
     program: ConeProgram, instances: Instances, x: np.ndarray, natural: np.ndarray, share: float
 ) -> np.ndarray:
     cost = np.abs(x * instances.q).sum(1) + np.abs(x * program.P.times(instances.P, x)).sum(1)
-    doubling = np.where(cost > 0, cost, np.inf)[:, None] / np.abs(instances.q)
+    cost = np.where(cost > 0, cost, np.inf)[:, None]
+    curvature = program.P.times(np.abs(instances.P), np.ones_like(x))
+    doubling = np.minimum(cost / np.abs(instances.q), np.sqrt(cost / curvature))
     return np.asarray(np.maximum(np.abs(x), share * np.minimum(natural, doubling)))
 
 
