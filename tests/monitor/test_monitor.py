@@ -225,7 +225,7 @@ def test_the_rule_of_any_advice_is_saved_as_data(name, aim, tmp_path):
     credo = WORLDS[name].credo(tc.ResidualModel(), num_samples=8)
     cases = WORLDS[name].rows(10, 7)[1]
     advice = credo.recommend(**cases, **aim)
-    credo.monitor(advice).save(tmp_path / "monitor")
+    credo.monitor(advice, level=advice.level).save(tmp_path / "monitor")
     reading = tc.Monitor.load(tmp_path / "monitor").predict(**cases)
     assert len(advice.decisions.unique(dim=0)) > 1
     torch.testing.assert_close(reading[:3], (advice.decisions, advice.risk, advice.regret_bound))
