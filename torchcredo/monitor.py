@@ -14,6 +14,7 @@ from .core.diagnostics import AlarmWarning, warn, warn_once
 from .core.files import FilePath, locked
 from .core.progress import working
 from .data.cases import Cases, Rows
+from .data.checks import check_signs_as_before
 from .data.columns import is_numbering
 from .data.conversion import ArrayLike
 from .data.labels import check_oldest_first, labels_of, names_cases, some_labels
@@ -228,7 +229,9 @@ class Monitor(Reportable):
             return config.schema.read_cases(config.problem, given) if cases else None
 
         with self._working():
-            rows = config.schema.read_outcomes(y, censored, stream.calibration.rows.y.shape[1])
+            past = stream.calibration.rows.y
+            rows = config.schema.read_outcomes(y, censored, past.shape[1])
+            check_signs_as_before(rows.y, past, config.schema.columns.get("y"), "y")
             named = labels is not None or names_cases(rows.cases.labels)
             labels = labels_of(rows.cases.labels, len(rows)) if labels is None else list(labels)
             if len(labels) != len(rows):

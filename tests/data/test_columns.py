@@ -138,17 +138,27 @@ def test_an_ensemble_in_xarray_is_read_by_its_coordinates(routes, windy, rng):
 def test_draws_keep_their_labels_only_while_those_stay_true():
     draws = LabelledTensor.of(torch.tensor([1.0, 2.0]).expand(2, 2, 2).clone(), None, pd.Index(["b", "a"]))
 
+    turned = LabelledTensor.of(torch.ones(2, 2, 2), None, pd.Index(["a", "b"]))
+
     def first(values):
         return as_tensor(values, "samples", columns=["a", "b"]).flatten()[0].item()
 
     kept = [draws, draws[:, :1], draws[0], draws[:, None], draws.clamp(min=0).double(), 1 * draws, copy.deepcopy(draws)]
     kept += [torch.cat([draws, draws], 1), torch.stack([draws[0], draws[1]], dim=1)]
+    kept += [4 - (4 - draws), draws**1, torch.where(draws > 0, draws, 0), torch.maximum(torch.zeros(2), draws)]
     assert [first(values) for values in kept] == [2] * len(kept)
-    assert first(draws[..., [1, 0]]) == first(draws[:, :, [1, 0]]) == first(draws.flip(-1)) == 2
+    assert first(draws[..., [1, 0]]) == first(draws[:, :, [1, 0]]) == 2
+    for unlabelled in (draws.numpy, lambda: np.asarray(draws), lambda: draws.flip(-1)):
+        with pytest.warns(tc.CredoWarning, match=r"lose their labels, \['b', 'a'\]"):
+            unlabelled()
+    assert draws.mean((0, 1)).tolist() == [1, 2]
     with pytest.raises(ValueError, match="another order"):
-        torch.cat([draws, LabelledTensor.of(torch.ones(2, 2, 2), None, pd.Index(["a", "b"]))])
+        torch.cat([draws, turned])
+    with pytest.raises(ValueError, match="another order"):
+        draws + turned
     file = io.BytesIO()
-    torch.save(draws, file)
+    with pytest.warns(tc.CredoWarning, match="lose their labels"):
+        torch.save(draws, file)
     assert torch.equal(torch.load(io.BytesIO(file.getvalue())), draws)
     assert repr(draws).startswith("tensor(")
 
@@ -184,7 +194,8 @@ def test_a_table_whose_columns_are_the_levels_is_not_read_sideways(labels, rng):
 def test_a_model_that_was_fitted_on_hours_draws_in_the_problems_order():
     prices = pd.DataFrame([np.where(np.arange(24) == 2, 10, 50)] * 2, columns=pd.Index(range(24), name="hour"))
     credo = tc.Credo(tc.FiniteProblem(np.eye(24), names=HOURS), tc.PointModel().fit(prices))
-    assert credo.risk(np.eye(24), method="mc").argmin() == HOURS.index("run_2")
+    with pytest.warns(tc.CredoWarning, match="the model's draws are only numbered from 0"):
+        assert credo.risk(np.eye(24), method="mc").argmin() == HOURS.index("run_2")
 
 
 def test_problems_are_built_from_tables_of_any_library():

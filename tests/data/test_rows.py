@@ -96,22 +96,6 @@ def test_the_direction_of_time():
         check_oldest_first(DAYS[[0, 2, 1]])
 
 
-def test_a_demand_that_is_subtracted_in_a_stock_balance(rng):
-    pulp = pytest.importorskip("pulp")
-    model = pulp.LpProblem("stock")
-    order, rush, left = (model.add_variable(name, 0) for name in ("order", "rush", "left"))
-    model += order + 3 * rush + left
-    model += left == order + rush - 10, "demand"
-    problem = tc.LinearProgram.from_model(model, uncertain="demand", recourse=["rush", "left"])
-    demand = pd.DataFrame({"demand": rng.normal(10, 1, 30)})
-    with pytest.warns(tc.CredoWarning, match="'demand' is -10, but nearly every row of y has the opposite sign"):
-        tc.Credo(problem).calibrate(demand)
-    with pytest.warns(tc.CredoWarning, match="opposite sign"):
-        problem.solve_stochastic(demand)
-    tc.Credo(problem).calibrate(-demand)
-    tc.Credo(problem).calibrate(demand - 10)
-
-
 def test_columns_that_cannot_be_honoured(routes, windy, rng):
     _, y = windy
     for name, column in (("Probability", rng.random(200)), ("share", rng.dirichlet(np.ones(200)))):
@@ -154,9 +138,9 @@ def test_a_monitor_holds_outcomes_to_their_dates(routes, windy):
         credo.backtest([0, 1], y[:189:-1], x=x[:189:-1])
     monitor = credo.monitor([0, 1])
     monitor.predict(x=x[198:])
-    for late in (y.iloc[199], y[199:].reset_index().astype({"date": str})):
-        with pytest.raises(ValueError, match="labelled"):
-            monitor.observe(late)
+    for stranger in (y.iloc[195], y[195:196].reset_index().astype({"date": str})):
+        with pytest.raises(ValueError, match="2023-07-15, which were never decided"):
+            monitor.observe(stranger)
     monitor.observe(y.iloc[198])
     monitor.observe(pytest.importorskip("polars").from_pandas(y[199:].reset_index()))
     assert monitor.to_frame().index.tolist() == y.index[198:].tolist()
@@ -208,15 +192,3 @@ def test_numbers_that_name_cases_are_not_confused_with_other_numbers(routes):
     day = tc.FiniteProblem(np.eye(2), names=["run_1", "run_0"])
     counts = pd.DataFrame({0: range(8), 1: 5, "note": "fine"})
     assert read(day, counts).y[-1].tolist() == [5, 7]
-
-
-def test_the_signs_of_cvxpy_parameters_and_of_known_inputs(rng):
-    import cvxpy as cp
-
-    z, cost, limit = cp.Variable(), cp.Parameter(value=-3.0), cp.Parameter(value=2.0)
-    problem = tc.ConvexProgram(cp.Problem(cp.Minimize(cost * z), [z >= -9, z <= limit]), z, cost, known=limit)
-    positive = rng.uniform(1, 2, 9)
-    with pytest.warns(tc.CredoWarning, match="is -3, but nearly every row of y"):
-        read(problem, positive, known=positive)
-    with pytest.warns(tc.CredoWarning, match="is 2, but nearly every row of known"):
-        read(problem, -positive, known=-positive)

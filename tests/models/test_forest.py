@@ -65,6 +65,14 @@ def test_the_draws_are_training_rows_where_a_line_misleads():
     assert torch.isin(model.sample_common(100, x=[0.2, 0.8], generator=seeded()), y).double().mean() >= 0.89
 
 
+def test_with_one_yes_or_no_covariate_a_case_draws_evenly_from_its_group():
+    x = torch.arange(200.0) % 2
+    y = 50 * x + 20 * torch.randn(200, generator=seeded())
+    draws = tc.ForestModel(20).fit(y, x=x).sample(20_000, x=[0.0, 1.0], generator=seeded())[..., 0]
+    for group in (0, 1):
+        assert ks_2samp(draws[:, group], y[x == group]).statistic < 0.04
+
+
 def test_stratified_draws_have_the_same_law_and_steadier_tails():
     x = torch.rand(300, 3, generator=seeded(), dtype=torch.float64)
     y = x[:, 0] + torch.randn(300, generator=seeded(), dtype=torch.float64)

@@ -64,6 +64,18 @@ def test_a_labelled_forecast_follows_the_columns_of_y(tables):
     y, x = tables
     model = tc.PointModel(lambda contexts: pd.DataFrame({"ferry": [2] * len(contexts), "road": 1})).fit(y, x=x)
     assert forecast(model, x[:1]).tolist() == [[1, 2]]
+    hours = y.set_axis([7, 8], axis=1)
+    model = tc.PointModel(lambda contexts: pd.DataFrame({8: [2] * len(contexts), 7: 1})).fit(hours, x=x)
+    assert forecast(model, x[:1]).tolist() == [[1, 2]]
+
+
+def test_labels_of_a_model_that_do_not_match_are_not_passed_over_in_silence(tables):
+    y, x = tables
+    with pytest.warns(tc.CredoWarning, match="of the forecast do not match"):
+        tc.PointModel(lambda contexts: pd.DataFrame({"Ferry": [2] * len(contexts), "road": 1})).fit(y, x=x)
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2), names=["Ferry", "road"]), tc.PointModel().fit(y))
+    with pytest.warns(tc.CredoWarning, match="of the model's draws do not match"):
+        credo.risk([1, 0], method="mc")
 
 
 @pytest.mark.parametrize("name", MODELS)

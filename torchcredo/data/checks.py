@@ -3,16 +3,20 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ..core.diagnostics import warn
-from .columns import ArrayLike, Names, as_pandas, first_few, is_frame, is_numbering, match_labels, words
+from .columns import ArrayLike, Names, as_pandas, family, first_few, is_frame, is_numbering, match_labels, words
+from .conversion import to_numpy
 
 _WEIGHTS = {"probability", "probabilities", "prob", "likelihood", "weight", "weights"}
 
 
-def check_signs(values: np.ndarray, own: np.ndarray, names: Names | None, argument: str) -> None:
-    """Warn of columns of `values`, `[n, p]`, whose sign nearly always differs from the model's `own` value, `[p]`."""
-    agreement = np.sign(values) * np.sign(own)
+def check_signs(values: Tensor | None, own: Tensor | None, names: Names | None, argument: str) -> None:
+    """Warn of columns of `[..., p]` whose sign nearly always differs from the model's `own` value, `[p]`."""
+    if values is None or own is None:
+        return
+    agreement = np.sign(to_numpy(values.flatten(0, -2))) * np.sign(to_numpy(own))
     opposed = (agreement < 0).sum(0)
     suspects = np.flatnonzero((opposed >= 3) & (opposed >= 0.9 * (agreement != 0).sum(0)))
     if not len(suspects):
@@ -27,6 +31,20 @@ def check_signs(values: np.ndarray, own: np.ndarray, names: Names | None, argume
         "so that the value stands with the rows' sign: a demand alone on the right, as in order - left == 10, and a "
         "gain under Maximize. If the model's value is only a placeholder, give it the rows' sign.",
     )
+
+
+def check_signs_as_before(values: Tensor, past: Tensor, names: Names | None, argument: str) -> None:
+    """Warn of a column of `[m, p]` whose sign no `past` row has, though it would lie among those if it were negated."""
+    low, high = past.to(values.device).aminmax(dim=0)
+    negated = ((low >= 0) & (values < 0)) | ((high <= 0) & (values > 0))
+    negated &= (low <= -values) & (-values <= high)
+    suspects = (2 * negated.sum(0) > (values != 0).sum(0)).nonzero().flatten().tolist()
+    if suspects:
+        warn(
+            f"{argument} has the opposite sign to every calibration row in {_name(names, suspects[0])!r}. If it is "
+            "written otherwise than they were, its regrets are those of another problem.",
+            remedy="If so, give these outcomes again with the sign of the calibration rows.",
+        )
 
 
 def check_caps(values: np.ndarray, names: Names | None, argument: str) -> None:
@@ -55,11 +73,11 @@ def check_unused(table: ArrayLike, used: Names | None, argument: str) -> None:
     order = match_labels(frame.columns, used, argument)
     if order is None:
         return
-    families = {_family(frame.columns[place]) for place in order}
+    families = {family(frame.columns[place]) for place in order}
     rest = frame.iloc[:, sorted(set(range(frame.shape[1])) - set(order))].select_dtypes("number")
     further = []
     for label, column in rest.dropna(axis=1, how="all").items():
-        if None in _family(label) and _family(label) in families:
+        if None in family(label) and family(label) in families:
             further.append(label)
         elif _holds_weights(label, column):
             warn(
@@ -81,11 +99,6 @@ def _holds_weights(label: Any, column: Any) -> bool:
     title = set(words(label))
     named = bool(title) and title <= _WEIGHTS | {"scenario", "sample", "row"} and bool(title & _WEIGHTS)
     return named or (column.dtype.kind == "f" and abs(column.sum() - 1) < 1e-3)
-
-
-def _family(label: Any) -> tuple[str | None, ...]:
-    """Equal for labels that differ only in their numbers."""
-    return tuple(word if isinstance(word, str) else None for word in words(label))
 
 
 def _name(names: Names | None, column: Any) -> Any:

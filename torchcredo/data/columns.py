@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 from ..core.diagnostics import warn
@@ -42,16 +43,16 @@ def is_frame(value: ArrayLike) -> bool:
     return hasattr(value, "iloc") and value.ndim == 2
 
 
-def entry_labels(value: ArrayLike) -> Any:
+def row_labels(value: ArrayLike) -> Any:
+    """The labels of the rows, as a pandas index, or None."""
+    value = as_pandas(value)
+    return value.index if is_pandas(value) else getattr(value, "row_labels", None)
+
+
+def column_labels(value: ArrayLike) -> Any:
     """The labels along the last axis, as a pandas index: a frame's columns, or a Series' entries. Else None."""
-    if is_pandas(value):
-        return value.axes[-1]
-    return getattr(value, "column_labels", None)
-
-
-def column_names(value: ArrayLike) -> list[str] | None:
-    """The labels of a table's columns or of a Series' entries, if they are text."""
-    return as_text(entry_labels(as_pandas(value)))
+    value = as_pandas(value)
+    return value.axes[-1] if is_pandas(value) else getattr(value, "column_labels", None)
 
 
 def as_text(labels: Any) -> list[str] | None:
@@ -80,6 +81,11 @@ def words(label: Hashable) -> tuple[str | int, ...]:
     return tuple(int(word) if word[-1].isdecimal() else word for word in _WORD.findall(text))
 
 
+def family(label: Hashable) -> tuple[str | None, ...]:
+    """Equal for labels that differ only in their numbers, each of which becomes None."""
+    return tuple(word if isinstance(word, str) else None for word in words(label))
+
+
 def match_labels(labels: Names, names: Names, argument: str = "The table") -> list[int] | None:
     """The place of each name among the labels, or None if some name has none.
 
@@ -100,62 +106,83 @@ def match_labels(labels: Names, names: Names, argument: str = "The table") -> li
     return None
 
 
-def column_order(value: ArrayLike, names: Names | None, argument: str, noun: str = "columns") -> list[int] | None:
-    """The columns of `value` that hold `names`, or None if it is to be taken as it stands.
+def label_order(
+    labels: Any, names: Names | None, argument: str, *, strict: bool = False, noun: str = "columns"
+) -> list[int] | None:
+    """The place of each name among the labels, or None if the values are to be taken by position.
 
-    Text labels that lack a name are refused. Other labels that match nothing are taken by position, with a warning
-    where the position could be wrong. So are text labels that match nothing, outside pandas.
+    Labels that do not match are warned of where the position could be wrong. If `strict`, text is refused instead.
     """
-    labels = entry_labels(value)
     if labels is None or names is None or list(labels) == list(names):
         return None
     unlabelled = is_numbering(labels)
     if unlabelled and len(labels) != len(names):
         return None
     order = match_labels(labels, names, argument)
-    position = f"To match by position, pass {argument}.to_numpy()."
     if order is not None:
         if unlabelled and order != sorted(order) and as_text(names):
             warn(
                 f"The {noun} of {argument} are only numbered from 0. Each was matched to the name that has its "
                 f"number, and not by its position in {first_few(names)}.",
-                remedy=f"Name them, or their axis. {position}",
+                remedy="Label them with the names. An array is matched by position.",
             )
         return order
-    present = set(labels)
-    missing = [name for name in names if name not in present]
-    strict = is_pandas(value) and _CONVERTED not in value.attrs
-    if as_text(labels) and as_text(names) and (strict or len(missing) < len(names)):
+    if strict and as_text(labels) and as_text(names):
+        missing = [name for name in names if name not in labels]
         raise ValueError(
-            f"{argument} lacks the {noun} {first_few(missing)}; it has {first_few(labels)}. Add or rename them. "
-            f"{position}"
+            f"{argument} lacks the {noun} {first_few(missing)}; it has {first_few(labels)}. Add or rename them. To "
+            f"match by position, pass {argument}.to_numpy()."
         )
     doubtful = _numbered_out_of_order(names) if unlabelled else not is_numbering(names)
     if doubtful and len(labels) == len(names) > 1:
         warn(
             f"The {noun} {first_few(labels)} of {argument} do not match {first_few(names)}, so they were taken by "
             "position. If they stand in another order, the results are wrong.",
-            remedy=f"Name them alike. {position}",
+            remedy="Name them alike, or use an array, which has no labels.",
         )
     return None
 
 
-def in_order(value: ArrayLike, argument: str, names: Names | None) -> ArrayLike:
-    """A table with the columns, or a Series with the entries, that hold `names`; anything else as it is."""
-    value = as_pandas(value, names)
-    order = column_order(value, names, argument)
+def in_order(value: ArrayLike, argument: str, names: Names | None, axis: int = -1) -> ArrayLike:
+    """`value` with the columns that hold `names`, or with `axis=0` the rows. What has no labels stays as it is.
+
+    Text that lacks a name is refused. Only outside pandas is text that matches nothing taken by position.
+    """
+    value = as_pandas(value, names if axis else None)
+    labels = column_labels(value) if axis else row_labels(value)
+    if labels is None or names is None:
+        return value
+    strict = (is_pandas(value) and _CONVERTED not in value.attrs) or not set(labels).isdisjoint(names)
+    order = label_order(labels, names, argument, strict=strict, noun="columns" if axis else "labels")
     if order is None:
         return value
-    return value.take(order, axis=value.ndim - 1) if is_pandas(value) else value[..., order]
+    return value.take(order, axis=axis % value.ndim) if is_pandas(value) else value[..., order]
+
+
+def common_names(labelled: Mapping[str, Any], names: list[str] | None = None) -> list[str] | None:
+    """The order of what several arguments count along, such as the variables, from each one's labels or None.
+
+    It is that of `names`, or else of the first labels that are text. Other labels may be mere row numbers, so neither
+    they nor the position can be trusted to win, and two orders of them are refused.
+    """
+    given = {argument: list(labels) for argument, labels in labelled.items() if labels is not None}
+    for (first, theirs), (argument, own) in combinations(given.items(), 2):
+        remedy = f"Label them alike, or pass {argument}.to_numpy() to match by position."
+        if as_text(theirs) and as_text(own):
+            if names is None and (strangers := sorted(set(own) - set(theirs))):
+                raise ValueError(f"{argument} has the labels {first_few(strangers)}, which {first} lacks. {remedy}")
+        elif own != theirs and Counter(own) == Counter(theirs):
+            raise ValueError(f"{argument} has the labels of {first} in another order. {remedy}")
+    return names if names is not None else next(filter(None, map(as_text, given.values())), None)
 
 
 def borrowed_names(z: ArrayLike, names: Names | None, dim: int) -> Names | None:
     """The `names` of a scenario's entries, if decisions `z` with no names of their own are labelled with them."""
-    labels = entry_labels(as_pandas(z[0] if isinstance(z, list | tuple) and z else z))
+    labels = column_labels(z[0] if isinstance(z, list | tuple) and z else z)
     if names is None or labels is None or len(names) != dim:
         return None
     shared = set(labels).intersection(names)
-    return names if len(shared) == dim or (shared and as_text(names)) else None
+    return list(names) if len(shared) == dim or (shared and as_text(names)) else None
 
 
 def first_few(labels: Any) -> str:
@@ -187,8 +214,7 @@ def _spellings(labels: list[Hashable], names: list[Hashable]) -> Iterator[tuple[
 def _numbered_out_of_order(names: Names) -> bool:
     """As when a modelling library sorts x10 before x2."""
     keys = [words(name) for name in names]
-    shapes = {tuple(word if isinstance(word, str) else None for word in key) for key in keys}
-    return len(shapes) == 1 and keys != sorted(keys)
+    return len(set(map(family, names))) == 1 and keys != sorted(keys)
 
 
 def _from_narwhals(value: Any) -> Any:

@@ -9,30 +9,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.diagnostics import warn
 from .columns import (
     ArrayLike,
     Names,
     as_pandas,
-    column_names,
-    column_order,
-    entry_labels,
+    as_text,
+    column_labels,
+    first_few,
     in_order,
     is_frame,
     is_numbering,
     is_pandas,
+    row_labels,
 )
-from .labels import case_labels, check_same_rows, values_by_case
+from .labels import check_same_rows, values_by_case
 
 _LEVEL = re.compile(r"(?i)(?:q|p|quantile)?[ _]?(\d*\.?\d+)%?")
 _ENTRYWISE = {"to", "cpu", "cuda", "float", "double", "clone", "detach", "contiguous", "clamp", "clamp_min", "clip"}
 _ENTRYWISE |= {"clamp_max", "relu", "round", "floor", "ceil", "abs", "neg", "exp", "expm1", "add", "sub", "mul", "div"}
+_ENTRYWISE |= {"rsub", "rdiv", "pow", "sqrt", "square", "log", "maximum", "minimum", "where", "nan_to_num", "softplus"}
 
 
 class LabelledTensor(Tensor):
     """Draws `[K, B, p]` that remember the labels of their cases and entries.
 
     Arithmetic and conversions keep both. Indexing and joining that leave the last axis alone keep those of the
-    entries. Any other operation gives a plain tensor, which is read by position.
+    entries. Any other operation gives plain numbers, which are read by position; it warns if they keep the shape.
     """
 
     row_labels: Any = None
@@ -51,22 +54,34 @@ class LabelledTensor(Tensor):
     def __torch_function__(cls, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         with torch._C.DisableTorchFunctionSubclass():  # noqa: SLF001
             result = function(*args, **(kwargs or {}))
-            first = args[0] if args else None
-            if function in (torch.cat, torch.stack) and args and all(isinstance(part, cls) for part in args[0]):
-                axis = args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)
-                return result if axis in (-1, result.ndim - 1) else cls.of(result, None, _same_columns(args[0]))
-            if not isinstance(first, cls) or type(result) is not Tensor or result.shape[-1:] != first.shape[-1:]:
+            joins = function in (torch.cat, torch.stack) and args
+            parts = [part for part in (args[0] if joins else args) if isinstance(part, cls)]
+            if not parts or type(result) not in (Tensor, np.ndarray) or result.shape[-1:] != parts[0].shape[-1:]:
                 return result
-            if function.__name__ in _ENTRYWISE and result.shape == first.shape:
-                return cls.of(result, first.row_labels, first.column_labels)
-            if function.__name__ == "__getitem__" and _spares_last_axis(args[1], first.ndim):
-                return cls.of(result, None, first.column_labels)
+            first = parts[0]
+            if joins and (args[1] if len(args) > 1 else (kwargs or {}).get("dim", 0)) not in (-1, result.ndim - 1):
+                return cls.of(result, None, _same_columns(parts))
+            if function.__name__ == "__getitem__" and first is args[0]:
+                return cls.of(result, None, first.column_labels) if _spares_last_axis(args[1], first.ndim) else result
+            if function.__name__.strip("_") in _ENTRYWISE and result.shape == first.shape:
+                return cls.of(result, first.row_labels, _same_columns(parts))
+            if result.shape == first.shape and "float" in str(result.dtype):
+                first.warn_of_loss(function.__name__)
             return result
+
+    def warn_of_loss(self, operation: str) -> None:
+        if self.column_labels is not None and len(self.column_labels) > 1 and not is_numbering(self.column_labels):
+            warn(
+                f"The draws lose their labels, {first_few(self.column_labels)}, in {operation}. As samples= the result "
+                "is read by position, which is wrong if the problem has another order.",
+                remedy="Pass the draws themselves, or make them from arrays that are in the problem's order.",
+            )
 
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return repr(self.as_subclass(Tensor))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
+        self.warn_of_loss("a file")
         return self.as_subclass(Tensor).__reduce_ex__(protocol)
 
     def __deepcopy__(self, memo: Any) -> Tensor:
@@ -83,16 +98,16 @@ def as_labelled(value: ArrayLike, name: str, columns: Names | None = None) -> Ar
     if hasattr(value, "indexes"):
         rows, entries = (value.indexes.get(axis) for axis in value.dims[-2:])
         return LabelledTensor.of(_converted(value.to_numpy(), name, None), rows, entries)
-    if not isinstance(value, list | tuple) or not value or entry_labels(as_pandas(value[0])) is None:
+    if not isinstance(value, list | tuple) or not value or column_labels(value[0]) is None:
         return value
     tables = [values_by_case(table, columns) for table in value]
     for number, table in enumerate(tables[1:] if is_frame(tables[0]) else (), 1):
         check_same_rows(tables[0], table, f"member {number} of {name}", f"{name}[0]")
     import pandas as pd
 
-    labels = entry_labels(tables[0]) if columns is None else pd.Index(columns, tupleize_cols=False)
+    labels = column_labels(tables[0]) if columns is None else pd.Index(columns, tupleize_cols=False)
     stack = _stacked([_converted(table, name, list(labels)) for table in tables], name)
-    rows = case_labels(tables[0]) if stack.ndim == 3 else None
+    rows = row_labels(tables[0]) if stack.ndim == 3 else None
     return LabelledTensor.of(stack, rows, labels if len(labels) == stack.shape[-1] else None)
 
 
@@ -113,7 +128,7 @@ def as_tensor(
         tensor = tensor.to(device)
     # One pass finds nearly every clean input: a sum is finite only if all its terms are.
     if not math.isfinite(tensor.detach().sum()):
-        labels = column_names(value)
+        labels = as_text(column_labels(value))
         _refuse_bad_entries(tensor.detach(), name, finite, labels and (columns or labels))
     return tensor
 
@@ -165,7 +180,7 @@ def read_quantiles(quantiles: ArrayLike, levels: list[float]) -> tuple[Tensor, A
             f"levels has shape [{len(levels)}], but quantiles has {len(values)} along its first axis. Give one level "
             "for each quantile, and put the levels first: [levels, cases, entries]."
         )
-    return values, case_labels(quantiles) if values.ndim == 3 else None, entry_labels(quantiles)
+    return values, row_labels(quantiles) if values.ndim == 3 else None, column_labels(quantiles)
 
 
 def rounding_of(value: ArrayLike) -> float:
@@ -198,11 +213,9 @@ def distinct_rows(rows: Tensor) -> tuple[Tensor, Tensor]:
 
 def _converted(value: ArrayLike, name: str, columns: Names | None) -> Tensor:
     if type(value) not in (Tensor, np.ndarray):
-        value = as_labelled(value, name, columns)
+        value = in_order(as_labelled(value, name, columns), name, columns)
         if isinstance(value, LabelledTensor):
-            order = column_order(value, columns, name)
-            value = value.as_subclass(Tensor)[..., order or slice(None)]
-        value = in_order(value, name, columns)
+            value = value.as_subclass(Tensor)
     if isinstance(value, Tensor):
         if value.is_complex():
             raise ValueError(f"{name} is complex; pass real numbers.")

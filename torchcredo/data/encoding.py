@@ -8,9 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.diagnostics import FarContextsWarning, warn
-from ..core.labels import label_from_state, label_state
 from .columns import ArrayLike, first_few, in_order, is_frame, is_pandas
-from .labels import as_table, as_times, is_identifier
+from .labels import as_table, as_times, is_identifier, label_from_state, label_state
 
 _YEAR = 365.2425
 
@@ -185,10 +184,8 @@ class Encoder:
         return self.encode_selected(self.select(x))
 
     def encode_selected(self, frame: Any) -> np.ndarray:
-        if self.is_plain and all(dtype.kind in "biuf" for dtype in frame.dtypes):
-            numbers = frame.to_numpy(dtype=np.float64, na_value=np.nan)
-            if np.isfinite(numbers).all():
-                return numbers
+        if self.is_plain and (numbers := frame.to_numpy()).dtype.kind in "biuf" and np.isfinite(numbers).all():
+            return numbers.astype(np.float64)
         pairs = zip(self.covariates, frame.items(), strict=True)
         features = [feature for covariate, (_, column) in pairs for feature in covariate.encode(column)]
         return np.column_stack(features).astype(np.float64)

@@ -1,6 +1,7 @@
-"""Which case a row is, and the checks that follow: on the order of rows, on copies, and on the direction of time."""
+"""Which case a row is; the checks that follow, on order, copies and the direction of time; and saved labels."""
 
 import datetime
+import math
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -15,13 +16,11 @@ from .columns import (
     Names,
     as_pandas,
     as_text,
-    column_order,
-    entry_labels,
-    in_order,
     is_frame,
     is_numbering,
     is_pandas,
     match_labels,
+    row_labels,
     words,
 )
 
@@ -141,12 +140,6 @@ def row_names(table: ArrayLike) -> list[str] | None:
     return as_text(table.index) if is_frame(table := values_by_case(table)) else None
 
 
-def value_labels(table: ArrayLike) -> list[Hashable] | None:
-    """The labels of the columns of a table of numbers, less those that say which case a row is."""
-    labels = entry_labels(values_by_case(table))
-    return None if labels is None else list(labels)
-
-
 def as_table(value: ArrayLike, width: int | None) -> ArrayLike:
     """A Series as a frame: one column, unless `width` says that it is one row, whose label is then its name."""
     if not is_pandas(value) or value.ndim == 2:
@@ -160,19 +153,6 @@ def as_table(value: ArrayLike, width: int | None) -> ArrayLike:
     return row if is_label else row.reset_index(drop=True)
 
 
-def case_labels(value: ArrayLike) -> Any:
-    """The labels of the rows, as a pandas index, or None."""
-    return value.index if is_pandas(value) else getattr(value, "row_labels", None)
-
-
-def row_labels(value: ArrayLike) -> list[Any] | None:
-    return list(value.index) if is_pandas(value := as_pandas(value)) else None
-
-
-def column_labels(value: ArrayLike) -> list[Any] | None:
-    return list(value.columns) if is_frame(value := as_pandas(value)) else None
-
-
 def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_name: str = "y") -> None:
     """Rows are paired by position. Refuse the same labels in another order, and warn of labels that are shifted."""
     if first is not None and other is not None:
@@ -181,7 +161,7 @@ def check_same_rows(first: ArrayLike, other: ArrayLike, name: str = "x", first_n
 
 def shared_labels(tables: Mapping[str, tuple[ArrayLike, ArrayLike]], count: int | None = None) -> Any:
     """The labels of `count` cases, after `check_same_rows` among arguments, each as given and as indexed."""
-    labelled = {name: pair for name, pair in tables.items() if case_labels(pair[1]) is not None}
+    labelled = {name: pair for name, pair in tables.items() if row_labels(pair[1]) is not None}
     for first, other in combinations(labelled, 2):
         given, indexed = zip(labelled[first], labelled[other], strict=True)
         agree = _compare(*_finest_labels(*indexed), other, first)
@@ -190,7 +170,7 @@ def shared_labels(tables: Mapping[str, tuple[ArrayLike, ArrayLike]], count: int 
             is_pandas(raw) and len(raw) == len(table) for raw, table in zip(given, indexed, strict=True)
         ):
             _compare(given[0].index, given[1].index, other, first)
-    indexes = [case_labels(table) for _, table in labelled.values() if len(case_labels(table)) == count]
+    indexes = [row_labels(table) for _, table in labelled.values() if len(row_labels(table)) == count]
     return min(indexes, key=is_numbering, default=None)
 
 
@@ -200,7 +180,7 @@ def _finest_labels(first: ArrayLike, other: ArrayLike) -> tuple[Any, Any]:
         keys = [label for label in first.columns if label in list(other.columns) and _parts_rows(first, label)]
         if keys:
             return first.set_index(keys, append=True).index, other.set_index(keys, append=True).index
-    return case_labels(first), case_labels(other)
+    return row_labels(first), row_labels(other)
 
 
 def _parts_rows(frame: Any, label: Hashable) -> bool:
@@ -384,32 +364,61 @@ def check_oldest_first(labels: Any, name: str = "y") -> None:
     )
 
 
-class Axis:
-    """What several arguments of a constructor count along, such as the variables or the rows of a matrix.
+def label_state(label: Hashable) -> Any:
+    """The label of a group, a case, a column or a category as a JSON value, from which it comes back equal."""
+    try:
+        state = _as_json(label)
+        if label_from_state(state) in {label}:
+            return state
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(
+        f"The group label {label!r} is a {type(label).__name__}, which cannot be saved. Calibrate with labels that "
+        "are text, numbers, dates, pandas intervals or periods, or tuples of those."
+    )
 
-    Args:
-        labelled: each argument's labels along this axis, or None. The first with text labels sets the order.
-        names: sets the order instead. An argument may then have further labels, which are left out.
-    """
 
-    def __init__(self, labelled: Mapping[str, Any], names: Sequence[str] | None = None) -> None:
-        given = {argument: list(labels) for argument, labels in labelled.items() if labels is not None}
-        texts = [argument for argument, labels in given.items() if as_text(labels)]
-        self.names = None if names is None else list(names)
-        if self.names is None and texts:
-            self.names = given[texts[0]]
-            for argument in texts:
-                _refuse_strangers(argument, given[argument], texts[0], self.names)
-        _refuse_other_orders({argument: labels for argument, labels in given.items() if argument not in texts})
+def label_from_state(state: Any) -> Any:
+    if not isinstance(state, dict):
+        return state
+    ((kind, value),) = state.items()
+    if kind == "tuple":
+        return tuple(map(label_from_state, value))
+    if kind == "float":
+        return float(value)
+    if kind == "time":
+        return datetime.time.fromisoformat(value)
+    if kind == "date":
+        return datetime.date.fromisoformat(value)
+    import pandas as pd
 
-    def rows_of(self, value: ArrayLike, argument: str) -> ArrayLike:
-        """`value` with its rows, or a Series with its entries, in this axis's order."""
-        value = as_pandas(value)
-        order = column_order(value.iloc[:, 0] if is_frame(value) else value, self.names, argument, "labels")
-        return value if order is None else value.iloc[order]
+    if kind == "interval":
+        return pd.Interval(*map(label_from_state, value))
+    return {"datetime": pd.Timestamp, "period": pd.Period}[kind](*value)
 
-    def columns_of(self, value: ArrayLike, argument: str) -> ArrayLike:
-        return in_order(value, argument, self.names)
+
+def _as_json(label: Any) -> Any:
+    if isinstance(label, np.bool_ | np.integer | np.floating):
+        label = label.item()
+    if isinstance(label, float) and not math.isfinite(label):
+        return {"float": str(label)}
+    if label is None or isinstance(label, str | int | float):
+        return label
+    if isinstance(label, tuple):
+        return {"tuple": [_as_json(part) for part in label]}
+    if isinstance(label, datetime.datetime):
+        return {"datetime": [label.isoformat()]}
+    if isinstance(label, datetime.time):
+        return {"time": label.isoformat()}
+    if isinstance(label, datetime.date):
+        return {"date": label.isoformat()}
+    import pandas as pd
+
+    if isinstance(label, pd.Interval):
+        return {"interval": [_as_json(label.left), _as_json(label.right), label.closed]}
+    if isinstance(label, pd.Period):
+        return {"period": [str(label), label.freqstr]}
+    raise TypeError(label)
 
 
 def _counts_on(column: Any) -> bool:
@@ -422,24 +431,3 @@ def _may_be_value(table: Any, label: Hashable, dtype: Any) -> bool:
     if dtype.kind in "biuf" or table.columns.has_duplicates:
         return True
     return as_times(table[label]) is None and not _NAME.intersection(words(label))
-
-
-def _refuse_strangers(argument: str, labels: list[Any], first: str, names: list[str]) -> None:
-    known = set(names)
-    if strangers := [label for label in labels if label not in known]:
-        raise ValueError(
-            f"{argument} has the labels {strangers[:8]}, which {first} lacks. Label them alike, or pass "
-            f"{argument}.to_numpy() to match by position."
-        )
-
-
-def _refuse_other_orders(labelled: dict[str, list[Any]]) -> None:
-    """Labels that are not text may be mere row numbers, so neither they nor the position can be trusted to win."""
-    first_with: dict[frozenset[Any], str] = {}
-    for argument, labels in labelled.items():
-        first = first_with.setdefault(frozenset(labels), argument)
-        if labels != labelled[first] and len(labels) == len(labelled[first]):
-            raise ValueError(
-                f"{argument} has the labels of {first} in another order. Put them in the same order, or pass "
-                f"{argument}.to_numpy() to match by position."
-            )

@@ -9,13 +9,21 @@ import torch
 from torch import Tensor
 
 from ..core.diagnostics import warn, warn_once
-from ..core.labels import label_from_state, label_state
 from .cases import Cases, Index, Rows, evenly_spread
 from .checks import check_caps, check_signs, check_unused
-from .columns import ArrayLike, Names, as_pandas, as_text, entry_labels, is_frame, is_numbering, is_pandas
+from .columns import ArrayLike, Names, as_pandas, as_text, column_labels, is_frame, is_numbering, is_pandas, row_labels
 from .conversion import LabelledTensor, as_labelled, as_rows, as_tensor, rounding_of, to_numpy
 from .encoding import Encoder
-from .labels import as_table, case_labels, check_same_rows, first_copies, shared_labels, values_by_case, with_cases
+from .labels import (
+    as_table,
+    check_same_rows,
+    first_copies,
+    label_from_state,
+    label_state,
+    shared_labels,
+    values_by_case,
+    with_cases,
+)
 
 if TYPE_CHECKING:
     from ..problems import Problem
@@ -123,7 +131,7 @@ class Schema:
             mask = self._read_mask(censored, table, scenarios)
             largest = scenarios.nan_to_num(-torch.inf, -torch.inf, -torch.inf).amax(0).nan_to_num(neginf=0.0)
             scenarios = as_tensor(torch.where(mask & ~scenarios.isfinite(), largest, scenarios), "y")
-        cases = Cases(len(scenarios), labels=case_labels(table))
+        cases = Cases(len(scenarios), labels=row_labels(table))
         return Rows(scenarios.clone(), rounding_of(y), cases, mask if mask is not None and mask.any() else None)
 
     def read_rows(self, problem: "Problem", y: ArrayLike, given: Arguments, width: int | None = None) -> Rows:
@@ -138,8 +146,8 @@ class Schema:
                 raise ValueError(f"samples has {cases.samples.shape[2]} columns but y has {rows.y.shape[1]}.")
             seen = rows.y if rows.censored is None else rows.y.masked_fill(rows.censored, torch.nan)
             check_caps(to_numpy(seen), self.columns.get("y"), "y")
-            _check_signs(rows.y, problem.file_costs, problem.scenario_names, "y")
-            _check_signs(cases.known, problem.file_known, problem.known_names, "known")
+            check_signs(rows.y, problem.file_costs, problem.scenario_names, "y")
+            check_signs(cases.known, problem.file_known, problem.known_names, "known")
         copies = {name: value.clone() for name, value in vars(cases).items() if isinstance(value, Tensor)}
         return replace(rows, cases=replace(cases, **copies))  # type: ignore[arg-type]
 
@@ -315,6 +323,9 @@ class Schema:
         if type(x) in _UNLABELLED or not is_pandas(x := as_pandas(x, names)):
             return x
         x = as_table(x, len(self.encoder.covariates) if self.encoder else self.q or None)
+        only_numbers = self.encoder is not None and self.encoder.is_plain and x.shape[1] == len(self.encoder.covariates)
+        if only_numbers and "cases" not in self.columns:
+            return x
         return with_cases(x, self.columns.get("cases"), covariates=as_text(names) or list(x.columns))
 
     def _members(self, problem: "Problem", samples: ArrayLike) -> ArrayLike:
@@ -344,7 +355,7 @@ class Schema:
                 f"{list(draws.shape)}. For one case, pass samples[:, None]."
             )
         if self.step is None:
-            _check_signs(draws[:100, :10], problem.file_costs, problem.scenario_names, "samples")
+            check_signs(draws[:100, :10], problem.file_costs, problem.scenario_names, "samples")
         return draws
 
     def _read_mask(self, censored: ArrayLike, y: ArrayLike, scenarios: Tensor) -> Tensor:
@@ -410,17 +421,12 @@ def read_groups(groups: Any, rows: int | None, name: str = "groups") -> Labels:
     return labels
 
 
-def _check_signs(values: Tensor | None, own: Tensor | None, names: Names | None, argument: str) -> None:
-    if values is not None and own is not None:
-        check_signs(to_numpy(values.flatten(0, -2)), to_numpy(own), names, argument)
-
-
 def _is_one_label(groups: Any) -> bool:
     return not isinstance(groups, list | tuple | range) and not getattr(groups, "ndim", 0)
 
 
 def _labels(table: ArrayLike, ndim: int = 2) -> Labels | None:
-    labels = entry_labels(table) if getattr(table, "ndim", None) == ndim else None
+    labels = column_labels(table) if getattr(table, "ndim", None) == ndim else None
     return None if labels is None else labels.tolist()
 
 

@@ -1,8 +1,8 @@
-"""The words of an LP file: its tokens, which of them are the titles of sections, and names that may be misread."""
+"""The words of an LP file: its tokens, the titles of its sections, and names that may be misread."""
 
 import re
 from collections import Counter, deque
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from .model import USE_BINARIES
@@ -123,10 +123,6 @@ class Title(NamedTuple):
     """How many tokens it takes."""
 
 
-class AmbiguousTitleError(Exception):
-    """The next word could as well be a variable as a title."""
-
-
 def spelt_title(tokens: Tokens) -> Title | None:
     """The longest title that the next tokens spell on one line, whether or not they are meant as one."""
     first = tokens.peek()
@@ -137,63 +133,6 @@ def spelt_title(tokens: Tokens) -> Title | None:
         if spelling in _SECTIONS and tokens.peek(length - 1).line == first.line:
             return Title(_SECTIONS[spelling], spelling, length)
     return None
-
-
-class Titles:
-    """Finds titles by the layout of the file's first one.
-
-    Args:
-        tokens: The file's tokens.
-        first: The token that states the sense.
-        variables: The names of the variables met so far. It grows as the file is read.
-    """
-
-    def __init__(self, tokens: Tokens, first: Token, variables: Container[str]) -> None:
-        self._tokens = tokens
-        self._first = first
-        self._variables = variables
-
-    def is_indented(self, token: Token) -> bool:
-        """Whether `token` stands to the right of the titles."""
-        return not token.starts_line or token.column > self._first.column
-
-    def before_statement(self) -> Title | None:
-        """The title that stands where an objective, a constraint or a bound could start."""
-        title = spelt_title(self._tokens)
-        if title is None or title.length > 1 or self._ends_file(title):
-            return title
-        word = self._tokens.peek()
-        following = self._tokens.peek(1)
-        same_line = following.line == word.line
-        if following.kind == "colon":
-            return title if title.spelling == "s.t." else None
-        if following.kind == "relation" or (same_line and following.text.lower() == "free"):
-            return None
-        if word.text in self._variables and (self.is_indented(word) or same_line):
-            return None
-        if same_line and following.kind == "sign" and (self.is_indented(word) or title.section != "bounds"):
-            return None
-        return title
-
-    def within_list(self, *, indented_list: bool) -> Title | None:
-        """The title that stands where a list of variables could go on."""
-        title = spelt_title(self._tokens)
-        if title is None or self._ends_file(title):
-            return title
-        word = self._tokens.peek()
-        if word.text not in self._variables:
-            return title
-        if self.is_indented(word):
-            return None
-        if indented_list or title.length > 1:
-            return title
-        # PuLP lists variables at the margin, where only their case tells them from its titles.
-        if title.section in ("maximize", "minimize", "end") or word.text.istitle() != self._first.text.istitle():
-            return None
-        raise AmbiguousTitleError
-
-    def _ends_file(self, title: Title) -> bool:
-        return title.section == "end" and self._tokens.peek(1).kind == "end"
 
 
 def refuse_formulas(names: list[str], source: str, *, spaced: bool) -> None:

@@ -53,6 +53,8 @@ class ModelFile:
     maximize: bool
     hints_at_maximising: bool
     """Whether only a comment, which solvers do not read, speaks of maximising."""
+    rearranged: bool
+    """Whether a modelling library has moved terms across the constraints, so that their signs may be a surprise."""
     constraint_names: list[str]
     left_constants: np.ndarray
     """For each row, the constant written beside its variables: the 5 of `stock + 5 >= 20`."""
@@ -118,9 +120,12 @@ class ModelFile:
     def _doubt(self, row: int) -> str | None:
         region = self.polyhedron
         if self.right_hand_side(row) == 0:
-            for column in region.matrix.indices[region.matrix.indptr[row] : region.matrix.indptr[row + 1]]:
+            entries = slice(*region.matrix.indptr[row : row + 2])
+            for column, value in zip(region.matrix.indices[entries], region.matrix.data[entries], strict=True):
                 if region.lower[column] == region.upper[column] != 0:
                     return f"it is 0, and the fixed variable {self.names[column]} stays on the left"
+                if value < 0 and self.rearranged:
+                    return f"it is 0, which hides its sign, and {value:g} * {self.names[column]} is stored on the left"
         return self.doubtful_rows.get(self.constraint_names[row])
 
     def _place(self, kind: str, place: Any) -> str:
@@ -144,6 +149,7 @@ class Draft:
         self.source = source
         self.maximize = False
         self.hints_at_maximising = False
+        self.rearranged = False
         self.offset = 0.0
         self.names: list[str] = []
         self.cost: list[float] = []
@@ -231,6 +237,7 @@ class Draft:
             offset=float(self.offset),
             maximize=self.maximize,
             hints_at_maximising=self.hints_at_maximising,
+            rearranged=self.rearranged,
             constraint_names=constraint_names,
             left_constants=np.array(self.left_constants, dtype=np.float64),
             unclear_rows={constraint_names[row]: reason for row, reason in self.unclear_rows.items()},

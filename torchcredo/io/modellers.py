@@ -13,6 +13,15 @@ from .pyomo_model import read_pyomo
 _MAXIMIZE = -1
 _PLACEHOLDER = "__dummy"
 """The variable that PuLP puts in an objective or a constraint that has none."""
+_GUROBI_EXTENSIONS = {
+    "NumQNZs": ("a quadratic objective", USE_CONVEX),
+    "NumQConstrs": ("quadratic constraints", USE_CONVEX),
+    "NumSOS": ("special ordered sets (SOS)", USE_BINARIES),
+    "NumGenConstrs": ("general constraints (indicator, max, abs, nonlinear or the like)", USE_BINARIES),
+    "NumPWLObjVars": ("a piecewise-linear objective", USE_BINARIES),
+    "IsMultiObj": ("several objectives (setObjectiveN)", USE_ONE_OBJECTIVE),
+    "NumScenarios": ("Gurobi's own scenarios", "Set NumScenarios to 0, and pass the scenarios as data."),
+}
 
 
 def read_modeller(model: Any) -> ModelFile:
@@ -48,6 +57,7 @@ def read_modeller(model: Any) -> ModelFile:
 def _read_pulp(problem: Any) -> ModelFile:
     """The model, with its variables in the order of `problem.variables()`, which sorts them by name."""
     draft = Draft("The PuLP model")
+    draft.rearranged = True
     if problem.sos1 or problem.sos2:
         raise draft.unsupported("special ordered sets (SOS)", USE_BINARIES)
     columns = {
@@ -113,7 +123,15 @@ def _read_gurobi(model: Any) -> ModelFile:
     """The model, with its pending changes applied as `optimize` would apply them."""
     model.update()
     draft = Draft("The gurobipy model")
-    _refuse_extensions(model, draft)
+    draft.rearranged = True
+    for count, refusal in _GUROBI_EXTENSIONS.items():
+        if model.getAttr(count):
+            raise draft.unsupported(*refusal)
+    if model.Params.LazyConstraints:
+        raise draft.unsupported(
+            "constraints that a callback adds (LazyConstraints is set)",
+            "Add them all to the model and unset the parameter, or use OracleProblem with your own solver.",
+        )
     draft.maximize = model.ModelSense == _MAXIMIZE
     draft.offset = model.ObjCon
     variables = model.getVars()
@@ -162,25 +180,3 @@ def _range_slacks(model: Any, variables: list[Any]) -> dict[int, Any]:
         if constraint.Sense == "=" and variable.VarName == f"Rg{constraint.ConstrName}":
             slacks[constraint.index] = variable
     return slacks
-
-
-def _refuse_extensions(model: Any, draft: Draft) -> None:
-    if model.NumQNZs:
-        raise draft.unsupported("a quadratic objective", USE_CONVEX)
-    if model.NumQConstrs:
-        raise draft.unsupported("quadratic constraints", USE_CONVEX)
-    if model.NumSOS:
-        raise draft.unsupported("special ordered sets (SOS)", USE_BINARIES)
-    if model.NumGenConstrs:
-        raise draft.unsupported("general constraints (indicator, max, abs, nonlinear or the like)", USE_BINARIES)
-    if model.NumPWLObjVars:
-        raise draft.unsupported("a piecewise-linear objective", USE_BINARIES)
-    if model.IsMultiObj:
-        raise draft.unsupported("several objectives (setObjectiveN)", USE_ONE_OBJECTIVE)
-    if model.NumScenarios:
-        raise draft.unsupported("Gurobi's own scenarios", "Set NumScenarios to 0, and pass the scenarios as data.")
-    if model.Params.LazyConstraints:
-        raise draft.unsupported(
-            "constraints that a callback adds (LazyConstraints is set)",
-            "Add them all to the model and unset the parameter, or use OracleProblem with your own solver.",
-        )

@@ -255,6 +255,7 @@ class MpsReader:
         draft = self._draft
         comments = "\n".join(self._comments)
         pulp_sense = re.search(r"(?m)^\*SENSE:(Max|Min)imize", comments)
+        draft.rearranged = bool(pulp_sense)
         if self._maximize is not None:
             draft.maximize = self._maximize
         elif pulp_sense:

@@ -186,6 +186,8 @@ class _PyomoReader:
         row = self._draft.add_row(name, terms, lower, upper, left_constant=constant)
         if both_vary and not equation and bool(left_value) == bool(right_value):
             self._draft.unclear_rows[row] = "both sides have variables, and Pyomo does not record which was which"
+        if both_vary and side == 0:
+            self._draft.doubtful_rows[row] = "it is 0, which hides its sign, and both sides have variables"
         body, bound = reversed(relation.args) if turned else relation.args
         self._note_formulas(body, name, row, ("left", row), 1)
         self._note_formulas(bound, name, row, ("rhs", row), -1)

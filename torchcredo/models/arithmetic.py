@@ -1,12 +1,9 @@
 """Standard units, and products that round alike whatever the size of the batch."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-
-_BLOCK_ROWS = 64
 
 
 class Scaling(NamedTuple):
@@ -28,15 +25,6 @@ class Scaling(NamedTuple):
 
     def restore(self, rows: Tensor) -> Tensor:
         return self.center + self.spread * rows
-
-
-def in_equal_blocks(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """`function(x)`, for one that maps row to row. Kernels round otherwise at the end of an odd-sized array."""
-    results = []
-    for block in x.split(_BLOCK_ROWS):
-        padding = block[-1:].expand(_BLOCK_ROWS - len(block), -1)
-        results.append(function(torch.cat([block, padding]))[: len(block)])
-    return torch.cat(results)
 
 
 def product_by_rows(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -60,10 +60,12 @@ class BuiltInModel:
 class FittedModel(BuiltInModel):
     """A built-in model that is no torch module. Each fit replaces its tensors; none is changed in place."""
 
+    _settings: ClassVar[tuple[str, ...]] = ("seed",)
+    """The arguments that the model was made with, and keeps as attributes."""
     _device = torch.device("cpu")
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value}" for name, value in self._settings().items())
+        settings = ", ".join(f"{name}={getattr(self, name)}" for name in self._settings)
         return f"{type(self).__name__}({settings})"
 
     @property
@@ -81,7 +83,8 @@ class FittedModel(BuiltInModel):
     def get_state(self) -> dict[str, Any]:
         """The fitted model as JSON values and tensors."""
         schema = fitted(self.fitted_schema, self)
-        return {"settings": self._settings(), "schema": schema.get_state(), **self._state()}
+        settings = {name: getattr(self, name) for name in self._settings}
+        return {"settings": settings, "schema": schema.get_state(), **self._state()}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
@@ -125,10 +128,6 @@ class FittedModel(BuiltInModel):
         raise NotImplementedError
 
     def _draw(self, schema: Schema, x: Tensor | None, noise: Noise) -> Tensor:
-        raise NotImplementedError
-
-    def _settings(self) -> dict[str, Any]:
-        """The arguments that the model was made with."""
         raise NotImplementedError
 
     def _state(self) -> dict[str, Any]:

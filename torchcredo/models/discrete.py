@@ -66,15 +66,10 @@ class DiscreteLaw(BuiltInModel):
                 "Draw some with law.sample(1000), or raise max_scenarios."
             )
         number = torch.arange(self.num_scenarios, device=self.device)
-        weights = self._probabilities[0].new_ones(len(number))
-        blocks = []
-        later = len(number)
-        for outcomes, probabilities in zip(self._outcomes, self._probabilities, strict=True):
-            later //= len(outcomes)
-            pick = number // later % len(outcomes)
-            blocks.append(outcomes[pick])
-            weights *= probabilities[pick]
-        return torch.cat(blocks, dim=1), weights
+        picks = torch.unravel_index(number, [len(outcomes) for outcomes in self._outcomes])
+        blocks = [outcomes[pick] for outcomes, pick in zip(self._outcomes, picks, strict=True)]
+        factors = [probabilities[pick] for probabilities, pick in zip(self._probabilities, picks, strict=True)]
+        return torch.cat(blocks, dim=1), torch.stack(factors).prod(0)
 
     def get_state(self) -> dict[str, Any]:
         """The law as JSON values and tensors."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.arguments import check_count
-from ..data.columns import column_names, is_frame
+from ..data.columns import as_pandas, is_frame, label_order
 from ..data.conversion import as_tensor, to_numpy
 from ..data.schema import Schema, TrainingRows
 from .adapters import as_input_of, evaluating
@@ -92,15 +92,7 @@ class ForecastModel(FittedModel):
         offsets = self._offsets[noise.choice(len(self._offsets))]
         if x is None:
             return offsets
-        if noise.common and isinstance(self.fitted_predictor, LeastSquares):
-            forecasts = self.fitted_predictor.by_rows(x)
-        else:
-            forecasts = predict(self.fitted_predictor, x, schema)
-        forecasts = forecasts.to(offsets.dtype)
-        return offsets + forecasts if noise.common else offsets.add_(forecasts)
-
-    def _settings(self) -> dict[str, Any]:
-        return {"seed": self.seed}
+        return offsets + predict(self.fitted_predictor, x, schema).to(offsets.dtype)
 
     def _find_offsets(self, y: Tensor, x: Tensor | None, schema: Schema) -> Tensor:
         raise NotImplementedError
@@ -140,17 +132,16 @@ class ResidualModel(ForecastModel):
         fitted_predictor: `f`, after a `fit` with `x`.
     """
 
+    _settings = ("folds", "seed")
+
     def __init__(self, predictor: Any = None, *, folds: int = 5, seed: int = 0) -> None:
         super().__init__(predictor, seed=seed)
         self.folds = check_count(folds, "folds", least=2)
 
-    def _settings(self) -> dict[str, Any]:
-        return {"folds": self.folds, "seed": self.seed}
-
     def _find_offsets(self, y: Tensor, x: Tensor | None, schema: Schema) -> Tensor:
         if x is None:
             return y
-        if not needs_training(self.predictor):
+        if self.predictor is not None and not _is_regressor(self.predictor):
             return y - predict(self.predictor, x, schema)
         if len(y) < 2:
             raise ValueError("y has one row, but out-of-fold errors need at least 2. Give more rows.")
@@ -194,10 +185,6 @@ class LeastSquares(NamedTuple):
         return cls(x_scaling.center, y_scaling.center, slopes.contiguous())
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.y_center + (x - self.x_center) @ self.slopes
-
-    def by_rows(self, x: Tensor) -> Tensor:
-        """The same forecast, rounded in a way that does not depend on the batch."""
         return self.y_center + product_by_rows(x - self.x_center, self.slopes)
 
 
@@ -208,10 +195,6 @@ def check_predictor(predictor: Any) -> Any:
         "predictor must be a scikit-learn regressor such as Ridge(), a trained torch module, a function from x to "
         f"forecasts, or None for least squares; not {predictor!r}."
     )
-
-
-def needs_training(predictor: Any) -> bool:
-    return predictor is None or _is_regressor(predictor)
 
 
 def takes_tables(predictor: Any) -> bool:
@@ -263,9 +246,10 @@ def predict(predictor: Any, x: Tensor, schema: Schema) -> Tensor:
             contexts = as_input_of(predictor, x)
             takes_numbers = isinstance(predictor, nn.Module | LeastSquares)
             output = predictor(contexts if takes_numbers else schema.as_given(contexts))
-    names = schema.names("y")
-    columns = names if set(column_names(output) or ()) == set(names or ()) else None
-    forecasts = as_tensor(output, "The predictor's forecast", columns=columns, device=x.device).detach()
+    output = as_pandas(output)
+    if is_frame(output) and (order := label_order(output.columns, schema.columns.get("y"), "the forecast")):
+        output = output.iloc[:, order]
+    forecasts = as_tensor(output, "The predictor's forecast", device=x.device).detach()
     if forecasts.shape != (len(x), schema.p) and not (schema.p == 1 and forecasts.shape == (len(x),)):
         raise ValueError(
             f"predictor must return one forecast for each row of x, of shape {[len(x), schema.p]}, but returned "

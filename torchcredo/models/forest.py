@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.arguments import check_count
-from ..data.conversion import to_numpy
+from ..data.conversion import distinct_rows, to_numpy
 from ..data.schema import Schema, TrainingRows
 from .arithmetic import Scaling, product_by_rows
 from .base import FittedModel, fitted
@@ -65,6 +65,7 @@ class ForestModel(FittedModel):
             [1., 0.]], dtype=torch.float64)
     """
 
+    _settings = ("trees", "leaf_size", "components", "seed")
     _rows: Tensor
     """The n training scenarios and then, if there were contexts, their n errors."""
     _slopes: Tensor
@@ -100,9 +101,6 @@ class ForestModel(FittedModel):
             self.error_share = state.get("error_share", 0.5)
             self._oversampling = state.get("oversampling", 1)
 
-    def _settings(self) -> dict[str, int]:
-        return {"trees": self.trees, "leaf_size": self.leaf_size, "components": self.components, "seed": self.seed}
-
     def _fit(self, rows: TrainingRows) -> None:
         if rows.x is None:
             self._rows = rows.y.clone()
@@ -121,7 +119,7 @@ class ForestModel(FittedModel):
         forecasts = forecasts @ axes
         # A forecast without skill tells only a row's fold, and splits on it send all new cases to the same few leaves.
         skilled = (targets - forecasts).square().sum(0) < (1 - _LEAST_SKILL) * targets.square().sum(0)
-        features = torch.cat([x, forecasts[:, skilled]], dim=1)
+        features = torch.cat([x, _mean_by_context(forecasts[:, skilled], x)], dim=1)
 
         # From here on, a row's number is its rank along the first principal component.
         order = targets[:, 0].argsort(stable=True)
@@ -204,6 +202,13 @@ def _ridge(x: Tensor, y: Tensor, fold: Tensor) -> tuple[Tensor, Tensor]:
     forecasts = model_selection.cross_val_predict(linear_model.Ridge(whole.alpha_), inputs, outputs, cv=splits)
     slopes = torch.from_numpy(whole.coef_.reshape(y.shape[1], x.shape[1]).T.copy())
     return slopes.to(y.device), torch.from_numpy(forecasts.reshape(y.shape)).to(y.device)
+
+
+def _mean_by_context(forecasts: Tensor, x: Tensor) -> Tensor:
+    """Rows with the same `x` get the same forecast, or the trees would part them by their folds."""
+    context = distinct_rows(x)[1]
+    sums = torch.zeros_like(forecasts).index_add_(0, context, forecasts)
+    return sums[context] / context.bincount()[context, None]
 
 
 def _unseen_neighbours(

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.arguments import check_count
 from ..data.conversion import to_numpy
 from ..data.schema import Schema, TrainingRows
-from .arithmetic import Scaling, in_equal_blocks, product_by_rows
+from .arithmetic import Scaling, product_by_rows
 from .base import FittedModel
 from .randomness import Noise
 
@@ -42,12 +42,11 @@ class GaussianMixture(FittedModel):
     torch.Size([100, 2])
     """
 
+    _settings = ("components", "seed")
+
     def __init__(self, components: int = 3, *, seed: int = 0) -> None:
         self.components = check_count(components, "components")
         self.seed = check_count(seed, "seed", least=0)
-
-    def _settings(self) -> dict[str, Any]:
-        return {"components": self.components, "seed": self.seed}
 
     def _state(self) -> dict[str, Any]:
         return {"x_scaling": self._x_scaling._asdict(), "components": self._components._asdict()}
@@ -82,42 +81,25 @@ class GaussianMixture(FittedModel):
         if x is None:
             thresholds = self._components.log_weights.softmax(0).cumsum(0)
             means = self._components.y_means
-        elif noise.common:
-            thresholds, means = self._given_by_rows(x)
         else:
             thresholds, means = self._given(x)
         means = means.to(schema.dtype)
         factors = self._components.factors.to(schema.dtype)
         pick = noise.uniform()[..., None]
         normal = noise.normal(schema.p, schema.dtype)
-
-        def from_component(index: int) -> Tensor:
-            deviations = normal @ factors[index]
-            return deviations + means[index] if noise.common else deviations.add_(means[index])
-
         # One pass for each component, so that no draw needs its own copy of a [p, p] factor.
-        draws = from_component(0)
+        draws = normal @ factors[0] + means[0]
         for index in range(1, len(factors)):
-            torch.where(pick >= thresholds[index - 1], from_component(index), draws, out=draws)
+            torch.where(pick >= thresholds[index - 1], normal @ factors[index] + means[index], draws, out=draws)
         return draws
 
     def _given(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Each component's cumulative weight `[C, B, 1]` and mean `[C, B, p]`."""
         parts = self._components
-        whitened = (self._x_scaling.standardize(x) - parts.x_means[:, None]) @ parts.whiteners
-        log_weights = parts.log_weights[:, None, None] - whitened.square().sum(2, keepdim=True) / 2
-        means = torch.baddbmm(parts.y_means[:, None], whitened, parts.slopes)
-        return log_weights.softmax(0).cumsum(0), means
-
-    def _given_by_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """`_given`, rounded in a way that does not depend on the batch."""
-        parts = self._components
         whitened = product_by_rows(self._x_scaling.standardize(x) - parts.x_means[:, None], parts.whiteners)
-        distances = product_by_rows(whitened.square(), whitened.new_ones(x.shape[1], 1))
-        log_weights = parts.log_weights - distances[..., 0].T / 2
-        thresholds = in_equal_blocks(lambda block: block.softmax(1).cumsum(1), log_weights)
+        log_weights = parts.log_weights[:, None, None] - whitened.square().sum(2, keepdim=True) / 2
         means = parts.y_means[:, None] + product_by_rows(whitened, parts.slopes)
-        return thresholds.T[..., None], means
+        return log_weights.softmax(0).cumsum(0), means
 
 
 def _expectation_maximization(rows: np.ndarray, components: int, seed: int) -> tuple[np.ndarray, ...]:

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..data.columns import column_names, match_labels
+from ..data.columns import as_text, column_labels, label_order
 from ..data.conversion import ArrayLike, as_tensor, rounding_of
 from ..data.schema import Schema, TrainingRows
 from .adapters import DistributionModel, as_input_of, evaluating
@@ -81,10 +81,9 @@ def keyed_draw(
             f"The model's sample has shape {list(draws.shape)}, but must have shape "
             f"{[*batch, dim or 'p']}: draws first, then contexts if there are any, then the scenario."
         )
-    theirs = column_names(raw) or schema_of(model).columns.get("y")
-    if not names or not theirs or theirs == names or len(theirs) != len(names):
-        return draws
-    return draws[..., match_labels(theirs, names, "The model's sample") or slice(None)]
+    theirs = as_text(column_labels(raw)) or schema_of(model).columns.get("y")
+    order = label_order(theirs, names, "the model's draws")
+    return draws if order is None else draws[..., order]
 
 
 def shares_noise(model: Any) -> bool:

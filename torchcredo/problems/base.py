@@ -25,7 +25,7 @@ from ..core.memo import Memo
 from ..core.tolerance import Tolerance
 from ..data.cases import EPS, Scenarios
 from ..data.checks import check_signs, check_unused
-from ..data.columns import Names, borrowed_names
+from ..data.columns import Names, borrowed_names, column_labels
 from ..data.conversion import (
     ArrayLike,
     as_rows,
@@ -34,7 +34,7 @@ from ..data.conversion import (
     rounding_of,
     to_numpy,
 )
-from ..data.labels import check_same_rows, value_labels, values_by_case
+from ..data.labels import check_same_rows, values_by_case
 from ..margins.query import NO_WORK, Need, Pairs, Query, RouteReport
 from ..margins.route import Route, verdicts
 from ..programs.base import Decisions, Program, Solution
@@ -199,8 +199,7 @@ class Problem(ABC):
         y = y.reshape(len(y), -1, y.shape[-1])
         shape = len(y), max(y.shape[1], len(inputs))
         check_same_rows(scenarios, weights, "weights", "scenarios")
-        if self.file_costs is not None:
-            check_signs(to_numpy(y.flatten(0, 1)), to_numpy(self.file_costs), self.scenario_names, "scenarios")
+        check_signs(y, self.file_costs, self.scenario_names, "scenarios")
         if weights is None:
             check_unused(scenarios, self.scenario_names, "scenarios")
         cases = Scenarios.of(
@@ -520,7 +519,7 @@ class Problem(ABC):
     def _read_call(self, z: ArrayLike, y: ArrayLike, known: ArrayLike, paired: bool = False) -> tuple[_Call, Tensor]:
         """With the decisions `[D, d]`, unchecked."""
         call = self._read_scenarios(y, known)
-        points, single = self.read_decisions(z, call.scenarios.y.device, scenario_names=value_labels(y))
+        points, single = self.read_decisions(z, call.scenarios.y.device, "z", column_labels(values_by_case(y)))
         if not paired:
             return call._replace(single=single), points.double()
         if call.batch[-1:] != (len(points),):

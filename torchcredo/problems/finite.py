@@ -12,9 +12,9 @@ from torch.overrides import TorchFunctionMode
 from ..core.arguments import check_count
 from ..core.diagnostics import InfeasibleDecisionError
 from ..data.cases import EPS
-from ..data.columns import column_names, in_order
+from ..data.columns import as_text, column_labels, in_order, is_frame, row_labels
 from ..data.conversion import ArrayLike, as_rows, as_tensor, rounding_of, to_numpy
-from ..data.labels import Axis, column_labels, row_labels, row_names, values_by_case
+from ..data.labels import row_names, values_by_case
 from ..margins.cells import MOST_CELLS, Cells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
@@ -71,17 +71,16 @@ class FiniteProblem(Problem):
         certain: Mapping[str, float] | None = None,
     ) -> None:
         decisions = values_by_case(decisions)
-        if names is not None and sorted(column_names(decisions) or ()) == sorted(map(str, names)):
-            decisions = in_order(decisions, "decisions", [str(name) for name in names])
+        decisions = _following(decisions, "decisions", names)
         labels = _following(labels, "labels", row_labels(decisions))
-        thresholds = _following(thresholds, "thresholds", column_labels(decisions) or names)
+        thresholds = _following(thresholds, "thresholds", decisions.columns if is_frame(decisions) else names, axis=0)
         listed = as_rows(decisions, "decisions").detach()
         count, dim = listed.shape
         if names is not None and labels is None and len(names) == count != dim:
             labels = names
             names = None
         if hasattr(decisions, "columns"):
-            names = column_names(decisions) if names is None else names
+            names = as_text(column_labels(decisions)) if names is None else names
             labels = row_names(decisions) if labels is None else labels
         if labels is not None and len(labels) != count:
             raise ValueError(f"labels must name each of the {count} decisions, but has {len(labels)} entries.")
@@ -209,11 +208,12 @@ class FiniteProblem(Problem):
         return Nonlinear(cast(ObjectiveProgram, program), self._lipschitz and 2 * self._lipschitz, cells)
 
 
-def _following(value: Any, argument: str, labels: Sequence[Any] | None) -> Any:
-    """A Series that has these very labels, in their order. Other labels say nothing about them."""
-    if labels is None or sorted(map(str, row_labels(value) or ())) != sorted(map(str, labels)):
+def _following(value: Any, argument: str, labels: Any, axis: int = -1) -> Any:
+    """`value` in the order of `labels`, if it has these very ones along `axis`. Other labels say nothing about them."""
+    own = column_labels(value) if axis else row_labels(value)
+    if labels is None or own is None or sorted(map(str, own)) != sorted(map(str, labels)):
         return value
-    return Axis({}, [str(label) for label in labels]).rows_of(value, argument)
+    return in_order(value, argument, [str(label) for label in labels], axis)
 
 
 def _evaluate(function: Callable[[Tensor, Tensor], Tensor], sign: float, z: Tensor, y: Tensor) -> Tensor:

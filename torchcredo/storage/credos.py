@@ -11,12 +11,11 @@ from .. import models
 from ..core.arguments import check_choice, check_count
 from ..core.diagnostics import warn
 from ..core.files import FilePath
-from ..core.labels import label_from_state, label_state
 from ..core.tolerance import Tolerance
 from ..data.cases import Cases, Rows
 from ..data.conversion import as_rows, rounding_of
 from ..data.encoding import Encoder
-from ..data.labels import names_cases
+from ..data.labels import label_from_state, label_state, names_cases
 from ..data.schema import Schema
 from ..decide.calibration import Calibration, Pick
 from ..decide.config import BOUNDS, SCORES, Config

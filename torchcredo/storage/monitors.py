@@ -15,9 +15,8 @@ from ..conformal.calibrators import ConformalQuantile, VennAbers
 from ..conformal.online import Alarm, MovingLevel, Surcharge
 from ..core.diagnostics import warn, warn_once
 from ..core.files import FilePath, locked, write_atomically
-from ..core.labels import label_from_state, label_state
 from ..data.cases import EPS, Cases
-from ..data.labels import label_key
+from ..data.labels import label_from_state, label_key, label_state
 from ..decide.config import OWN_SOLVES, Config
 from ..decide.ledger import Entry, Ledger
 from ..decide.planning import least_risky_rule

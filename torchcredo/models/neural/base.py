@@ -1,28 +1,33 @@
 """The base class of the models that Lightning trains."""
 
 import inspect
+import json
 import math
 import numbers
-from typing import Any, Self, TypedDict
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, Self
 
 import numpy as np
 import torch
+from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from ...core.arguments import check_count, check_probability
 from ...data.conversion import ArrayLike, as_rows
 from ...data.labels import check_same_rows
-from ...data.schema import TrainingRows
-from ..adapters import in_mode
-from ..base import fitted
-from ..randomness import seeded
-from .network import ScenarioNetwork
+from ...data.schema import Schema, TrainingRows
+from ..adapters import evaluating, in_mode
+from ..base import BuiltInModel, fitted
+from ..randomness import next_seed, seeded
+from .layers import Units
 from .training import Batches, Rows, read_batch, take, train, training_rows, validation_rows
 
 _VALIDATION_BATCH_SIZE = 1024
+_DRAWS_PER_BLOCK = 2**14
 
 
-class LightningModel(ScenarioNetwork):
+class LightningModel(LightningModule, BuiltInModel):
     """A scenario model from a loss and a sampler: define `loss` and `draw`, and make the layers in `build`.
 
     All three work in standard units, where each column has mean 0 and variance 1. Without covariates, `x` is one
@@ -51,6 +56,8 @@ class LightningModel(ScenarioNetwork):
         validation_losses: The objective on the held-back rows after each epoch of the last `fit`.
     """
 
+    sampling_methods = ("sample", "draw")
+
     _call: tuple[tuple[Any, ...], dict[str, Any]]
     risk: Any
 
@@ -74,29 +81,42 @@ class LightningModel(ScenarioNetwork):
         seed: int = 0,
         progress: bool | None = None,
     ) -> None:
-        super().__init__(seed)
-        self.learning_rate = check_amount(learning_rate, "learning_rate")
+        super().__init__()
+        self.seed = check_count(seed, "seed", least=0)
+        self.learning_rate = _check_amount(learning_rate, "learning_rate")
         self.batch_size = check_count(batch_size, "batch_size")
         self.max_epochs = check_count(max_epochs, "max_epochs")
         self.patience = check_count(patience, "patience")
         self.validation_fraction = check_probability(validation_fraction, "validation_fraction")
         self.risk = risk
-        self.risk_weight = check_amount(risk_weight, "risk_weight", allow_zero=True)
+        self.risk_weight = _check_amount(risk_weight, "risk_weight", allow_zero=True)
         self.risk_samples = check_count(risk_samples, "risk_samples")
         self.progress = progress
         self.validation_losses: list[float] = []
+        self._initial_weights: dict[str, Tensor] | None = None
         self._score_rows: Rows | None = None
         self._record_arguments()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "risk":  # As a submodule it would enter checkpoints and be synchronised by DDP.
-            self.__dict__[name] = check_risk_layer(value)
+            self.__dict__[name] = _check_risk_layer(value)
         else:
             super().__setattr__(name, value)
+
+    def build(self, p: int, q: int) -> None:
+        """Make the layers for scenarios of size `p` and contexts of size `q`. Not needed if `__init__` made them."""
 
     def loss(self, y: Tensor, x: Tensor) -> Tensor:
         """The loss `[B]`, or its mean, of scenarios `y`, `[B, p]`, in contexts `x`, `[B, q]`, in standard units."""
         raise NotImplementedError(f"{type(self).__name__} must define loss(y, x).")
+
+    def draw(self, num_samples: int, x: Tensor) -> Tensor:
+        """Draws `[num_samples, B, p]` for `x`, `[B, q]`, both in standard units, from torch's global generator."""
+        raise NotImplementedError(f"{type(self).__name__} must define draw(num_samples, x).")
+
+    def draw_common(self, num_samples: int, x: Tensor) -> Tensor:
+        """Like `draw`, but from one base noise `[K, 1, ...]` that all contexts share."""
+        raise NotImplementedError(f"{type(self).__name__} has no draws from common noise. Use sample.")
 
     def weighted_draws(self, num_samples: int, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """Differentiable draws `[K, B, p]` for the risk term, and weights `[K, B]` that sum to 1 over K, or `None`.
@@ -104,6 +124,18 @@ class LightningModel(ScenarioNetwork):
         K is `num_samples` or a multiple, and `x` is `[B, q]`. The default is `draw`, which must then use rsample.
         """
         return self.draw(num_samples, x), None
+
+    @property
+    def varying(self) -> Tensor:
+        """Which of the `p` columns varied in training. The others are 0 in standard units, and a loss may skip them."""
+        return self.y_units.spread > 0
+
+    def prepare(self, y: ArrayLike, *, x: ArrayLike | None = None) -> Self:
+        """Take sizes, units, dtype and device from rows `y` and `x` as for `fit`, and reset the weights.
+
+        `fit` and a `Trainer` do this themselves. Call it before training on a stream, or in a loop of your own.
+        """
+        return self._prepare(TrainingRows.read(y, x, self.device))
 
     def fit(self, y: ArrayLike, *, x: ArrayLike | None = None, known: ArrayLike | None = None) -> Self:
         """Train from fresh weights. If training fails or is interrupted, the model is left unfitted.
@@ -147,6 +179,35 @@ class LightningModel(ScenarioNetwork):
             self.fitted_schema = None
             raise
         return self
+
+    def get_state(self) -> dict[str, Any]:
+        """The fitted model as JSON values and tensors. A risk layer is not part of it."""
+        form = self._form()
+        try:
+            settings = json.loads(json.dumps(dict(self.hparams)))
+        except TypeError as error:
+            raise ValueError(
+                f"{type(self).__name__} can be saved only if its arguments are numbers, text or lists: {error}."
+            ) from None
+        weights = {name: value.clone() for name, value in self.state_dict().items()}
+        return {"settings": settings, **form, "weights": weights}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any], predictor: None = None) -> Self:
+        """The model that `get_state` described, with identical draws. It has no predictor."""
+        with seeded(0):
+            model = cls(**state["settings"])
+        cls._take_form(model, state)
+        model.to(state["weights"]["y_units.center"].device).load_state_dict(state["weights"])
+        return model
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["torchcredo"] = self._form()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Weights are copied into the layers that they find, so those must first exist, in the saved dtype.
+        if self.fitted_schema is None or self._form() != checkpoint["torchcredo"]:
+            self._take_form(checkpoint["torchcredo"])
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
@@ -198,6 +259,72 @@ class LightningModel(ScenarioNetwork):
     def _uses_risk(self) -> bool:
         return self.risk is not None and self.risk_weight > 0
 
+    def _sample(self, count: int, x: ArrayLike, generator: torch.Generator | None, *, common: bool) -> Tensor:
+        if common and x is not None:
+            return self._in_blocks(count, x, self.draw_common, restart=next_seed(generator))
+        with nullcontext() if generator is None else seeded(next_seed(generator), self.device):
+            return self._in_blocks(count, x, self.draw)
+
+    def _in_blocks(
+        self, num_samples: int, x: ArrayLike | None, draw: Callable[[int, Tensor], Tensor], restart: int | None = None
+    ) -> Tensor:
+        """Call `draw` block by block. Given a seed `restart`, the noise starts from it for each block of contexts."""
+        schema = fitted(self.fitted_schema, self)
+        contexts = self._standard_x(x, 1)
+        draws = torch.empty(num_samples, len(contexts), schema.p, dtype=schema.dtype, device=contexts.device)
+        # Blocks keep the hidden layers, which are much wider than a scenario, from deciding the memory needed.
+        step = max(1, _DRAWS_PER_BLOCK // num_samples)
+        with evaluating(self):
+            for columns, some_contexts in zip(draws.split(step, dim=1), contexts.split(step), strict=True):
+                with nullcontext() if restart is None else seeded(restart, self.device):
+                    for block in columns.split(_DRAWS_PER_BLOCK):
+                        standard = draw(len(block), some_contexts)
+                        if standard.shape != block.shape:
+                            shapes = f"{list(block.shape)}, not {list(standard.shape)}"
+                            raise ValueError(f"draw must return [K, B, p], here {shapes}.")
+                        block.copy_(self.y_units.scaling.restore(standard))
+        return draws[:, 0] if x is None else draws
+
+    def _prepare(self, rows: TrainingRows) -> Self:
+        self._reset(rows.schema, torch.promote_types(rows.schema.dtype, torch.float32))
+        self.y_units.measure(rows.y)
+        if rows.x is not None:
+            self.x_units.measure(rows.x)
+        return self.to(rows.y.device)
+
+    def _reset(self, schema: Schema, dtype: torch.dtype) -> None:
+        self.fitted_schema = None
+        if self._initial_weights is None:
+            self._initial_weights = {name: value.clone() for name, value in self.state_dict().items()}
+        with seeded(self.seed), torch.device("cpu"):
+            self.build(schema.p, max(schema.q, 1))
+            if not any(True for _ in self.parameters()):
+                raise ValueError(f"{type(self).__name__} has no weights. Make its layers in build(self, p, q).")
+            self.to(dtype)
+            self.y_units = Units(schema.p)
+            self.x_units = Units(schema.q)
+        # Layers made in __init__ must forget an earlier fit too: its rows may be the next calibration rows.
+        self.load_state_dict(self._initial_weights, strict=False)
+        self.fitted_schema = schema
+
+    def _form(self) -> dict[str, Any]:
+        return {"schema": fitted(self.fitted_schema, self).get_state(), "dtype": str(self.dtype).removeprefix("torch.")}
+
+    def _take_form(self, form: dict[str, Any]) -> None:
+        self._reset(Schema.from_state(form["schema"]), getattr(torch, form["dtype"]))
+        # The new layers were made on the host.
+        self.to(self.device)
+
+    def _standard_x(self, x: ArrayLike | None, rows: int) -> Tensor:
+        """Contexts as the network sees them; without any, a column of `rows` zeros."""
+        contexts = fitted(self.fitted_schema, self).read_contexts(x, self.device)
+        if contexts is None:
+            return self.y_units.center.new_zeros(rows, 1).to(self.dtype)
+        return self.x_units.scaling.standardize(contexts).to(self.dtype)
+
+    def _standard_y(self, y: Tensor) -> Tensor:
+        return self.y_units.scaling.standardize(y).to(self.dtype)
+
     def _objective(self, rows: Rows) -> Tensor:
         y = as_rows(rows["y"], "y", width=fitted(self.fitted_schema, self).p)
         x = self._standard_x(rows.get("x"), len(y))
@@ -235,7 +362,7 @@ class LightningModel(ScenarioNetwork):
         self.risk.set_scores((y.to(draws) - draws).norm(dim=1))
 
     def _record_arguments(self) -> None:
-        arguments = named_arguments(type(self), *self.__dict__.pop("_call"))
+        arguments = _named_arguments(type(self), *self.__dict__.pop("_call"))
         self.save_hyperparameters(
             {name: value for name, value in arguments.items() if self.risk is None or value is not self.risk}
         )
@@ -246,34 +373,19 @@ def _known_of(rows: Rows) -> Rows:
     return {"known": rows["known"]} if "known" in rows else {}
 
 
-class TrainingOptions(TypedDict, total=False):
-    """The keyword arguments of `LightningModel`, for a subclass to pass on."""
-
-    learning_rate: float
-    batch_size: int
-    max_epochs: int
-    patience: int
-    validation_fraction: float
-    risk: Any
-    risk_weight: float
-    risk_samples: int
-    seed: int
-    progress: bool | None
-
-
-def check_amount(value: Any, name: str, *, allow_zero: bool = False) -> float:
+def _check_amount(value: Any, name: str, *, allow_zero: bool = False) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf or (value == 0 and not allow_zero):
         raise ValueError(f"{name} must be a finite number {'of at least' if allow_zero else 'above'} 0, not {value!r}.")
     return float(value)
 
 
-def check_risk_layer(layer: Any) -> Any:
+def _check_risk_layer(layer: Any) -> Any:
     if layer is not None and not (callable(layer) and hasattr(layer, "solve") and hasattr(layer, "method")):
         raise ValueError(f"risk must be a RiskLayer, such as RiskLayer(problem), not a {type(layer).__name__}.")
     return layer
 
 
-def named_arguments(cls: type[Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
+def _named_arguments(cls: type[Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `cls(*args, **kwargs)` by name, with Python values for NumPy's, which checkpoints refuse."""
     call = inspect.signature(cls.__init__).bind(None, *args, **kwargs)
     call.apply_defaults()

@@ -1,6 +1,7 @@
 """A mixture density network."""
 
-from typing import NamedTuple, Unpack
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,10 @@ from ...core.arguments import check_count
 from ...data.conversion import ArrayLike, as_rows
 from ..base import fitted
 from ..randomness import Noise
-from .base import LightningModel, TrainingOptions
-from .network import LOG_SQRT_2PI, as_scale, perceptron
+from .base import LightningModel
+from .layers import as_scale, perceptron
+
+_LOG_SQRT_2PI = math.log(2 * math.pi) / 2
 
 
 class _Mixture(NamedTuple):
@@ -34,9 +37,7 @@ class MixtureDensityNetwork(LightningModel):
         **options: See `LightningModel`.
     """
 
-    def __init__(
-        self, components: int = 5, *, rank: int = 8, width: int = 64, **options: Unpack[TrainingOptions]
-    ) -> None:
+    def __init__(self, components: int = 5, *, rank: int = 8, width: int = 64, **options: Any) -> None:
         super().__init__(**options)
         self.components = check_count(components, "components")
         self.rank = check_count(rank, "rank")
@@ -86,7 +87,7 @@ class MixtureDensityNetwork(LightningModel):
         root = torch.linalg.cholesky_ex(capacitance).L
         latent = torch.cholesky_solve(factors.mT @ errors, root)
         distances = (errors - factors @ latent).square().sum((2, 3)) + latent.square().sum((2, 3))
-        log_volumes = ((scales.log() + LOG_SQRT_2PI) * varying).sum(2) + root.diagonal(dim1=2, dim2=3).log().sum(2)
+        log_volumes = ((scales.log() + _LOG_SQRT_2PI) * varying).sum(2) + root.diagonal(dim1=2, dim2=3).log().sum(2)
         return -(log_weights - distances / 2 - log_volumes).logsumexp(1).to(y.dtype)
 
     def draw(self, num_samples: int, x: Tensor) -> Tensor:

@@ -1,15 +1,15 @@
 """A conditional variational autoencoder."""
 
 import math
-from typing import Unpack
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Normal
 
 from ...core.arguments import check_count
-from .base import LightningModel, TrainingOptions
-from .network import as_scale, perceptron
+from .base import LightningModel
+from .layers import as_scale, perceptron
 
 
 class VAE(LightningModel):
@@ -25,9 +25,7 @@ class VAE(LightningModel):
         **options: See `LightningModel`.
     """
 
-    def __init__(
-        self, latent: int = 4, *, width: int = 64, importance_samples: int = 4, **options: Unpack[TrainingOptions]
-    ) -> None:
+    def __init__(self, latent: int = 4, *, width: int = 64, importance_samples: int = 4, **options: Any) -> None:
         super().__init__(**options)
         self.latent = check_count(latent, "latent")
         self.width = check_count(width, "width")

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 from ...data.cases import EPS
-from ...data.columns import as_pandas, is_frame
+from ...data.columns import as_pandas, as_text, column_labels, common_names, in_order, is_frame, row_labels
 from ...data.conversion import ArrayLike, as_tensor, rounding_of, to_numpy
-from ...data.labels import Axis, as_text, column_labels, row_labels
 from ...programs.costs import LinearCosts
 from ...programs.linear.model import LinearModel
 from ...programs.linear.parametric import MatrixLoading
@@ -56,7 +55,7 @@ class _Block(NamedTuple):
 
     matrix: Any
     side: np.ndarray
-    axis: Axis
+    names: list[str] | None
 
 
 class _Inputs(NamedTuple):
@@ -81,27 +80,27 @@ def array_model(arrays: Arrays) -> LinearModel:
         for kind, A, b in [("ub", arrays.A_ub, arrays.b_ub), ("eq", arrays.A_eq, arrays.b_eq)]
         if A is not None or b is not None or loadings[f"b_{kind}"]
     }
-    axes = {"cost": variables} | {f"b_{kind}": block.axis for kind, block in blocks.items()}
+    axes = {"cost": variables} | {f"b_{kind}": block.names for kind, block in blocks.items()}
     for part in {"A_ub", "A_eq"} - {f"A_{kind}" for kind in blocks}:
         if loadings[part]:
             raise ValueError(f"{loadings[part][0].name} moves {part}, but there is no {part}. Give it and its sides.")
     scenario = _inputs(uncertain, axes, "uncertain")
     case = _inputs(known, axes, "known")
-    cost = None if arrays.cost is None else _dense(variables.rows_of(arrays.cost, "cost"), "cost")
+    cost = None if arrays.cost is None else _dense(in_order(arrays.cost, "cost", variables, axis=0), "cost")
     if cost is not None and cost.ndim != 1:
         raise ValueError(f"cost must have shape [d], for d variables, but has shape {list(cost.shape)}.")
-    lower, upper = _bounds(variables.rows_of(bounds, "bounds"))
-    integer = _integrality(variables.rows_of(arrays.integrality, "integrality"))
+    lower, upper = _bounds(in_order(bounds, "bounds", variables, axis=0))
+    integer = _integrality(in_order(arrays.integrality, "integrality", variables, axis=0))
 
     widths = {f"A_{kind}": block.matrix.shape[1] for kind, block in blocks.items()}
-    sized = {"cost": cost, "names": variables.names}
+    sized = {"cost": cost, "names": variables}
     sized |= {uncertain["cost"].name: scenario.matrices["cost"]} if "cost" in uncertain else {}
     sized |= {known["cost"].name: case.matrices["cost"]} if "cost" in known else {}
     widths |= {name: len(value) for name, value in sized.items() if value is not None}
     dim = _common_width(widths, {"bounds": lower, "integrality": integer})
 
     if not uncertain:
-        scenario = _Inputs({"cost": np.eye(dim)} if known else {}, variables.names, dim)
+        scenario = _Inputs({"cost": np.eye(dim)} if known else {}, variables, dim)
     loading = None
     if uncertain or known:
         loading = torch.from_numpy(np.hstack([scenario.on("cost", dim), case.on("cost", dim)]))
@@ -110,10 +109,10 @@ def array_model(arrays: Arrays) -> LinearModel:
     return LinearModel(
         polyhedron=_polyhedron(arrays, blocks, lower, upper, integer),
         costs=LinearCosts(fixed_cost, loading, maximize=bool(arrays.maximize)),
-        recourse=_recourse(variables.rows_of(arrays.recourse, "recourse"), variables.names, dim),
+        recourse=_recourse(in_order(arrays.recourse, "recourse", variables, axis=0), variables, dim),
         side_loading=_side_loading(blocks, scenario, case),
         known_dim=case.width,
-        names=variables.names,
+        names=variables,
         scenario_names=scenario.names,
         known_names=case.names,
         rounding=max(_rounding(value) for value in [arrays.cost, *(given.value for given in loadings["cost"])]),
@@ -144,7 +143,7 @@ def _parts(loadings: Any, argument: str) -> dict[str, _Given]:
     return {part: _Given(f"{argument}[{part!r}]", loadings[part]) for part in _PARTS if part in loadings}
 
 
-def _variables(arrays: Arrays, bounds: Any, loadings: list[_Given]) -> Axis:
+def _variables(arrays: Arrays, bounds: Any, loadings: list[_Given]) -> list[str] | None:
     labelled = {
         "A_ub": column_labels(arrays.A_ub),
         "A_eq": column_labels(arrays.A_eq),
@@ -154,10 +153,10 @@ def _variables(arrays: Arrays, bounds: Any, loadings: list[_Given]) -> Axis:
         "integrality": row_labels(arrays.integrality),
         "recourse": row_labels(arrays.recourse) if getattr(arrays.recourse, "dtype", None) == np.bool_ else None,
     }
-    return Axis(labelled, None if arrays.names is None else [str(name) for name in arrays.names])
+    return common_names(labelled, None if arrays.names is None else [str(name) for name in arrays.names])
 
 
-def _block(kind: str, A: ArrayLike, b: ArrayLike, variables: Axis, loadings: list[_Given]) -> _Block:
+def _block(kind: str, A: ArrayLike, b: ArrayLike, variables: list[str] | None, loadings: list[_Given]) -> _Block:
     from scipy import sparse
 
     if A is None and b is None:
@@ -165,13 +164,13 @@ def _block(kind: str, A: ArrayLike, b: ArrayLike, variables: Axis, loadings: lis
     if A is None or b is None:
         raise ValueError(f"A_{kind} and b_{kind} go together; give both or neither.")
     if isinstance(A, list | tuple) and A and hasattr(A[0], "iloc"):
-        A = _dense(A, f"A_{kind}", variables.names)
+        A = _dense(A, f"A_{kind}", variables)
     labelled = {f"A_{kind}": row_labels(A), f"b_{kind}": row_labels(b)}
-    axis = Axis(labelled | {given.name: row_labels(given.value) for given in loadings})
-    A = variables.columns_of(A, f"A_{kind}")
+    rows = common_names(labelled | {given.name: row_labels(given.value) for given in loadings})
+    A = in_order(A, f"A_{kind}", variables)
     if not sparse.issparse(A):
         A = _dense(A, f"A_{kind}")
-    side = _dense(axis.rows_of(b, f"b_{kind}"), f"b_{kind}").reshape(-1)
+    side = _dense(in_order(b, f"b_{kind}", rows, axis=0), f"b_{kind}").reshape(-1)
     if A.ndim != 2 or A.shape[0] != len(side):
         raise ValueError(
             f"A_{kind} must be a matrix with a row for each of the {len(side)} entries of b_{kind}, but has shape "
@@ -187,11 +186,11 @@ def _block(kind: str, A: ArrayLike, b: ArrayLike, variables: Axis, loadings: lis
     if not np.isfinite(matrix.data).all():
         row = matrix.row[~np.isfinite(matrix.data)][0]
         raise ValueError(f"A_{kind} has NaN or an infinite value in row {row} (counting from 0). Correct it.")
-    return _Block(matrix.tocsr(), side, axis)
+    return _Block(matrix.tocsr(), side, rows)
 
 
-def _inputs(parts: dict[str, _Given], axes: dict[str, Axis], argument: str) -> _Inputs:
-    entries = Axis({given.name: column_labels(given.value) for given in parts.values()})
+def _inputs(parts: dict[str, _Given], axes: dict[str, list[str] | None], argument: str) -> _Inputs:
+    entries = common_names({given.name: column_labels(given.value) for given in parts.values()})
     matrices = {}
     for part, (name, value) in parts.items():
         if part not in axes:
@@ -202,7 +201,7 @@ def _inputs(parts: dict[str, _Given], axes: dict[str, Axis], argument: str) -> _
                     f"{list(matrices[part].shape)}."
                 )
             continue
-        matrices[part] = _dense(entries.columns_of(axes[part].rows_of(value, name), name), name)
+        matrices[part] = _dense(in_order(in_order(value, name, axes[part], axis=0), name, entries), name)
         if matrices[part].ndim != 2 or not matrices[part].shape[1]:
             raise ValueError(
                 f"{name} must be a matrix, with a row for each entry of {part} and a column for each {argument} "
@@ -211,7 +210,7 @@ def _inputs(parts: dict[str, _Given], axes: dict[str, Axis], argument: str) -> _
     widths = {parts[part].name: matrix.shape[-1] for part, matrix in matrices.items()}
     if len(set(widths.values())) > 1:
         raise ValueError(f"Each matrix needs a column for each {argument} value, but their widths are {widths}.")
-    return _Inputs(matrices, entries.names, max(widths.values(), default=0))
+    return _Inputs(matrices, entries, max(widths.values(), default=0))
 
 
 def _common_width(widths: dict[str, int], broadcast: dict[str, np.ndarray]) -> int:
@@ -311,8 +310,8 @@ def _bounds_as_table(bounds: Any) -> Any:
     two_series = isinstance(bounds, list | tuple) and [hasattr(side, "iloc") for side in bounds] == [True, True]
     if two_series and not _names_the_sides(bounds[0].index):
         lower, upper = bounds
-        axis = Axis({"bounds[0]": row_labels(lower), "bounds[1]": row_labels(upper)})
-        return lower.to_frame("lower").assign(upper=axis.rows_of(upper, "bounds[1]").to_numpy())
+        rows = common_names({"bounds[0]": row_labels(lower), "bounds[1]": row_labels(upper)})
+        return lower.to_frame("lower").assign(upper=in_order(upper, "bounds[1]", rows, axis=0).to_numpy())
     if hasattr(bounds, "columns"):
         bounds = bounds.T if _names_the_sides(bounds.index) else bounds
         return bounds.iloc[:, ::-1] if _names_the_sides(bounds.columns) == "upper first" else bounds
