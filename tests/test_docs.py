@@ -12,7 +12,7 @@ import shlex
 import shutil
 import textwrap
 import warnings
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import pytest
@@ -109,3 +109,12 @@ def test_the_readme_lists_every_page():
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"^::: .*\.(\w+)$", (DOCS / "reference.md").read_text(), re.M))
     assert set(tc.__all__) - listed - set(tc.errors.__all__) == {"__version__", "models"}
+
+
+@pytest.mark.parametrize("command", ["audit", "backtest", "monitor"])
+def test_the_appendix_lists_every_option(command, capsys):
+    with suppress(SystemExit):
+        cli.main([command, "--help"])
+    options = set(re.findall(r"^  (--[\w-]+)", capsys.readouterr().out, re.M))
+    assert len(options) > 10
+    assert options <= set(re.findall(r"--[\w-]+", (DOCS / "appendix" / "options.md").read_text()))
