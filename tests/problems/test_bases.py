@@ -173,6 +173,39 @@ def test_entries_from_1e_minus_9_to_1e9_give_the_exact_regret_or_a_warning(engin
     assert warned <= 2
 
 
+@pytest.mark.parametrize("search", ["auto", "alternating"])
+def test_uncertain_costs_from_1e_minus_9_to_1e9_give_the_exact_regret_or_a_warning(search):
+    """The decision is the best for other costs."""
+    warned = 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        A, b = -(10 ** rng.uniform(-9, 9, (2, 3))) * [[1, 1, 0], [1, 1, 1]], -(10 ** rng.uniform(-9, 9, 2))
+        y, other = 10 ** rng.uniform(-9, 9, (2, 3))
+        (best, best_point), (_, z) = (
+            exact_optimum(cost, np.r_[A, -np.eye(3)], np.r_[b, 0, 0, 0]) for cost in (y, other)
+        )
+        expected = float(np.dot(list(map(Fraction, y)), z) - best)
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always")
+            regret = tc.LinearProgram(A, b, bounds=(0, None), search=search).regret(list(map(float, z)), y).item()
+        warned += bool(seen)
+        differing = sum(cost * (own + rival) for cost, own, rival in zip(y, z, best_point, strict=True) if own != rival)
+        assert regret >= expected * (1 - 1e-7) - 1e-9 * differing, seed
+        assert seen or regret <= expected * (1 + 1e-7) + 1e-9 * differing, seed
+    assert warned <= 2
+
+
+def test_a_big_m_excuses_no_broken_constraint_of_a_decision():
+    """`x <= 1e9 b` and `w + 1e9 b <= 1e9 + 5`."""
+    problem = tc.LinearProgram(
+        [[1, 0, -1e9], [0, 1, 1e9]], [0, 1e9 + 5], bounds=[(0, 99), (0, 99), (0, 1)], integrality=[0, 0, 1]
+    )
+    assert problem.regret([1, 5, 1], [1, -1, -100]).item() == 1
+    for z, row in [([0.5, 0, 0], 0), ([0, 5.5, 1], 1)]:
+        with pytest.raises(ValueError, match=f"breaks row {row}"):
+            problem.regret(z, [1, 1, 1])
+
+
 @pytest.mark.parametrize("big", [1e3, 1e9, 1e13])
 def test_a_big_m_does_not_waive_a_fixed_charge(engine, big):
     """Order at 1. Rushing costs 1.1 a unit and a fixed 100, and the shelf holds 20."""

@@ -116,6 +116,11 @@ def test_a_tied_plan_depends_neither_on_the_batch_nor_on_earlier_calls():
         assert torch.equal(transport().solve_stochastic(y[::-1, 7], cvar=cvar), together[7])
 
 
+def test_cases_are_shared_among_processes():
+    y = np.random.default_rng(0).uniform(size=(5, 32, 1))
+    assert torch.equal(newsvendor(n_jobs=2).solve_stochastic(y), torch.tensor(y.max(0)))
+
+
 def test_no_plan_is_feasible_in_every_scenario():
     problem = tc.LinearProgram([[1], [-1]], [1, 0], cost=[1], uncertain={"b_ub": [[1], [-1]]})
     assert problem.solve_stochastic([[2.0], [2.5]]).tolist() == [2.5]

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...core.chunks import slices
 from ...core.diagnostics import InfeasibleDecisionError
 from ...data.cases import EPS
 from ...data.conversion import to_numpy
 from ...programs.linear.printed import SOLVER_ERROR, exact_points
-from ...programs.ties import match
+from ...programs.ties import match, may_be_rounded
 from ...solvers.highs import ACCURACY
 from ...solvers.polyhedron import Polyhedron
 from .router import HOST, Router
@@ -70,7 +71,8 @@ def _check_feasible(region: Polyhedron, z: np.ndarray, rounding: float, names: l
     _refuse(region.lower - z, allowed, lambda column: f"the lower bound of {variable(column)}")
     _refuse(z - region.upper, allowed, lambda column: f"the upper bound of {variable(column)}")
     _refuse(np.abs(z - z.round()) * region.integer, 1e-6, lambda column: f"the integrality of {variable(column)}")
-    z = np.clip(np.where(region.integer, z.round(), z), region.lower, region.upper) + 0.0
+    given = np.where(region.integer, z.round(), z)
+    z = np.clip(given, region.lower, region.upper) + 0.0
     # Another solver's 1e-16 for a zero would otherwise count as a real regret.
     dust = np.minimum(8 * EPS * np.abs(z).max(1, keepdims=True), 1e-11)
     for bound in (region.lower, region.upper):
@@ -78,14 +80,22 @@ def _check_feasible(region: Polyhedron, z: np.ndarray, rounding: float, names: l
     if region.integer.all():
         relative = 1e-9 + 4 * region.rounding
         floor = 0.0
-    size = max(1, 2**20 // max(1, region.matrix.shape[0]))
-    for start in range(0, len(z), size):
-        part = z[start : start + size].T
-        excess = region.sides.excess((region.matrix @ part).T)
-        # A whole number is exact, so a big M beside it excuses nothing.
-        allowed = (abs(region.matrix) @ (relative * np.abs(part) + floor * ~region.integer[:, None])).T
-        _refuse(excess, allowed, region.row_names.__getitem__, start)
+    # A term is forgiven only if one of its factors may have been rounded, so that a big-M excuses nothing.
+    sizes = region.changed(entries=np.abs(region.matrix.data)).matrix
+    rounded_sizes = region.changed(entries=sizes.data * _may_be_rounded(sizes.data)).matrix
+    least = np.full(sizes.shape[0], np.inf)
+    np.minimum.at(least, region.entry_rows, sizes.data)
+    errors = np.where(_may_be_rounded(z), relative * np.abs(z) + np.minimum(floor, np.abs(z)), 1e-12 * np.abs(z))
+    errors += np.abs(z - given)
+    for rows in slices(len(z), sizes.shape[0], HOST):
+        allowed = sizes @ errors[rows].T + relative * (rounded_sizes @ np.abs(z[rows].T))
+        excess = region.sides.excess((region.matrix @ z[rows].T).T)
+        _refuse(excess, allowed.T + floor * np.nan_to_num(least, posinf=1.0), region.row_names.__getitem__, rows.start)
     return z
+
+
+def _may_be_rounded(values: np.ndarray) -> np.ndarray:
+    return may_be_rounded(torch.from_numpy(values)).numpy()
 
 
 def _refuse(excess: np.ndarray, allowed: np.ndarray | float, name: Callable[[int], str], first: int = 0) -> None:

@@ -34,7 +34,7 @@ SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
 class LinearProgram(Problem):
     """Minimise `cost . z` subject to `A_ub z <= b_ub`, `A_eq z = b_eq` and `bounds`.
 
-    A scenario `y` and the known inputs `k` add to any of `cost`, `b_ub` and `b_eq`. For example, the costs are
+    A scenario `y` and the known inputs `k` add to any of `cost`, `b_ub`, `b_eq`, `A_ub` and `A_eq`. The costs are
 
         cost + uncertain["cost"] @ y + known["cost"] @ k
 
@@ -49,7 +49,8 @@ class LinearProgram(Problem):
         cost: `[n]`, the part of the costs that never changes. Zero by default.
         loading: `[n, p]`, short for `uncertain={"cost": loading}`.
         uncertain: for any of "cost", "b_ub" and "b_eq", a matrix with a row for each of its entries and p columns.
-        known: the same, with a column for each of the r known inputs.
+            For "A_ub" and "A_eq", an array `[m, n, p]`, matched by position.
+        known: the same, with r known inputs in place of p.
         recourse: the variables that are chosen again in each scenario: their positions, their names, or True or False
             for each variable. A decision has the other entries, in order.
         maximize: whether a higher objective is better.
@@ -66,10 +67,13 @@ class LinearProgram(Problem):
     Attributes:
         recourse_names: the names of the recourse variables, if they have any.
         file_costs: `[p]`, the scenario that a file or a modeller's model states itself: its own values of the uncertain
-            costs and right-hand sides. None for a problem from arrays.
+            costs, right-hand sides and coefficients. None for a problem from arrays.
         file_known: `[r]`, the same for the known inputs.
 
     The arguments from `search` on are attributes too, and may be changed at any time.
+
+    With recourse, `objective` and `regret` get their gradients from the duals. At a kink that is a subgradient, integer
+    variables are held at their best values, and an infinite value has the gradient zero.
 
     Raises:
         ValueError: the arguments do not fit together, or the constraints that never vary contradict each other.
@@ -137,12 +141,13 @@ class LinearProgram(Problem):
         """Read an MPS or LP file, gzipped or not.
 
         In a name, `*` stands for any text. Its matches come in the model's order, variables before constraints. Where
-        a variable and a constraint share a name, write `cost(name)` or `rhs(name)`.
+        a variable and a constraint share a name, write `cost(name)` or `rhs(name)`. A coefficient is
+        `coef(constraint, variable)`, where a `*` matches only those that are not zero.
 
         Args:
             path: the file.
-            uncertain: the variables whose costs, and the constraints whose right-hand sides, a scenario replaces, in
-                its order. By default, all the costs that are not `known`.
+            uncertain: the variables whose costs, the constraints whose right-hand sides, and the coefficients that a
+                scenario replaces, in its order. By default, all the costs that are not `known`.
             known: the same for the known inputs.
             recourse: the variables that are chosen again in each scenario. A decision has the others, in the model's
                 order.
@@ -181,7 +186,8 @@ class LinearProgram(Problem):
         Args:
             model: a `pulp.LpProblem`, a Pyomo `ConcreteModel` or a `gurobipy.Model`. Later changes to it do not reach
                 the problem.
-            uncertain: as for `from_file`. So are `known`, `recourse`, `maximize` and the `options`.
+            uncertain: as for `from_file`. So are `known`, `recourse`, `maximize` and the `options`. A name in
+                `uncertain` or `known` may also be a mutable Pyomo `Param`'s, or `param(name)` to leave no doubt.
 
         Returns:
             The problem. Its `file_costs` and `file_known` hold the values that are replaced.

@@ -55,6 +55,11 @@ class Optima(NamedTuple):
             like.new_full((count,), torch.inf), status, like.new_zeros(count), duals, points, like.new_zeros(count)
         )
 
+    @classmethod
+    def join(cls, parts: list["Optima"]) -> "Optima":
+        *tensors, reasons = zip(*parts, strict=True)
+        return cls._make([*map(torch.cat, tensors), max(reasons)])
+
     def part(self, rows: slice) -> "Optima":
         """A view."""
         return Optima(*(field[rows] for field in self[:-1]))

@@ -55,33 +55,26 @@ class TwoStageProgram(Program):
 
     def solve(self, scenarios: Scenarios, *, points: bool = True) -> Solution:
         inputs = scenarios.inputs.flatten(0, 1)
-        values, statuses, sizes, gaps, decisions, reasons = [], [], [], [], [], []
+        parts = []
         for rows in slices(max(1, len(inputs)), sum(self.model.polyhedron.matrix.shape) // 2, inputs.device):
-            best = self._whole.solve(inputs[rows], repeatable=points)
-            values.append(_plus(best.value, self._offsets(inputs[rows])))
-            statuses.append(best.status)
-            sizes.append(best.size)
-            gaps.append(best.gap)
-            reasons.append(best.reason)
-            if points:
-                decisions.append(best.points[:, self._first])
-        value, status, size, gap = (torch.cat(parts).view(scenarios.shape) for parts in (values, statuses, sizes, gaps))
+            part = self._whole.solve(inputs[rows], repeatable=points)
+            decisions = part.points[:, self._first] if points else part.points[:, :0]
+            parts.append(part._replace(duals=part.duals[:, :0], points=decisions))
+        best = Optima.join(parts)
+        best = best._replace(value=_plus(best.value, self._offsets(inputs)))
 
         def itemise(draw: Tensor, case: Tensor) -> Bill:
             at = scenarios.inputs[draw, case].detach()
             amounts = self._whole.solve(at, detailed=True).points
             return Bill(self._whole.costs(at), amounts, entry_noise(amounts, self._accuracy))
 
-        return Solution(
-            value,
-            status,
-            size=size + abs(self.model.costs.offset),
-            error=2 * self._accuracy * size,
-            bound=value - gap,
-            point=torch.cat(decisions).unflatten(0, scenarios.shape) if points else None,
+        solution = self._solution(best, scenarios.shape, self._accuracy)
+        return replace(
+            solution,
+            size=solution.size + self._offsets(scenarios.inputs.detach()).abs(),
+            bound=solution.value - best.gap.view(scenarios.shape),
+            point=best.points.unflatten(0, scenarios.shape) if points else None,
             itemise=itemise,
-            reason=max(reasons),
-            warnings=self._time_outs(value, gap),
         )
 
     def evaluate(self, decisions: Decisions, scenarios: Scenarios) -> Solution:
@@ -93,23 +86,13 @@ class TwoStageProgram(Program):
             own = plans.of(case[rows])
             is_met = self._rows.meets(own, inputs[rows]) if meets is None else meets[case[rows]]
             parts.append(self._cost(own, inputs[rows], is_met))
-        value, status, size, gap = (
-            torch.cat([getattr(part, name) for part in parts]).view(*scenarios.shape, decisions.width)
-            for name in ("value", "status", "size", "gap")
-        )
 
         def itemise(draw: Tensor, case: Tensor, column: Tensor) -> Bill:
             return self._bill(plans.at(case, column), scenarios.inputs[draw, case].detach())
 
-        return Solution(
-            value,
-            status,
-            size=size,
-            error=2 * max(self._accuracy, decisions.rounding) * size,
-            itemise=itemise,
-            reason=max(part.reason for part in parts),
-            warnings=self._time_outs(value, gap),
-        )
+        shape = *scenarios.shape, decisions.width
+        solution = self._solution(Optima.join(parts), shape, max(self._accuracy, decisions.rounding))
+        return replace(solution, itemise=itemise)
 
     def solve_stochastic(self, scenarios: Scenarios, cvar: float | None = None) -> Solution:
         if self.is_affine and not cvar:
@@ -161,7 +144,7 @@ class TwoStageProgram(Program):
         is_broken = region.sides.excess(region.times(points)[0]) > 0
         lacks = torch.from_numpy(is_broken[:, region.holds(self.model.recourse)].any(1)).to(z.device)
         if lacks.any():
-            plans = Plans(z[lacks, None], z.new_full((1, 1, 1), rounding).expand(len(z), 1, 1)[lacks])
+            plans = Plans(z[lacks, None], torch.full_like(z[lacks, None, :1], rounding))
             inputs = z.new_zeros(len(plans.z), len(self.model.parametric.typical))
             lacks[lacks.clone()] = self._best_recourse(self._fixed_recourse, plans, inputs).status == INFEASIBLE
         return lacks
@@ -187,8 +170,10 @@ class TwoStageProgram(Program):
             recourse.write(row * is_met.shape[1] + column, *found[:-1])
             recourse = recourse._replace(reason=found.reason)
         return recourse._replace(
-            value=_plus(recourse.value.view_as(is_met), value).flatten(),
-            size=(size + recourse.size.view_as(is_met)).flatten(),
+            value=_plus(recourse.value, value.expand_as(is_met).flatten()),
+            size=recourse.size + size.expand_as(is_met).flatten(),
+            duals=recourse.duals[:, :0],
+            points=recourse.points[:, :0],
         )
 
     def _best_recourse(
@@ -196,11 +181,10 @@ class TwoStageProgram(Program):
     ) -> Optima:
         """`[N * W]`. A plan that is just tight enough is not made infeasible by its own rounding."""
         width = plans.z.shape[1]
-        at = joined(inputs[:, None], plans.z, self._crossed)[..., : len(optimiser.lp.typical)].flatten(0, 1)
+        at = joined(inputs[:, None], plans.z, self._crossed).flatten(0, 1)
 
         def errors(pairs: Tensor) -> Tensor:
-            spread = self._spread(plans.at(pairs // width, pairs % width).errors[:, 0], inputs[pairs // width])
-            return spread[:, : at.shape[1]]
+            return self._spread(plans.at(pairs // width, pairs % width).errors[:, 0], inputs[pairs // width])
 
         return optimiser.solve(at, detailed=detailed, repeatable=repeatable, errors=errors)
 
@@ -246,6 +230,11 @@ class TwoStageProgram(Program):
             for_a_pair += len(self._recourse.lp.typical) + self.model.recourse_rows.sum() // 2
         return int(self.model.polyhedron.dim * self._first_costs_vary + width * for_a_pair)
 
+    def _solution(self, optima: Optima, shape: tuple[int, ...], accuracy: float) -> Solution:
+        value, status, size = (part.view(shape) for part in optima[:3])
+        warnings = self._time_outs(optima.value, optima.gap)
+        return Solution(value, status, size, 2 * accuracy * size, reason=optima.reason, warnings=warnings)
+
     def _time_outs(self, value: Tensor, gap: Tensor, effect: str = "") -> tuple[CredoWarning, ...]:
         if self._limits.time_limit is None or not (gap > 1.001 * self._limits.mip_gap * value.abs()).any():
             return ()
@@ -264,8 +253,11 @@ class TwoStageProgram(Program):
     @cached_property
     def _fixed_recourse(self) -> Optimiser:
         """At no cost, and under only the constraints that are the same in every case."""
-        lp = self.model.parametric.held(~self.model.recourse, self.model.recourse_rows & ~self.model.varying_rows)
-        return self._optimiser(replace(lp, cost=0 * lp.cost, cost_loading=type(lp.cost_loading)(lp.cost_loading.shape)))
+        lp = self._recourse.lp
+        give = np.where(self.model.varying_rows[self.model.recourse_rows], np.inf, 0.0)
+        region = lp.polyhedron.changed(lp.polyhedron.sides.widened(give))
+        no_costs = type(lp.cost_loading)(lp.cost_loading.shape)
+        return self._optimiser(replace(lp, polyhedron=region, cost=0 * lp.cost, cost_loading=no_costs))
 
     @cached_property
     def _elastic(self) -> Optimiser:
