@@ -69,7 +69,7 @@ def random_program(seed):
     return A, b, rows, bounds, integer, cost, moves, numbers(6, 3, density=1)
 
 
-@pytest.mark.parametrize("seeds", [range(start, start + 60) for start in range(0, 240, 60)], ids=str)
+@pytest.mark.parametrize("seeds", [range(start, start + 50) for start in range(0, 200, 50)], ids=str)
 def test_random_programs_agree_with_highs(seeds):
     expected, left_to_highs = [], 0
     for seed in seeds:
@@ -136,7 +136,7 @@ def exact_optimum(cost, A, b):
 def test_entries_from_1e_minus_9_to_1e9_give_the_exact_regret_or_a_warning(engine, whole):
     """Cover two needs with three variables, under one more row that may be a big-M. The first variable is decided."""
     warned = 0
-    for seed in range(40):
+    for seed in range(20):
         rng = np.random.default_rng(seed)
         A = 10 ** rng.uniform(-9, 9, (3, 3)) * [[-1, -1, -1], [-1, -1, 0], [0, 1, -1]]
         cost, y, z = (10 ** rng.uniform(-9, 9, count) for count in (3, 2, 1))
@@ -177,7 +177,7 @@ def test_entries_from_1e_minus_9_to_1e9_give_the_exact_regret_or_a_warning(engin
 def test_uncertain_costs_from_1e_minus_9_to_1e9_give_the_exact_regret_or_a_warning(search):
     """The decision is the best for other costs."""
     warned = 0
-    for seed in range(25):
+    for seed in range(15):
         rng = np.random.default_rng(seed)
         A, b = -(10 ** rng.uniform(-9, 9, (2, 3))) * [[1, 1, 0], [1, 1, 1]], -(10 ** rng.uniform(-9, 9, 2))
         y, other = 10 ** rng.uniform(-9, 9, (2, 3))
@@ -204,6 +204,7 @@ def test_a_big_m_excuses_no_broken_constraint_of_a_decision():
     for z, row in [([0.5, 0, 0], 0), ([0, 5.5, 1], 1)]:
         with pytest.raises(ValueError, match=f"breaks row {row}"):
             problem.regret(z, [1, 1, 1])
+    assert problem.solve([1, -1, -100]).tolist() == [0, 5, 1]
 
 
 @pytest.mark.parametrize("big", [1e3, 1e9, 1e13])

@@ -311,8 +311,8 @@ class Highs:
         assert first.point is not None
         cost = one.costs[0]
         point = np.where(region.integer, first.point.round(), first.point)
-        allowed = FEASIBILITY * (abs(region.matrix) @ np.abs(point))
-        broken = region.sides.excess(region.matrix @ point) > allowed
+        activity, allowed = _activity(region, point[None], FEASIBILITY)
+        broken = (region.sides.excess(activity) > allowed)[0]
         leverage = (broken @ abs(region.matrix)) * region.integer
         if not leverage.any() or self.depth == _DEEPEST_BRANCH:
             return None
@@ -324,9 +324,8 @@ class Highs:
 
         found = solve(region.holding(region.integer, point))
         least = cost @ first.point - first.gap
-        if found.status[0] != OPTIMAL or found.values[0] > least + first.gap + FEASIBILITY * np.abs(cost) @ np.abs(
-            point
-        ):
+        is_dearer = found.values[0] > cost @ first.point + FEASIBILITY * np.abs(cost) @ np.abs(point)
+        if found.status[0] != OPTIMAL or is_dearer:
             chosen = np.arange(region.dim) == leverage.argmax()
             below = replace(region, upper=np.where(chosen, point - 1, region.upper))
             above = replace(region, lower=np.where(chosen, point + 1, region.lower))
@@ -367,8 +366,8 @@ class Highs:
         """`[N]`: primal feasibility, and for a linear program dual feasibility and complementary slackness."""
         region = self.polyhedron
         lower, upper = batch.sides or region.sides
-        activity, size = region.times(points, batch.entries)
-        allowed = tolerance * size + (0.0 if batch.allowance is None else batch.allowance)
+        activity, allowed = _activity(region, points, tolerance, batch.entries)
+        allowed += 0.0 if batch.allowance is None else batch.allowance
         feasible = (np.maximum(lower - activity, activity - upper) <= allowed).all(1)
         if self._is_mip or not self.checks_duals:
             return feasible
@@ -392,6 +391,16 @@ class Highs:
     @cached_property
     def _recession(self) -> "Highs":
         return Highs(self.polyhedron.recession_cone(1.0), self.limits, self.warm, checks_duals=False)
+
+
+def _activity(
+    region: Polyhedron, points: np.ndarray, tolerance: float, entries: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of each row at each point, and how far it may be off. Whole numbers are exact, so a big-M excuses nothing."""
+    activity, size = region.times(points, entries)
+    if not region.integer.any():
+        return activity, tolerance * size
+    return activity, 1e-13 * size + tolerance * region.times(points * ~region.integer, entries)[1]
 
 
 def _is_better(one: Instances, point: np.ndarray, rival: np.ndarray) -> bool:

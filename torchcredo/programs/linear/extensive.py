@@ -5,6 +5,7 @@ Uryasev), with one more row and variable for each scenario.
 """
 
 from dataclasses import dataclass, field
+from typing import cast
 
 import numpy as np
 import torch
@@ -94,7 +95,7 @@ class _Form:
         batch = model.parametric.instances(inputs)
         offsets = model.costs.sign * model.costs.offsets(torch.from_numpy(inputs)).numpy()
         lower, upper = (_spread(side, self._copied) for side in batch.sides or ())
-        allowance = _spread(batch.allowance, self._copied)
+        allowance = _spread(cast(np.ndarray, batch.allowance), self._copied)
         if self._cvar:
             constant = offsets.mean()
             costs = np.r_[np.zeros(self._highs.polyhedron.dim - len(weights) - 1), 1.0, weights / (1 - self._cvar)]

@@ -44,7 +44,8 @@ class MatrixLoading(NamedTuple):
 
     @classmethod
     def empty(cls) -> "MatrixLoading":
-        return cls(*np.zeros((3, 0), dtype=np.int64), np.zeros(0))
+        nowhere = np.zeros(0, dtype=np.int64)
+        return cls(nowhere, nowhere, nowhere, np.zeros(0))
 
     def part(self, rows: np.ndarray, columns: np.ndarray) -> "MatrixLoading":
         """That of the rows and the variables in these two masks."""
@@ -319,8 +320,8 @@ class Optimiser:
         rows = to_numpy(inputs) * self._is_used
         answers = self._run(solver, rows if widths is None else np.hstack([rows, widths]))
         solved = answers.status == OPTIMAL
-        value = np.where(solved, answers.values, np.where(answers.status == UNBOUNDED, -np.inf, np.inf))
-        parts = value, answers.status, answers.duals, answers.points * solved[:, None], answers.values - answers.bounds
+        values = np.where(solved, answers.values, np.where(answers.status == UNBOUNDED, -np.inf, np.inf))
+        parts = values, answers.status, answers.duals, answers.points * solved[:, None], answers.values - answers.bounds
         value, status, duals, points, gap = (torch.from_numpy(part).to(self._device) for part in parts)
         if detailed and self._is_mip:
             crossed = self.lp.matrix_loading.part(np.ones(duals.shape[1], dtype=bool), self.lp.polyhedron.integer)
