@@ -246,3 +246,11 @@ def test_a_rival_is_held_against_a_plan_with_its_own_best_recourse():
     rows = np.random.default_rng(0).permutation(60)[:, None] + 100.0
     frame = tc.Credo(capacity(3)).calibrate(rows).audit([[1.0]]).to_frame()
     assert frame["rival_wins"].tolist() == [60]
+
+
+def test_one_wild_row_does_not_set_the_plan_for_a_service_level():
+    problem = tc.LinearProgram(-np.eye(2), [0, 0], bounds=(0, None), cost=[1, 1], uncertain={"b_ub": -np.eye(2)})
+    rows = demands(400, dim=2)
+    rows[0, 0] = 1000
+    plan = fitted(problem, rows).recommend(by="cost", service_level=0.8).decisions.numpy()
+    assert norm.cdf(plan, 100, 20).prod() > 0.8 and plan.max() < 140

@@ -108,7 +108,7 @@ def advise(
         validations = {name: validate(config, held_out, rule) for name, rule in rules.items()} | own
         shares = confidence_shares(formed_count + len(own), sum(validation.passed_over for validation in own.values()))
         comparison = Comparison(validations, confidence, shares)
-        too_tight = all(validation.nearly_always_fails for validation in validations.values())
+        too_tight = all(validations[name].nearly_always_fails for name in eligible + challengers)
         judged_by: Aim = "cost" if too_tight and by == "risk" else by
         winner, cheapest = _choose(comparison, eligible, challengers, judged_by, cvar, serving)
         validation = validations[winner]

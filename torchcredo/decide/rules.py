@@ -27,7 +27,7 @@ from .validation import Validation
 
 Policy = Callable[..., Any]
 
-_BISECTIONS = 6
+_BISECTIONS = 8
 _SOLVED_TOGETHER = 64
 _JUDGED_DRAWS = 24
 """With recourse, where each cost is the optimum of a program."""
@@ -126,7 +126,7 @@ class StochasticRule(Rule):
     """`[K, p]`: scenarios that stand in for the draws where there is no model."""
     cvar: float | None = None
     stretch: float = 1.0
-    """The draws are first moved this many times as far from their mean; 0 plans for the mean."""
+    """The draws are first `stretched` by this factor; 0 plans for the mean."""
 
     def with_draws(self, cases: Cases) -> Cases:
         """The cases as this rule draws for them."""
@@ -231,7 +231,7 @@ def cautious_plans(
     if (status[retried] == OPTIMAL).any():
         warn(
             "No plan is feasible in all the scenarios that were planned for, at least in some cases. The advice falls "
-            "back on a less cautious plan there, for scenarios nearer to their mean.",
+            "back on a less cautious plan there, for less extreme scenarios.",
             remedy="Let the model pay for a shortfall, or ask for a service level.",
         )
     if (status != OPTIMAL).any():

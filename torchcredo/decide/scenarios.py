@@ -18,6 +18,7 @@ from .config import Columns, Config
 MOST_SOLVED_ROWS = 500
 MOST_CANDIDATES = 20
 _SOLVER_TIE = 1e-9
+_STEADY_SHARE = 0.9
 
 
 def observed(rows: Rows) -> Scenarios:
@@ -31,13 +32,25 @@ def fewer(scenarios: Scenarios, most: int) -> Scenarios:
 
 
 def stretched(scenarios: Scenarios, factor: float | Tensor) -> Scenarios:
-    """Each case's scenarios, `factor` times as far from their mean: one number, or `[b, 1]`. At 0, only the mean."""
-    if not isinstance(factor, Tensor) and factor == 1:
-        return scenarios
-    mean = scenarios.y.mean(0, keepdim=True)
-    if not isinstance(factor, Tensor) and factor == 0:
-        return replace(scenarios, y=mean)
-    return replace(scenarios, y=mean + factor * (scenarios.y - mean))
+    """Each case's scenarios, made more or less extreme by a `factor`: one number, or one for each case, `[b, 1]`.
+
+    At 1 they are as they were, and at 0 there is only their mean. In between, each entry is clipped to that central
+    share of its values. Above 1 it is clipped to the central 90%, so that no single outlier sets a plan, and then
+    pushed outward by up to `factor - 1` standard deviations, like a safety stock.
+    """
+    y = scenarios.y
+    if not isinstance(factor, Tensor) and factor in (0, 1):
+        return scenarios if factor else replace(scenarios, y=y.mean(0, keepdim=True))
+    factor = torch.as_tensor(factor, dtype=y.dtype, device=y.device).expand(y.shape[1:])[None]
+    ordered = y.sort(0).values
+    place = (1 - factor.masked_fill(factor > 1, _STEADY_SHARE)) / 2 * (len(y) - 1)
+    low, high = (
+        torch.lerp(values.gather(0, place.floor().long()), values.gather(0, place.ceil().long()), place.frac())
+        for values in (ordered, ordered.flip(0))
+    )
+    deviation = y.std(0, correction=0)
+    outward = (y - y.mean(0)).clamp(-deviation, deviation)
+    return replace(scenarios, y=y.clamp(low, high) + (factor - 1).clamp_min(0) * outward)
 
 
 def mean_costs(program: Program, decisions: Decisions, scenarios: Scenarios, cvar: float | None = None) -> Tensor:
