@@ -214,7 +214,7 @@ class Monitor(Reportable):
             censored: True for the rows `[m]`, or the values `[m, p]`, that were seen only in part. These may be NaN.
                 Such a case is a failure, with an infinite regret and cost.
             labels: A name or a date for each row. By default, the index of `y`.
-            strict: Whether to refuse an outcome whose case can be neither found nor decided, or to go on without it.
+            strict: Whether to refuse an outcome whose case can be neither told nor decided, or to warn and go on.
             **cases: `x`, `known`, `samples` and `groups`, as for `predict`, labelled or with a row for each outcome.
                 They are read only for cases that were never predicted.
 

@@ -159,6 +159,13 @@ def test_an_hour_that_comes_twice_as_the_clocks_go_back_is_two_cases(start, days
     assert result.code == 0 and "Corrected" not in result.err and len(settled()) == 31
 
 
+def test_a_day_that_is_listed_twice_with_other_values_is_left_out_until_that_is_mended(start, days):
+    daily = start(days, "")
+    result = daily(outcomes=pd.concat([days[:62], days[60:61].assign(FERRY=99)]))
+    assert result.code == 0 and "cannot be paired" in result.err and settled().index[30:].tolist() == ["2024-03-02"]
+    assert daily(outcomes=days[:62]).code == 0 and len(settled()) == 32
+
+
 def test_a_later_hour_of_a_day_is_a_new_case(start, days):
     hours = pd.date_range("2024-05-01", periods=70, freq="h")
     days = days.assign(day=hours.date, hour=hours.hour)

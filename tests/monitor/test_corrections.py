@@ -117,7 +117,7 @@ def test_an_alarm_that_typos_set_off_ends_with_them():
     y = pd.DataFrame(np.random.default_rng(0).normal([0, 9], size=(110, 2)), DAYS[:110])
     monitor = tc.Credo(tc.FiniteProblem(np.eye(2))).calibrate(y[:100]).monitor([1, 0])
     with pytest.warns(AlarmWarning):
-        monitor.observe(-y[100:])
+        monitor.observe(y[100:].add([20, 0]))
     with pytest.warns(CorrectionWarning):
         monitor.observe(y)
     assert not monitor.alarm and monitor.to_frame()["advised"].all()

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..core.diagnostics import warn
 from ..data.cases import Cases, Rows
 from ..data.labels import ByLabel, day_of, differ, label_key, some_labels
 
@@ -136,7 +137,7 @@ class Ledger:
     def match_cases(self, rows: list[Entry]) -> dict[Entry, Entry]:
         """The entry that each row repeats or corrects. The other rows are new cases."""
         matches = {}
-        for alike in _grouped(rows):
+        for alike in self._grouped(rows):
             earlier = self.by_label[alike[0].label]
             for group in {row.group for row in alike} if earlier else ():
                 own = [row for row in alike if row.group == group]
@@ -151,11 +152,11 @@ class Ledger:
                 matches |= zip(changed, (entry for entry in left if not entry.closed), strict=False)
         return matches
 
-    def match_outcomes(self, rows: list[Entry], *, named: bool) -> dict[Entry, Entry | None]:
+    def match_outcomes(self, rows: list[Entry], *, named: bool, strict: bool) -> dict[Entry, Entry | None]:
         """The entry that each row settles, repeats or corrects; None if its case was never decided."""
         matches: dict[Entry, Entry | None] = {}
-        for alike in _grouped(rows) if named else ():
-            matches |= self._match_label(alike)
+        for alike in self._grouped(rows) if named else ():
+            matches |= self._match_label(alike, strict)
         taken = set(matches.values())
         free = (entry for entry in self.waiting.values() if entry not in taken)
         oldest = next(free, None)
@@ -177,13 +178,22 @@ class Ledger:
                     "y.to_numpy()."
                 )
         unknown = [row for row in rows if matches[row] is None]
-        for alike in _grouped(unknown):
-            if not all(map(alike[0].same_outcome, alike)):
-                raise _ambiguous(alike, 0)
-            matches |= dict.fromkeys(alike[1:], alike[0])
+        for alike in self._grouped(unknown) if named else ():
+            if all(map(alike[0].same_outcome, alike)):
+                matches |= dict.fromkeys(alike[1:], alike[0])
+            else:
+                matches |= _unpaired(alike, 0, strict)
         return {row: matches[row] for row in rows}
 
-    def _match_label(self, rows: list[Entry]) -> dict[Entry, Entry]:
+    def _grouped(self, rows: list[Entry]) -> list[list[Entry]]:
+        """The labelled rows, those together whose labels name the same cases."""
+        groups = defaultdict(list)
+        for row in rows:
+            if row.label is not None:
+                groups[tuple(self.by_label[row.label]) or label_key(row.label)].append(row)
+        return list(groups.values())
+
+    def _match_label(self, rows: list[Entry], strict: bool) -> dict[Entry, Entry]:
         entries = self.by_label[rows[0].label]
         if not entries:
             return {}
@@ -196,9 +206,7 @@ class Ledger:
         if len(entries) == 1 and all(map(rows[0].same_outcome, rows)):
             return {rows[0]: entries[0]} | dict.fromkeys(rows[1:], rows[0])
         twins = {row: entry for row in rows for entry in entries if entry.same_outcome(row)}
-        if len(twins) < len(rows):
-            raise _ambiguous(rows, len(entries))
-        return twins
+        return twins if len(twins) == len(rows) else _unpaired(rows, len(entries), strict)
 
 
 def case_entries(cases: Cases, labels: Sequence[Hashable]) -> list[Entry]:
@@ -221,20 +229,17 @@ def note_outcomes(entries: Sequence[Entry], rows: Rows) -> None:
         entry.censored = flag
 
 
-def _grouped(rows: list[Entry]) -> list[list[Entry]]:
-    """The labelled rows, those of one label together."""
-    groups = defaultdict(list)
-    for row in rows:
-        if row.label is not None:
-            groups[label_key(row.label)].append(row)
-    return list(groups.values())
-
-
-def _ambiguous(rows: list[Entry], cases: int) -> ValueError:
-    return ValueError(
-        f"y has {len(rows)} row(s) labelled {rows[0].label}, and the monitor has {cases} case(s) with that label, so "
-        "they cannot be paired. Keep one row for each case, and give each case a label of its own."
+def _unpaired(rows: list[Entry], cases: int, strict: bool) -> dict[Entry, Entry]:
+    """Each as a repeat of itself, so that it changes nothing."""
+    cause = (
+        f"{len(rows)} row(s) of outcomes are labelled {rows[0].label}, and the monitor has {cases} case(s) with that "
+        "label, so they cannot be paired."
     )
+    remedy = "Keep one row for each case, and give each case a label of its own."
+    if strict:
+        raise ValueError(f"{cause} {remedy}")
+    warn(f"{cause} They are left out.", remedy=remedy)
+    return dict(zip(rows, rows, strict=True))
 
 
 def _close(first: Sequence[float], other: Sequence[float], rounding: float) -> bool:

@@ -144,7 +144,7 @@ class Stream:
         ledger = self.ledger
         rows = [Entry(label) for label in labels]
         note_outcomes(rows, seen)
-        matches = ledger.match_outcomes(rows, named=named)
+        matches = ledger.match_outcomes(rows, named=named, strict=strict)
         early = ledger.before_start([row for row, old in matches.items() if old is None])
         unknown = [row for row, old in matches.items() if old is None and row not in early]
         absorbed = self._decide_late(unknown, inputs(), labels) if unknown else {}
