@@ -30,7 +30,7 @@ def test_the_main_classes_load_only_torch():
     code = (
         "import torchcredo as tc; tc.LinearProgram, tc.Credo, tc.GaussianMixture, tc.Audit, tc.RiskLayer, tc.examples"
     )
-    assert loaded_by(code, (*HEAVY, "torch")) == ["torch"]
+    assert loaded_by(code, (*HEAVY, "torch", "sklearn", "pandas", "pulp", "pyomo", "gurobipy")) == ["torch"]
 
 
 def test_every_public_name_resolves():

@@ -118,6 +118,11 @@ def test_a_missing_column_is_refused(form):
         as_tensor(form(pd.DataFrame({"a": [1], "c": [2]})), "y", columns=["a", "b"])
 
 
+def test_labels_are_kept_within_nested_lists():
+    row = pd.Series({"b": 2, "a": 1})
+    assert as_tensor([[row], [row[::-1]]], "samples", columns=["a", "b"]).tolist() == [[[1, 2]]] * 2
+
+
 def test_two_values_for_one_name_are_refused():
     table = pd.DataFrame([range(4)], columns=pd.MultiIndex.from_product([["minutes", "fare"], ["a", "b"]]))
     with pytest.raises(ValueError, match="more than one column called 'a'"):

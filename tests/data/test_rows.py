@@ -114,6 +114,8 @@ def test_values_that_pile_up_on_a_cap(routes, rng):
     for sales in (rng.normal(100, 20, (300, 2)).clip(max=100), rng.poisson(10, (300, 2)).clip(max=10)):
         with pytest.warns(tc.CredoWarning, match="censored"):
             read(routes, sales)
+        with pytest.warns(tc.CredoWarning, match="stop at -10"):
+            read(routes, -sales)
         read(routes, sales, censored=sales == sales.max())
     for plain in (rng.integers(0, 10, (300, 2)), rng.binomial(1, 0.9, (300, 2)), rng.binomial(20, 0.9, (300, 2))):
         read(routes, plain)

@@ -1,5 +1,3 @@
-import subprocess
-import sys
 from math import inf
 
 import gurobipy as gp
@@ -237,8 +235,3 @@ def test_other_refusals():
             read_modeller(model)
     with pytest.raises(TypeError, match="from_file"):
         read_modeller("plant.lp")
-
-
-def test_no_modelling_library_is_imported():
-    code = "import sys, torchcredo.io.modellers; assert not {'pulp', 'pyomo', 'gurobipy'} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,4 +1,4 @@
-"""One of two DDP processes: trains through the risk layer, in a plain loop and under Lightning, and saves it all."""
+"""Two DDP processes that train through the risk layer, in a plain loop and under Lightning, and save it all."""
 
 import os
 import sys
@@ -59,8 +59,13 @@ def under_lightning(**options):
     return states
 
 
-if __name__ == "__main__":
-    rank = int(os.environ["LOCAL_RANK"])
+def work(rank):
+    os.environ["LOCAL_RANK"] = str(rank)
     lightning = under_lightning(strategy="ddp", devices=2, plugins=[LightningEnvironment()])
     plain = plain_loop(slice(rank, None, 2), DistributedDataParallel)
     torch.save({"lightning": lightning, "plain": plain}, Path(sys.argv[1]) / f"{rank}.pt")
+
+
+if __name__ == "__main__":
+    # A fork spares the second process the imports, which take longer than the training.
+    torch.multiprocessing.start_processes(work, nprocs=2, start_method="fork")

@@ -3,8 +3,6 @@
 import copy
 import json
 import pickle
-import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -185,8 +183,3 @@ def test_state_is_json_and_tensors_and_gives_identical_draws(make, y_and_x, dtyp
     assert torch.equal(torch.get_rng_state(), before)
     for twin in (loaded, copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         torch.testing.assert_close(draws(twin, x), draws(model, x), rtol=0, atol=0)
-
-
-def test_importing_the_models_loads_nothing_heavy():
-    code = "import sys, torchcredo.models; print({'lightning', 'sklearn', 'pandas'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -19,15 +19,7 @@ def test_two_gloo_processes_learn_one_model_through_the_risk_layer(tmp_path):
         port = probe.getsockname()[1]
     group = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
     command = [sys.executable, "-m", "tests.models.ddp_worker", str(tmp_path)]
-    workers = [
-        subprocess.Popen(command, cwd=Path(__file__).parents[2], env=os.environ | group | {"LOCAL_RANK": rank})
-        for rank in "01"
-    ]
-    try:
-        assert [worker.wait(timeout=300) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
+    subprocess.run(command, cwd=Path(__file__).parents[2], env=os.environ | group, timeout=300, check=True)
 
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
     torch.testing.assert_close(first, second, rtol=0, atol=0)

@@ -203,6 +203,20 @@ def test_a_module_in_a_dict_is_watched():
     assert not fingerprint.matches(model)
 
 
+def test_a_first_fit_and_an_added_layer_are_seen(rows):
+    model = Shifted()
+    model.correction, model.layers, model.members = Ridge(), nn.Sequential(nn.Linear(1, 1)), [nn.Linear(1, 1)]
+    for change in (
+        lambda: model.correction.fit(*rows),
+        lambda: model.layers.append(nn.ReLU()),
+        lambda: model.members.append(nn.Linear(1, 1)),
+    ):
+        fingerprint = Fingerprint.of(model)
+        assert fingerprint.matches(model)
+        change()
+        assert not fingerprint.matches(model)
+
+
 def test_a_users_fit_is_seen_but_not_what_its_sample_alters(rows):
     model = Shifted()
     draw(model, 3, None, common=False)

@@ -48,7 +48,9 @@ def check_signs_as_before(values: Tensor, past: Tensor, names: Names | None, arg
 
 
 def check_caps(values: np.ndarray, names: Names | None, argument: str) -> None:
-    """Warn of a column of `[n, p]` that is spread out, yet piles up on its largest value. NaN is passed over."""
+    """Warn of a column of `[n, p]` that is spread out, yet piles up on its largest size. NaN is passed over."""
+    signs = np.where(np.fmax.reduce(values, axis=0) > 0, 1, -1)
+    values = signs * values
     tops = np.fmax.reduce(values, axis=0)
     piles = (values == tops).sum(0)
     for column in np.flatnonzero((piles >= max(5, 0.03 * len(values))) & (tops > 0)):
@@ -56,9 +58,9 @@ def check_caps(values: np.ndarray, names: Names | None, argument: str) -> None:
         counts = np.unique(below, return_counts=True)[1]
         if len(counts) >= 6 and piles[column] >= 3 * counts[-3:].mean() + 3 * np.sqrt(counts[-3:].mean()):
             warn(
-                f"{piles[column]:,} of the {len(values):,} rows of {argument} stop at {tops[column]:g} in "
-                f"{_name(names, column)!r}, as sales stop at the stock. If the true values were higher, these rows are "
-                "censored, and the risk is too low.",
+                f"{piles[column]:,} of the {len(values):,} rows of {argument} stop at {signs[column] * tops[column]:g} "
+                f"in {_name(names, column)!r}, as sales stop at the stock. If the true values went further, these rows "
+                "are censored, and the risk is too low.",
                 remedy="Mark them with censored=, or give the true values.",
                 topic="censored",
             )

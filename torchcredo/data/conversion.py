@@ -220,9 +220,16 @@ def _converted(value: ArrayLike, name: str, columns: Names | None) -> Tensor:
         if value.is_complex():
             raise ValueError(f"{name} is complex; pass real numbers.")
         return value if value.is_floating_point() else value.double()
-    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+    if isinstance(value, list | tuple) and _holds_objects(value):
         return _stacked([_converted(item, name, columns) for item in value], name)
     return torch.from_numpy(_as_array(value, name))
+
+
+def _holds_objects(value: Any) -> bool:
+    """Whether nested lists end in tensors or tables, of which NumPy would keep only the numbers."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _holds_objects(value[0])
+    return isinstance(value, Tensor) or column_labels(value) is not None
 
 
 def _by_level(table: Any, levels: list[float]) -> Any:

@@ -106,7 +106,9 @@ def grid_upgrade(thresholds: Sequence[float] = _INSTALLATIONS, *, beta: float = 
     maximisation. The Poisson installations, with the thresholds as their means, are made up.
     """
     problem = LinearProgram([[-1] * 4], [-2], bounds=(0, 1), names=[f"leave {name}" for name in _SUBSTATIONS])
-    return _example(problem, _Overloads(as_model(laws.Poisson(_tensor(thresholds))), thresholds, beta))
+    means = _tensor(thresholds)
+    overloads = [laws.AffineTransform(-means, 1), laws.AffineTransform(0, beta), laws.SigmoidTransform()]
+    return _example(problem, laws.TransformedDistribution(laws.Poisson(means), overloads))
 
 
 def threshold_knapsack(thresholds: Sequence[float] = _INSTALLATIONS) -> Example:
@@ -121,16 +123,6 @@ def overload(installations: Any, thresholds: Sequence[float] = _INSTALLATIONS, b
     """`sigmoid(beta (installations - thresholds))`: the scenarios of `grid_upgrade`."""
     counts = as_tensor(installations, "installations")
     return torch.sigmoid(beta * (counts - as_tensor(thresholds, "thresholds").to(counts)))
-
-
-@dataclass
-class _Overloads:
-    installations: ScenarioModel
-    thresholds: Sequence[float]
-    beta: float
-
-    def sample(self, num_samples: int, *, x: Any = None, generator: torch.Generator | None = None) -> Tensor:
-        return overload(self.installations.sample(num_samples, x=x, generator=generator), self.thresholds, self.beta)
 
 
 def _example(problem: Problem, law: Any, decisions: Any = None, epsilon: float = 0.0) -> Example:

@@ -185,7 +185,8 @@ def _record(parts: Iterator[tuple[Path, Any]]) -> Record:
     for path, part in found.items():
         # Where a part's contents have their own tests, it may be replaced by an equal one.
         is_open = path in opened and not isinstance(part, FunctionType)
-        record.setdefault(path[:-1], {})[path[-1]] = partial(_has_type, type(part)) if is_open else _test_of(part)
+        test = partial(_has_form, type(part), _size(part)) if is_open else _test_of(part)
+        record.setdefault(path[:-1], {})[path[-1]] = test
     return record
 
 
@@ -207,7 +208,7 @@ def _test_of(part: Any) -> Callable[[Any], bool]:
         return partial(_is_tensor, part.shape, _digest(part).detach().clone())
     if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
         return partial(_is_array, part.shape, zlib.crc32(part.tobytes()))
-    return partial(_is_object, part, len(part) if isinstance(part, list) else None)
+    return partial(_is_object, part, _size(part))
 
 
 def _is_tensor(shape: torch.Size, digest: Tensor, part: Any) -> bool:
@@ -222,14 +223,21 @@ def _is_array(shape: tuple[int, ...], checksum: int, part: Any) -> bool:
     return isinstance(part, np.ndarray) and part.shape == shape and zlib.crc32(part.tobytes()) == checksum
 
 
-def _has_type(kind: type, part: Any) -> bool:
-    return type(part) is kind
+def _has_form(kind: type, size: int, part: Any) -> bool:
+    return type(part) is kind and _size(part) == size
 
 
-def _is_object(value: Any, length: int | None, part: Any) -> bool:
-    """A number or text is known by its value, and any other object by its identity and, for a list, its length."""
+def _size(part: Any) -> int:
+    """What grows when a layer or an item is appended, or an estimator is first fitted."""
+    if isinstance(part, list | nn.Sequential | nn.ModuleList):
+        return len(part)
+    return len(_attributes(part)) if is_estimator(part) else 0
+
+
+def _is_object(value: Any, size: int, part: Any) -> bool:
+    """A number or text is known by its value, and any other object by its identity and its size."""
     if part is value:
-        return length is None or len(part) == length
+        return _size(part) == size
     return isinstance(part, int | float | str | np.generic) and repr(part) == repr(value)
 
 
