@@ -131,7 +131,8 @@ def test_solves_do_not_grow_with_the_draws_and_mc_pays_for_no_margin():
         return example.problem.solves, example.problem.last_route.names
 
     assert solves(5000, "p")[0] < 1.5 * solves(200, "p")[0] < 600
-    assert solves(30, "mc")[0] <= 30
+    # At most one for each draw, and one for each of the rows against which the estimate is checked.
+    assert solves(30, "mc")[0] <= 30 + 20
     assert solves(30, "mc")[1] == ("solver",)
 
 

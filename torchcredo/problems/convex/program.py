@@ -144,7 +144,7 @@ class ConvexProgram(Problem):
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
-        return self._has_own_margins or (self._linear is not None and self._router.has_margins())
+        return self._has_own_margins or (self._linear is not None and self._router.has_margins)
 
     @property
     def vertices(self) -> Tensor:

@@ -246,7 +246,7 @@ class LinearProgram(Problem):
 
     @property
     def has_margins(self) -> bool:  # type: ignore[override]
-        return self._router.has_margins()
+        return self._router.has_margins
 
     @classmethod
     def _of(cls, model: LinearModel, **options: Any) -> Self:

@@ -92,6 +92,7 @@ class Router:
             raise NotListableError(f"search='vertices' needs a list of vertices. {listing} Use search='auto'.")
         return None
 
+    @cached_property
     def has_margins(self) -> bool:
         if self.model.uncertain_rows.any():
             return False
