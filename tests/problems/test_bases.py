@@ -106,7 +106,8 @@ def test_random_programs_agree_with_highs(seeds):
         is_known = ~np.isnan(truth)
         assert found[is_known] == pytest.approx(np.array(truth)[is_known], rel=1e-7, abs=1e-7), seed
         expected += truth
-        left_to_highs += problem.solves
+        # Only HiGHS proves a program unbounded.
+        left_to_highs += 0 if np.isneginf(found).any() else problem.solves
     assert np.isfinite(expected).mean() > 0.4
     assert np.isposinf(expected).mean() > 0.1
     assert left_to_highs < 0.1 * np.size(expected)

@@ -70,3 +70,9 @@ def test_the_layer_estimates_with_known_inputs():
     layer = tc.RiskLayer(problem, method="mc")
     z, draws, known = torch.eye(2)[[0, 0]], torch.tensor([[[1.0, 2.0]] * 2]), torch.tensor([[0.0], [3.0]])
     assert layer.eval()(z, draws, known=known).tolist() == [0, 1]
+
+
+def test_the_last_cost_of_a_file_may_be_known(tmp_path):
+    (tmp_path / "pick.lp").write_text("Minimize\n c: a + b\nSubject To\n one: a + b = 1\nEnd\n")
+    problem = tc.LinearProgram.from_file(tmp_path / "pick.lp", known="b")
+    assert problem.margin([1, 0], [1.0], known=[3.0]).item() == pytest.approx(2)

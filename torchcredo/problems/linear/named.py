@@ -83,7 +83,6 @@ def named_model(
     own = np.array([effect.value for effect in effects], dtype=np.float64)
     sides, side_loading = _sides(source, inputs, effects)
     matrix, matrix_loading = _matrix(source, effects)
-    offsets = np.array([effect.offset for effect in effects], dtype=np.float64)
     return LinearModel(
         polyhedron=replace(source.polyhedron.changed(sides), matrix=matrix),
         costs=_costs(source, effects, source.maximize if maximize is None else bool(maximize)),
@@ -95,7 +94,6 @@ def named_model(
         known_names=finder.names_of(known_inputs) or None,
         own_inputs=own,
         matrix_loading=matrix_loading,
-        offset_loading=offsets if offsets.any() else None,
     )
 
 
@@ -110,11 +108,16 @@ def _effect(source: ModelFile, found: _Input) -> Effect:
 def _costs(source: ModelFile, effects: list[Effect], maximize: bool) -> LinearCosts:
     count = len(source.cost)
     loading = _loading([effect.costs for effect in effects], count)
-    cost = _without(source.cost, loading @ np.array([effect.value for effect in effects]))
-    offset = float(_without(source.offset, sum(effect.offset * effect.value for effect in effects)))
-    if [effect.costs for effect in effects] == [{column: 1.0} for column in range(count)]:
-        return LinearCosts(torch.from_numpy(cost), None, offset, maximize)
-    return LinearCosts(torch.from_numpy(cost), torch.from_numpy(loading.toarray()), offset, maximize)
+    values = np.array([effect.value for effect in effects])
+    cost = _without(source.cost, loading @ values)
+    offsets = np.array([effect.offset for effect in effects], dtype=np.float64)
+    offset = float(_without(source.offset, offsets @ values))
+    costs = LinearCosts(torch.from_numpy(cost), None, offset, maximize)
+    if [effect.costs for effect in effects] != [{column: 1.0} for column in range(count)]:
+        costs.loading = torch.from_numpy(loading.toarray())
+    if offsets.any():
+        costs.offset_loading = torch.from_numpy(offsets)
+    return costs
 
 
 def _sides(source: ModelFile, inputs: list[_Input], effects: list[Effect]) -> tuple[Sides, Any]:

@@ -48,14 +48,14 @@ def linear_model(model: Model) -> LinearModel:
     sign = -1.0 if model.maximize else 1.0
     offset = sign * model.compiled.offset.toarray()[0]
     cost, loading = torch.from_numpy(sign * lp.cost), torch.from_numpy(sign * lp.cost_loading.toarray())
+    offsets = torch.from_numpy(offset[:-1]) if offset[:-1].any() else None
     return LinearModel(
         lp.polyhedron,
-        LinearCosts(cost, loading, float(offset[-1]), model.maximize),
+        LinearCosts(cost, loading, float(offset[-1]), model.maximize, offset_loading=offsets),
         recourse=np.arange(lp.polyhedron.dim) >= model.dim,
         side_loading=lp.side_loading if lp.side_loading.nnz else None,
         known_dim=model.known_dim,
         matrix_loading=lp.matrix_loading if len(lp.matrix_loading.row) else None,
-        offset_loading=offset[:-1] if offset[:-1].any() else None,
     )
 
 

@@ -37,16 +37,10 @@ class LinearModel:
     rounding: float = EPS
     """The relative rounding in the costs as they were passed."""
     matrix_loading: MatrixLoading | None = None
-    offset_loading: np.ndarray | None = None
-    """`[p + r]`: how the inputs add to the objective's constant, in the user's sense."""
 
     def __post_init__(self) -> None:
         origin = np.clip(0.0, self.polyhedron.lower, self.polyhedron.upper)
-        self.costs = replace(
-            self.costs,
-            origin=torch.from_numpy(origin) if origin.any() else None,
-            offset_loading=None if self.offset_loading is None else torch.from_numpy(self.offset_loading),
-        )
+        self.costs = replace(self.costs, origin=torch.from_numpy(origin) if origin.any() else None)
 
     @property
     def dim(self) -> int:
@@ -134,18 +128,20 @@ class LinearModel:
         """The plain model, with no recourse, of a case with these known inputs. No constraint may be uncertain."""
         costs = self.costs
         count = self.scenario_dim
-        if costs.loading is not None:
-            uncertain, of_known = costs.loading.split([count, self.known_dim], dim=1)
-            costs = replace(costs, cost=costs.cost + of_known @ torch.from_numpy(known), loading=uncertain)
-        if self.offset_loading is not None:
-            costs = replace(costs, offset=costs.offset + float(self.offset_loading[count:] @ known))
+        values = torch.from_numpy(known)
+        if self.known_dim:
+            loading = (
+                torch.eye(len(costs.cost), dtype=values.dtype, device="cpu") if costs.loading is None else costs.loading
+            )
+            costs = replace(costs, cost=costs.cost + loading[:, count:] @ values, loading=loading[:, :count])
+        if (offsets := costs.offset_loading) is not None:
+            costs = replace(
+                costs, offset=costs.offset + float(offsets[count:] @ values), offset_loading=offsets[:count]
+            )
+        own_inputs = None if self.own_inputs is None else self.own_inputs[:count]
+        no_recourse = np.zeros_like(self.recourse)
         return LinearModel(
-            self.polyhedron_in_case(known),
-            costs,
-            np.zeros_like(self.recourse),
-            own_inputs=None if self.own_inputs is None else self.own_inputs[:count],
-            rounding=self.rounding,
-            offset_loading=None if self.offset_loading is None else self.offset_loading[:count],
+            self.polyhedron_in_case(known), costs, no_recourse, own_inputs=own_inputs, rounding=self.rounding
         )
 
     def get_state(self) -> dict[str, Any]:
@@ -191,7 +187,7 @@ class LinearModel:
         known_dim = state.get("known_dim") or 0
         sides = state.get("side_loading")
         recourse = state.get("recourse")
-        matrix, offsets = state.get("matrix_loading"), state.get("offset_loading")
+        matrix = state.get("matrix_loading")
         own = [part.numpy() for part in (costs["file_costs"], state.get("file_known")) if part is not None]
         return cls(
             polyhedron=Polyhedron(
@@ -200,7 +196,13 @@ class LinearModel:
                 row_names=constraints["row_names"],
                 rounding=constraints["unit"],
             ),
-            costs=LinearCosts(costs["cost"], costs["loading"], costs["offset"], state["maximize"]),
+            costs=LinearCosts(
+                costs["cost"],
+                costs["loading"],
+                costs["offset"],
+                state["maximize"],
+                offset_loading=state.get("offset_loading"),
+            ),
             recourse=np.zeros(columns, dtype=bool) if recourse is None else recourse["variables"].numpy(),
             side_loading=None if sides is None else _sparse_from(sides, (rows, state["scenario_dim"] + known_dim)),
             known_dim=known_dim,
@@ -210,7 +212,6 @@ class LinearModel:
             own_inputs=np.concatenate(own) if own else None,
             rounding=costs["unit"],
             matrix_loading=matrix and MatrixLoading(**{name: part.numpy() for name, part in matrix.items()}),
-            offset_loading=None if offsets is None else offsets.numpy(),
         )
 
     def _rows_moved_by(self, count: int) -> np.ndarray:

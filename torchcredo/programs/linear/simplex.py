@@ -102,7 +102,8 @@ class Simplex:
                     part.index_select(0, going) for part in (rows, margins, tolerance, gaps, leaving)
                 )
             gap = gaps.gather(1, leaving)
-            ray = _row_of(bases.inverse, leaving) * gap.sign()
+            row = _row_of(bases.inverse, leaving)
+            ray = row * gap.sign()
             # How fast each variable, moved off its bound, takes the leaving one toward its own.
             rates = (ray @ self._falling).mul_(bases.side)
             if self._has_free:
@@ -116,7 +117,8 @@ class Simplex:
             margins.addcmul_(rates, step, value=-1).scatter_(1, bases.basic.gather(1, leaving), step)
             entries = self._columns.index_select(0, entering[:, 0])
             reduced = cost.take(entering) - (bases.duals * entries).sum(1, keepdim=True)
-            self._exchange(bases, leaving, entering, times(bases.inverse, entries), gap, gap.sign(), reduced, is_stuck)
+            column = times(bases.inverse, entries)
+            self._exchange(bases, leaving, entering, row, column, gap, gap.sign(), reduced, is_stuck)
         _store(last, rows, bases, inverses)
         return last, rays
 
@@ -152,7 +154,9 @@ class Simplex:
             side = bases.side.gather(1, entering)
             bases.side.scatter_(1, entering, torch.where(flips, -side, side))
             gap, to_side = gaps.gather(1, leaving), falls.gather(1, leaving).sign()
-            self._exchange(bases, leaving, entering, column, gap, to_side, reduced, flips)
+            self._exchange(
+                bases, leaving, entering, _row_of(bases.inverse, leaving), column, gap, to_side, reduced, flips
+            )
         _store(last, rows, bases, inverses=False)
         return last
 
@@ -161,13 +165,17 @@ class Simplex:
         bases: Bases,
         leaving: Tensor,
         entering: Tensor,
+        row: Tensor,
         column: Tensor,
         gap: Tensor,
         side: Tensor,
         reduced: Tensor,
         stays: Tensor,
     ) -> None:
-        """Pivot in place, unless a basis `stays`. The variable in row `leaving` moves by `gap`, to this `side`."""
+        """Pivot in place, unless a basis `stays`. The variable in row `leaving` moves by `gap`, to this `side`.
+
+        `row` is that row of the inverse, `column` the inverse times the entering column, `reduced` its reduced cost.
+        """
         old = bases.basic.gather(1, leaving)
         rises = bases.side.gather(1, entering) > 0
         arrival = torch.where(rises, self._at_lower.take(entering), self._at_upper.take(entering))
@@ -178,7 +186,7 @@ class Simplex:
         column = column.masked_fill_(stays, 0.0)
         step = -gap.masked_fill(stays, 0.0) / pivot
         bases.values.addcmul_(column, step, value=-1).scatter_(1, leaving, arrival + step)
-        row = _row_of(bases.inverse, leaving) / pivot
+        row = row / pivot
         bases.duals.addcmul_(row, reduced.masked_fill(stays, 0.0))
         bases.inverse.addcmul_(column[:, :, None], row[:, None], value=-1)
         bases.inverse.scatter_(1, leaving[:, :, None].expand_as(row[:, None]), row[:, None])
