@@ -62,7 +62,7 @@ class Optima(NamedTuple):
 
     def part(self, rows: slice) -> "Optima":
         """A view."""
-        return self._make([*(field[rows] for field in self[:-1]), self.reason])
+        return Optima._make([*(field[rows] for field in self[:-1]), self.reason])
 
     def write(self, rows: Tensor | slice, *parts: Tensor) -> None:
         """Put the `parts` in these rows of the first fields."""
