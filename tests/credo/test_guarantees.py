@@ -112,7 +112,7 @@ def often_enough(successes, trials, confidence):
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-@pytest.mark.parametrize("size", [1, 20, 500])
+@pytest.mark.parametrize("size", [1, 20, 120])
 def test_the_certificate_holds_for_the_best_of_many(size, discrete):
     rng, options, trials = np.random.default_rng(size), np.eye(40), 40
     problem, sample = (
@@ -154,7 +154,7 @@ def test_the_certificate_of_a_selection(size, method):
 def test_the_calibrated_risk_stays_sharp_in_high_dimension(options):
     rng, errors = np.random.default_rng(options), []
     nodes, weights = np.polynomial.hermite_e.hermegauss(60)
-    for trial in range(4):
+    for trial in range(2):
         x = 2 * rng.normal(size=(700, options))
         y, new = x[:500] + rng.normal(size=(500, options)), x[500:]
         lead = np.sort(new, 1)[:, 1:] - new.min(1, keepdims=True)

@@ -44,7 +44,7 @@ class CaseRoute(Route):
                 yield inside
                 continue
             one_each = replace(query.rows(inside.row), assignment=inside.decision).on_host()
-            for pairs in self._by_case(one_each):
+            for pairs in self._by_case(replace(one_each, decisions=query.decisions.to(one_each.y.device))):
                 pairs = pairs.to(query.y.device)
                 yield pairs._replace(row=inside.row[pairs.row], decision=inside.decision[pairs.row])
 
