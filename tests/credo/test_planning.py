@@ -254,3 +254,34 @@ def test_one_wild_row_does_not_set_the_plan_for_a_service_level():
     rows[0, 0] = 1000
     plan = fitted(problem, rows).recommend(by="cost", service_level=0.8).decisions.numpy()
     assert norm.cdf(plan, 100, 20).prod() > 0.8 and plan.max() < 140
+
+
+@pytest.mark.parametrize("period", [2, 7])
+def test_a_cycle_in_the_rows_is_not_lost_when_they_are_thinned(period):
+    rows = demands(1000 * period + 70) / 20
+    rows[1::period] += 50
+    credo = tc.Credo(capacity(short=20)).fit(rows[:-70]).calibrate(rows[-70:])
+    assert credo.recommend(by="cost").fixed_decision.item() == pytest.approx(np.quantile(rows, 0.95), abs=0.3)
+
+
+def test_sold_out_days_do_not_hand_the_choice_to_the_rule_that_orders_least():
+    rows = demands(600)
+    sales = np.minimum(rows[300:], 115)
+    credo = tc.Credo(capacity(short=10), epsilon=20).fit(rows[:300]).calibrate(sales, censored=sales == 115)
+    for by in ("cost", "risk"):
+        advice = credo.recommend(by=by)
+        assert advice.decisions.item() >= 115
+    # In the full rows 90 mostly loses to 120, though it mostly wins in those that did not sell out.
+    rules = {"less": [90.0], "more": [120.0]}
+    sales = np.minimum(rows, 100)
+    table = credo.calibrate(sales[300:], censored=sales[300:] == 100).compare(rules, baseline="more", by="cost")
+    assert table.loc["less", "rows_better"] > table.loc["less", "rows_worse"]
+    assert not table.loc["less", "beats_baseline"]
+
+
+def test_listed_decisions_with_an_objective_of_their_own_have_a_regret_bound():
+    rows = demands(200)
+    samples = demands(20 * 200, seed=1).reshape(20, 200, 1)
+    credo = tc.Credo(orders()).calibrate(rows[:100], samples=samples[:, :100])
+    bounds = credo.regret_bound([116.0], samples=samples[:, :100])
+    assert (orders().regret([116.0], rows[:100]) <= bounds).sum() == 91

@@ -10,6 +10,7 @@ from torch import Tensor
 Index = slice | Tensor
 
 EPS = torch.finfo(torch.float64).eps
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +80,8 @@ class Rows:
         return Rows(self.y[index], self.rounding, self.cases[index], _take(self.censored, index))
 
     def thinned(self, most: int) -> "Rows":
-        """No more than `most` rows, evenly spread."""
-        return self[:: -(-len(self) // most)]
+        """No more than `most` rows, from all along them."""
+        return self if len(self) <= most else self[spread_places(len(self), most, self.y.device)]
 
     def to(self, device: torch.device) -> "Rows":
         censored = None if self.censored is None else self.censored.to(device)
@@ -131,6 +132,17 @@ class Scenarios:
             return values.mean(0)
         weights = self.weights.reshape(*self.shape, *[1] * (values.ndim - 2))
         return (values.masked_fill(weights == 0, 0.0) * weights).sum(0)
+
+
+def spread_places(count: int, most: int, device: torch.device) -> Tensor:
+    """No more than `most` places among `count`, one from each of as many runs.
+
+    The place within a run moves on by the golden ratio. A fixed step could fall in with a cycle, and see only Mondays.
+    """
+    most = min(most, count)
+    runs = torch.arange(most + 1, device=device)
+    edges = runs * count // max(1, most)
+    return edges[:-1] + ((runs[:-1].double() * _GOLDEN_RATIO).frac() * edges.diff()).long()
 
 
 def evenly_spread(draws: Tensor, most: int) -> Tensor:

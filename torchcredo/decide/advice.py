@@ -93,9 +93,10 @@ def advise(
         notes = []
         certified = None if service_level is None else 1.0
         formed_count = len(rules)
+        passed_over = sum(validation.passed_over for validation in own.values())
         if service_level is not None and serving:
             ladders = planner.ladders(fixed.point)
-            error = (1 - confidence) / (len(ladders) + len(own))
+            error = (1 - confidence) / (len(ladders) + len(own) + passed_over)
             reached = {}
             for name, ladder in ladders.items():
                 rules[name], reached[name] = planner.at_service_level(name, ladder, service_level, error)
@@ -106,7 +107,7 @@ def advise(
             challengers = []
 
         validations = {name: validate(config, held_out, rule) for name, rule in rules.items()} | own
-        shares = confidence_shares(formed_count + len(own), sum(validation.passed_over for validation in own.values()))
+        shares = confidence_shares(formed_count + len(own), passed_over)
         comparison = Comparison(validations, confidence, shares)
         too_tight = all(validations[name].nearly_always_fails for name in eligible + challengers)
         judged_by: Aim = "cost" if too_tight and by == "risk" else by
@@ -335,7 +336,7 @@ def _past_mean(validation: Validation, decisions: Decisions, cases: Cases) -> Te
     """`[B, 1]`: with nothing to draw from, the mean cost in the scenarios of the calibration rows."""
     if cases.known is not None:
         return feasible_mean(past_costs(validation.config, validation.calibration.rows, decisions, cases))
-    return feasible_mean(validation.loss("cost")).expand(len(cases), 1)
+    return feasible_mean(validation.seen_costs()).expand(len(cases), 1)
 
 
 def _inputs_used(cases: Cases) -> list[str]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..core.diagnostics import silenced
 from ..core.progress import track
-from ..data.cases import Rows
+from ..data.cases import Rows, spread_places
 from ..data.conversion import to_numpy
 from ..programs.base import Decisions
 from ..programs.losses import losses
@@ -38,7 +38,7 @@ def causes(validation: Validation, column: int = 0, max_solves: int = MAX_SOLVES
     seen = torch.arange(len(rows), device=config.device)
     if rows.censored is not None:
         seen = seen[~rows.censored.any(1)]
-    used = seen[:: max(1, math.ceil(len(seen) / _most_rows(config, width, max_solves)))]
+    used = seen[spread_places(len(seen), _most_rows(config, width, max_solves), config.device)]
     forecast = _forecast_means(config, rows[used])
     scenarios = observed(rows[used])
 

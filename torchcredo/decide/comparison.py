@@ -60,15 +60,17 @@ class Comparison:
 
     def contest(self, name: Hashable, baseline: Hashable, by: Aim) -> Contest:
         """By risk, a row is won by the only rule that does not fail in it; otherwise by the rule that loses less."""
-        return Contest.of(*(self.loss(rule, "failure" if by == "risk" else "regret") for rule in (name, baseline)))
+        contest = Contest.of(*(self.loss(rule, "failure" if by == "risk" else "regret") for rule in (name, baseline)))
+        # The baseline may have won in every censored row, so the test must hold even then.
+        censored = int(self.validations[name].record(self.code).get("observed_censored", 0))
+        return contest._replace(p_value=sign_test(contest.better, contest.worse + censored))
 
     def cheapest(
         self, names: Iterable[Hashable], cvar: float | None = None, *, feasibility_first: bool = True
     ) -> Hashable:
         """The rule that `cheapest_column` picks."""
         names = list(names)
-        costs = torch.stack([self.loss(name, "cost") for name in names], 1)
-        return names[cheapest_column(costs, cvar, feasibility_first=feasibility_first)]
+        return names[cheapest_column(self._seen_costs(names), cvar, feasibility_first=feasibility_first)]
 
     def costs_less(self, name: Hashable, baseline: Hashable, level: float, cvar: float | None = None) -> bool:
         """Whether the rule is shown to be infeasible less often; or, being so no more often, to cost less.
@@ -77,7 +79,7 @@ class Comparison:
         """
         from scipy.special import stdtr
 
-        costs = torch.stack([self.loss(name, "cost"), self.loss(baseline, "cost")], 1)
+        costs = self._seen_costs([name, baseline])
         own, other = costs.isinf().T
         feasible = Contest.of(own, other)
         if feasible.p_value <= level:
@@ -142,6 +144,9 @@ class Comparison:
                 row["beats_baseline"] = contest.p_value <= (1 - self.confidence) / tests
             rows.append(row)
         return pd.DataFrame(rows, index=pd.Index(list(self.validations), name="name", tupleize_cols=False))
+
+    def _seen_costs(self, names: Iterable[Hashable]) -> Tensor:
+        return torch.cat([self.validations[name].seen_costs() for name in names], 1)
 
 
 def cheapest_column(costs: Tensor, cvar: float | None = None, *, feasibility_first: bool = True) -> int:

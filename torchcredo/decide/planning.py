@@ -155,7 +155,7 @@ class Planner:
         if not len(tried):
             raise ValueError("No training row has an optimal decision, so there are no candidates. Pass some.")
 
-        losses, _ = outcomes(config, tried, rows, best, relaxed=True)
+        losses, _ = outcomes(config, tried, replace(rows, censored=None), best, relaxed=True)
         costs, failed = losses["cost"], losses["failure"]
         least_cost = 0 if cheapest is not None else cheapest_column(costs, self.cvar)
         cheapest = cheapest or FixedRule(config, tried.points[least_cost])
@@ -178,7 +178,7 @@ class Planner:
                 if shown < target:
                     break
                 passed.append(rule)
-                costs.append(validation.loss("cost"))
+                costs.append(validation.seen_costs())
         if not passed:
             return rule, shown
         return passed[cheapest_column(torch.cat(costs, 1), self.cvar, feasibility_first=False)], target

@@ -93,6 +93,16 @@ class Validation:
         self._issue_warnings()
         return self._memo[name][members]
 
+    def seen_costs(self) -> Tensor:
+        """The costs, with censored values taken as they stand. Rules are chosen by these, and never certified.
+
+        To leave out the days that sold out would favour the rule that orders least.
+        """
+        rows = self.calibration.rows
+        if rows.censored is None:
+            return self.loss("cost")
+        return self.remembered("seen", lambda: self.config.program.evaluate(self.decisions, observed(rows)).value[0])
+
     def count(self, event: Event = "failure", code: int | None = None) -> tuple[Tensor, int]:
         """In how many rows each decision met the event, `[W]`, and the number of rows."""
 

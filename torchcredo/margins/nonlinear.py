@@ -57,7 +57,7 @@ class Nonlinear(Route):
         judge = Judge(self.program, tolerance)
         failure = Failure.of(witness, y.shape[-1])
         own = self.program.complete(z)
-        best = self.program.optimum(y[:, 0])[:, None] if self.program.optimum and y.requires_grad else failure.rival
+        best = self.program.minimiser(y[:, 0])[:, None] if self.program.minimiser and y.requires_grad else failure.rival
         outside = -judge.smooth_excess(own, best, y)
         squared = (y - failure.scenario).square().sum(-1)
         distance = torch.where(squared > 0, squared, 1.0).sqrt() * (squared > 0)
@@ -159,7 +159,7 @@ class Nonlinear(Route):
 
         That is nothing for a smooth objective, but a newsvendor's optimum sits on a kink and moves with it.
         """
-        if self.program.optimum is None or not len(y):
+        if self.program.minimiser is None or not len(y):
             return torch.zeros_like(y)
 
         def highest(point: Tensor, scenario: Tensor) -> Tensor:
@@ -167,5 +167,5 @@ class Nonlinear(Route):
             return (value + judge.allowed(value, scenario)).sum()
 
         y = y.clone().requires_grad_()
-        (slope,) = torch.autograd.grad(highest(self.program.optimum(y), y) - highest(rival, y), y)
+        (slope,) = torch.autograd.grad(highest(self.program.minimiser(y), y) - highest(rival, y), y)
         return slope.nan_to_num(0.0, 0.0, 0.0)

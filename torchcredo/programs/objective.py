@@ -42,7 +42,7 @@ class ObjectiveProgram(Program):
     """Extends decisions with the auxiliary variables that the objective takes."""
     shared: Callable[[Tensor], Tensor] = nothing_shared
     """The part that is the same for every decision, kept apart so that it drowns no regret in its rounding."""
-    optimum: Callable[[Tensor], Tensor] | None = None
+    minimiser: Callable[[Tensor], Tensor] | None = None
     """A differentiable solve. An optimum on a kink, such as a newsvendor's, moves with y and cannot be held fixed."""
     extensive_form: ExtensiveForm | None = None
     _completed: Memo[tuple[Tensor, Tensor]] = field(default_factory=lambda: Memo(8), init=False)
@@ -65,7 +65,7 @@ class ObjectiveProgram(Program):
         winners = self.best(y.detach())
         values = winners.values
         if y.requires_grad and torch.is_grad_enabled():
-            values = self.objective(winners.points if self.optimum is None else self.optimum(y), y)
+            values = self.objective(winners.points if self.minimiser is None else self.minimiser(y), y)
         unsolved = torch.where(winners.status == UNBOUNDED, -math.inf, math.inf)
         values = torch.where(winners.status == OPTIMAL, values, unsolved).view(scenarios.shape)
         point = winners.points[:, : self.dim].unflatten(0, scenarios.shape)

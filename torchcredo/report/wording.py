@@ -132,7 +132,7 @@ def past_record(counts: Mapping[str, Any]) -> str:
     if censored := counts.get("observed_censored"):
         return (
             f"{record} In {out_of(censored, rows)} the outcome was censored. Those count as falling short without "
-            "limit, so no mean is known. Rules are chosen by the other cases, which favours ordering too little."
+            "limit, so no mean is known. Rules are chosen by the values seen, which favours ordering too little."
         )
     return f"{record[:-1]}, and was never infeasible." if infeasible == 0 else record
 

@@ -36,7 +36,7 @@ class UncertainCosts:
     def nonlinear_route(self, budget: int) -> Nonlinear:
         model = self.program.model
         program = ObjectiveProgram(
-            self._cost, model.dim, None, self._answers, self._complete, model.first_stage.shared_cost, self._optimum
+            self._cost, model.dim, None, self._answers, self._complete, model.first_stage.shared_cost, self._minimiser
         )
         slopes = [slope_bound(model.objective, leaf, entry) for leaf in model.uncertain for entry in range(leaf.size)]
         bounded = all(slope is not None for slope in slopes)
@@ -66,7 +66,7 @@ class UncertainCosts:
         )
         return answers
 
-    def _optimum(self, y: Tensor) -> Tensor:
+    def _minimiser(self, y: Tensor) -> Tensor:
         answers = self.program.whole.answers(to_numpy(y))
         points, solved = torch.from_numpy(answers.points).to(y.device), torch.from_numpy(answers.status == OPTIMAL)
         return self._shortened(self.program.differentiable(points, y, solved))
