@@ -192,7 +192,7 @@ def _compare(theirs: Any, own: Any, name: str, first_name: str) -> bool:
     """Whether two indexes could be held to each other. Labels of two kinds, such as numbers and dates, cannot."""
     if len(theirs) != len(own):
         return False
-    if theirs.equals(own):
+    if theirs.dtype == own.dtype and theirs.equals(own):
         return True
     keys = _comparable(theirs, own)
     if keys is None or keys[0].equals(keys[1]):
@@ -246,14 +246,13 @@ def _comparable(first: Any, other: Any) -> tuple[Any, Any] | None:
     return left, right
 
 
-def differ(first: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
-    """Whether two lists of labels name different cases somewhere. None, and labels of another kind, say nothing."""
-    pairs = [pair for pair in zip(first, other, strict=True) if None not in pair and pair[0] != pair[1]]
-    if not pairs:
+def differ(first: Hashable, other: Hashable) -> bool:
+    """Whether two labels name different cases. None, and a label of another kind, say nothing."""
+    if first is None or other is None or first == other:
         return False
     import pandas as pd
 
-    keys = _comparable(*(pd.Index(side) for side in zip(*pairs, strict=True)))
+    keys = _comparable(pd.Index([first]), pd.Index([other]))
     return keys is not None and not keys[0].equals(keys[1])
 
 

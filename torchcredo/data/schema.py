@@ -165,34 +165,35 @@ class Schema:
         """
         self._check_given(given)
         problem.check_known(given.known)
-        known_names = problem.known_names or self.columns.get("known")
-        x_table = self._covariates(given.x)
-        known_table = self._values(given.known, known_names, problem.known_dim)
-        members = self._members(problem, given.samples)
-        x, covariates = self._encoded(x_table, self.device)
-        if x is not None:
-            x = x.detach().to(self.dtype) if self.p and x.dtype != self.dtype else x.detach()
-        known = None
-        if known_table is not None:
-            known = as_rows(known_table, "known", width=problem.known_dim, columns=known_names, device=self.device)
-            known = known.detach()
-        samples = self._read_samples(problem, members)
-        tables = {counted: beside, "x": (given.x, x_table), "known": (given.known, known_table)}
-        for name, part, axis in (("x", x, 0), ("known", known, 0), ("samples", samples, 1)):
-            if part is None:
-                continue
-            if count not in (None, rows := part.shape[axis]):
-                raise ValueError(f"{name} has {rows} rows but {counted} has {count}. Give one for each case.")
-            count = rows
+        tables = {counted: beside}
+        sizes = {}
+        x = covariates = known = samples = groups = None
+        if given.x is not None:
+            tables["x"] = given.x, (table := self._covariates(given.x))
+            x, covariates = self._encoded(table, self.device)
+            x = x.detach().to(self.dtype if self.p else x.dtype)
+            sizes["x"] = len(x)
+        if given.known is not None:
+            names = problem.known_names or self.columns.get("known")
+            tables["known"] = given.known, (table := self._values(given.known, names, problem.known_dim))
+            known = as_rows(table, "known", width=problem.known_dim, columns=names, device=self.device).detach()
+            sizes["known"] = len(known)
+        if given.samples is not None:
+            members = self._members(problem, given.samples)
+            tables["samples"] = members, members
+            samples = self._read_samples(problem, members)
+            sizes["samples"] = samples.shape[1]
+        for name, size in sizes.items():
+            if count not in (None, size):
+                raise ValueError(f"{name} has {size} rows but {counted} has {count}. Give one for each case.")
+            count = size
             counted = name
-        groups = None
         if given.groups is not None:
             column = as_pandas(given.groups)
             groups = read_groups(column, count)
             count = count if _is_one_label(column) else len(groups)
             tables["groups"] = column, column
-        tables["samples"] = members, members
-        if type(given.decisions) not in _UNLABELLED and is_frame(as_pandas(given.decisions)):
+        if given.decisions is not None and is_frame(as_pandas(given.decisions)):
             tables["decisions"] = given.decisions, values_by_case(given.decisions, problem.names)
         labelled = {name: pair for name, pair in tables.items() if type(pair[1]) not in _UNLABELLED}
         return Cases(
@@ -212,7 +213,7 @@ class Schema:
             raise ValueError("The model was fitted with x, so it needs x here too. Pass x=...")
         if x is not None and self.p and not self.q:
             raise ValueError("The model was fitted without x, so it cannot use x. Leave x out, or fit(y, x=...).")
-        return self._encoded(as_pandas(x, self.columns.get("x")), device)[0]
+        return None if x is None else self._encoded(as_pandas(x, self.columns.get("x")), device)[0]
 
     def check_same_rows(self, y: ArrayLike, x: ArrayLike) -> None:
         """Hold a model's contexts to the rows of its scenarios."""
@@ -270,8 +271,9 @@ class Schema:
         """Cases that were read in an `other` schema, as they would have been read in this one."""
         if other is self:
             return cases
-        _check_needed("samples", cases.samples, self.members > 0)
-        _check_needed("x", cases.x, self.q > 0)
+        for name, needed in (("samples", self.members), ("x", self.q)):
+            if needed and getattr(cases, name) is None:
+                raise ValueError(f"The policy was made with {name}, which these cases lack. Pass {name} at every step.")
         if self.names("y") and other.names("y") not in (None, self.names("y")):
             raise ValueError("The policy was made for other columns of y, or another order of them. Use the same.")
         x = cases.x if self.q else None
@@ -306,10 +308,8 @@ class Schema:
             return table
         return as_table(values_by_case(table, names, self.columns.get("cases")), width)
 
-    def _encoded(self, x: ArrayLike, device: torch.device | None) -> tuple[Tensor | None, Any]:
+    def _encoded(self, x: ArrayLike, device: torch.device | None) -> tuple[Tensor, Any]:
         """The contexts `[B, q]`, and the frame that they were encoded from, if any. A tensor is encoded already."""
-        if x is None:
-            return None, None
         encoder = self.encoder
         frame = None
         if encoder is not None and not isinstance(x, Tensor) and (is_pandas(x) or not encoder.is_plain):
@@ -343,9 +343,7 @@ class Schema:
         draws = as_tensor(samples, "samples")
         return LabelledTensor.of(draws[..., None], samples.columns if is_frame(samples) else None, None)
 
-    def _read_samples(self, problem: "Problem", samples: ArrayLike) -> Tensor | None:
-        if samples is None:
-            return None
+    def _read_samples(self, problem: "Problem", samples: ArrayLike) -> Tensor:
         draws = as_tensor(samples, "samples", columns=problem.scenario_names or self.columns.get("y")).detach()
         if draws.ndim == 2 and problem.scenario_dim == 1:
             draws = draws[..., None]
@@ -428,11 +426,6 @@ def _is_one_label(groups: Any) -> bool:
 def _labels(table: ArrayLike, ndim: int = 2) -> Labels | None:
     labels = column_labels(table) if getattr(table, "ndim", None) == ndim else None
     return None if labels is None else labels.tolist()
-
-
-def _check_needed(name: str, values: Tensor | None, needed: bool) -> None:
-    if needed and values is None:
-        raise ValueError(f"The policy was made with {name}, which these cases lack. Pass {name} at every step.")
 
 
 def _check_at_every_step(name: str, given: bool, earlier: bool, step: str) -> None:

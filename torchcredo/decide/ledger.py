@@ -161,7 +161,7 @@ class Ledger:
         free = (entry for entry in self.waiting.values() if entry not in taken)
         oldest = next(free, None)
         for row in (row for row in rows if row not in matches):
-            if oldest is not None and not differ([row.label], [oldest.label]):
+            if oldest is not None and not differ(row.label, oldest.label):
                 matches[row] = oldest
                 oldest = next(free, None)
             elif named:

@@ -26,6 +26,7 @@ _BOUNDS_WITH_VALUE = ("LO", "UP", "FX", "LI", "UI")
 _BOUNDS_WITHOUT_VALUE = ("FR", "MI", "PL", "BV")
 _FIXED_FIELDS = re.compile(r" (.{2}) (.{8})  (.{8})  (.{12})   (.{8})  (.{12})(?: .*)?")
 _FIXED_WIDTH = 61
+_COMMENT = re.compile(r"(?m)^(?:\*|[ \t]+\*[ \t]).*")
 
 Entries = list[tuple[str, float]]
 """Pairs of a row's name and a number."""
@@ -43,7 +44,6 @@ class MpsReader:
         self._draft = Draft(source)
         self._line_number = 0
         self._section = ""
-        self._comments: list[str] = []
         self._maximize: bool | None = None
         self.objective: str | None = None
         self._kinds: dict[str, str] = {}
@@ -70,19 +70,11 @@ class MpsReader:
         }
 
     def read(self, text: str) -> Draft:
-        check_end(text, self._draft.source)
-        for self._line_number, line in numbered_lines(text):
-            words = line.split()
-            if not words:
-                continue
-            if line[0] == "*" or words[0] == "*":
-                self._comments.append(line)
-            elif len(words) == 1 and words[0].upper() == "ENDATA":
-                break
-            elif not self._open_section(line, words):
+        for self._line_number, line, words in content_lines(text, self._draft.source):
+            if not self._open_section(line, words):
                 self._handlers[self._section](line, words)
         self._set_objective()
-        self._set_sense()
+        self._set_sense("\n".join(_COMMENT.findall(text)))
         self._set_sides()
         self._set_bounds()
         return self._draft
@@ -251,9 +243,8 @@ class MpsReader:
             draft.cost[column] = value
         draft.offset -= self._vectors["RHS"].get(objective, 0.0)
 
-    def _set_sense(self) -> None:
+    def _set_sense(self, comments: str) -> None:
         draft = self._draft
-        comments = "\n".join(self._comments)
         pulp_sense = re.search(r"(?m)^\*SENSE:(Max|Min)imize", comments)
         draft.rearranged = bool(pulp_sense)
         if self._maximize is not None:
@@ -295,12 +286,19 @@ class MpsReader:
             draft.upper[column] = upper
 
 
-def check_end(text: str, source: str) -> None:
+def content_lines(text: str, source: str) -> Iterator[tuple[int, str, list[str]]]:
+    """The lines before ENDATA that are neither blank nor comments, each with its number and its words."""
     ends = re.findall(r"(?im)^[ \t]*ENDATA[ \t]*$", text)
     if not ends:
         raise ValueError(f"{source} has no ENDATA line, so it may be cut short. Copy or export it again.")
     if len(ends) > 1:
         raise ValueError(f"{source} goes on after its ENDATA line. Keep one linear model in the file.")
+    for number, line in numbered_lines(text):
+        words = line.split()
+        if len(words) == 1 and words[0].upper() == "ENDATA":
+            return
+        if words and line[0] != "*" and words[0] != "*":
+            yield number, line, words
 
 
 def splittings(line: str, words: list[str]) -> Iterator[list[str]]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..core.diagnostics import warn
 from .model_file import fold_constant_carriers
-from .mps import MpsReader, as_number, check_end, splittings
-from .text import MissingFileError, numbered_lines, read_text
+from .mps import MpsReader, as_number, content_lines, splittings
+from .text import MissingFileError, read_text
 
 _SUFFIXES = ((".cor", ".core", ".mps"), (".tim", ".time"), (".sto", ".stoch"))
 _SECTIONS = ("INDEP", "BLOCKS", "SCENARIOS")
@@ -115,15 +115,9 @@ class SmpsReader:
         return self._as_arrays(blocks, path)
 
     def _lines(self, path: Path) -> Iterator[tuple[str, list[str]]]:
-        text = read_text(path)
-        check_end(text, str(path))
-        for number, line in numbered_lines(text):
-            words = line.split()
-            if [word.upper() for word in words] == ["ENDATA"]:
-                return
-            if words and line[0] != "*" and words[0] != "*":
-                self._where = f"{path} could not be read as SMPS: line {number}, {' '.join(words)[:60]!r},"
-                yield line, words
+        for number, line, words in content_lines(read_text(path), str(path)):
+            self._where = f"{path} could not be read as SMPS: line {number}, {' '.join(words)[:60]!r},"
+            yield line, words
 
     def _error(self, cause: str) -> ValueError:
         return ValueError(f"{self._where} {cause}.")

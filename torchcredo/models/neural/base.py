@@ -21,7 +21,7 @@ from ..adapters import evaluating, in_mode
 from ..base import BuiltInModel, fitted
 from ..randomness import next_seed, seeded
 from .layers import Units
-from .training import Batches, Rows, read_batch, take, train, training_rows, validation_rows
+from .training import Batch, Batches, read_batch, take, train, training_rows, validation_rows
 
 _VALIDATION_BATCH_SIZE = 1024
 _DRAWS_PER_BLOCK = 2**14
@@ -94,7 +94,7 @@ class LightningModel(LightningModule, BuiltInModel):
         self.progress = progress
         self.validation_losses: list[float] = []
         self._initial_weights: dict[str, Tensor] | None = None
-        self._score_rows: Rows | None = None
+        self._score_rows: Batch | None = None
         self._record_arguments()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -325,7 +325,7 @@ class LightningModel(LightningModule, BuiltInModel):
     def _standard_y(self, y: Tensor) -> Tensor:
         return self.y_units.scaling.standardize(y).to(self.dtype)
 
-    def _objective(self, rows: Rows) -> Tensor:
+    def _objective(self, rows: Batch) -> Tensor:
         y = as_rows(rows["y"], "y", width=fitted(self.fitted_schema, self).p)
         x = self._standard_x(rows.get("x"), len(y))
         objective = self.loss(self._standard_y(y), x).mean()
@@ -368,7 +368,7 @@ class LightningModel(LightningModule, BuiltInModel):
         )
 
 
-def _known_of(rows: Rows) -> Rows:
+def _known_of(rows: Batch) -> Batch:
     """As a keyword argument, which a user's own layer need not take unless there are known inputs."""
     return {"known": rows["known"]} if "known" in rows else {}
 

@@ -17,12 +17,12 @@ from torch.utils.data import DataLoader
 from ...core.progress import track
 from ..randomness import seeded
 
-Rows = dict[str, Tensor]
+Batch = dict[str, Tensor]
 """Scenarios under `"y"`; optionally contexts under `"x"`, optimal decisions under `"z"`, and `"known"` inputs."""
 _EPOCHS_BEFORE_SLOWING = 6
 
 
-def read_batch(batch: Any) -> Rows:
+def read_batch(batch: Any) -> Batch:
     """Name the parts of a batch, and give a vector its column axis."""
     if isinstance(batch, Tensor):
         batch = {"y": batch}
@@ -33,14 +33,14 @@ def read_batch(batch: Any) -> Rows:
     return {name: part[:, None] if part.ndim == 1 else part for name, part in batch.items()}
 
 
-def take(rows: Rows, index: Tensor) -> Rows:
+def take(rows: Batch, index: Tensor) -> Batch:
     return {name: part[index.to(part.device)] for name, part in rows.items()}
 
 
 class Batches:
     """Batches of nearly equal size, each cut by one indexing operation where a `DataLoader` would stack rows."""
 
-    def __init__(self, rows: Rows, batch_size: int, *, shuffle: bool) -> None:
+    def __init__(self, rows: Batch, batch_size: int, *, shuffle: bool) -> None:
         self.rows = rows
         self.batch_size = batch_size
         self.shuffle = shuffle
@@ -48,25 +48,25 @@ class Batches:
     def __len__(self) -> int:
         return math.ceil(len(self.rows["y"]) / self.batch_size)
 
-    def __iter__(self) -> Iterator[Rows]:
+    def __iter__(self) -> Iterator[Batch]:
         count = len(self.rows["y"])
         order = torch.randperm(count, device="cpu") if self.shuffle else torch.arange(count, device="cpu")
         return (take(self.rows, index) for index in order.tensor_split(len(self)))
 
 
-def training_rows(trainer: Trainer, seed: int) -> Rows:
+def training_rows(trainer: Trainer, seed: int) -> Batch:
     """The rows of the training loader, from all processes."""
     trainer.fit_loop.setup_data()
     return _gathered(_read(trainer.train_dataloader, seed), trainer)
 
 
-def validation_rows(trainer: Trainer, seed: int) -> Rows:
+def validation_rows(trainer: Trainer, seed: int) -> Batch:
     """The rows of the validation loader, from all processes."""
     trainer.fit_loop.epoch_loop.val_loop.setup_data()
     return _gathered(_read(trainer.val_dataloaders, seed), trainer)
 
 
-def _read(loader: Any, seed: int) -> Rows:
+def _read(loader: Any, seed: int) -> Batch:
     try:
         len(loader)
     except TypeError:
@@ -92,7 +92,7 @@ def _own_pass(loader: Any) -> Any:
     return DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
 
 
-def _gathered(rows: Rows, trainer: Trainer) -> Rows:
+def _gathered(rows: Batch, trainer: Trainer) -> Batch:
     """Lightning gives each process a share of a loader, but all must measure the same units."""
     if trainer.world_size == 1:
         return rows
@@ -100,7 +100,7 @@ def _gathered(rows: Rows, trainer: Trainer) -> Rows:
     return _joined([{name: part.to(rows[name].device) for name, part in share.items()} for share in shares])
 
 
-def _joined(batches: list[Rows]) -> Rows:
+def _joined(batches: list[Batch]) -> Batch:
     return {name: torch.cat([batch[name] for batch in batches]) for name in batches[0]}
 
 
