@@ -70,7 +70,8 @@ class MpsReader:
         }
 
     def read(self, text: str) -> Draft:
-        for self._line_number, line, words in content_lines(text, self._draft.source):
+        for number, line, words in content_lines(text, self._draft.source):
+            self._line_number = number
             if not self._open_section(line, words):
                 self._handlers[self._section](line, words)
         self._set_objective()

@@ -92,7 +92,8 @@ class ForecastModel(FittedModel):
         offsets = self._offsets[noise.choice(len(self._offsets))]
         if x is None:
             return offsets
-        return offsets + predict(self.fitted_predictor, x, schema).to(offsets.dtype)
+        forecasts = predict(self.fitted_predictor, x, schema).to(offsets.dtype)
+        return offsets + forecasts if noise.common else offsets.add_(forecasts)
 
     def _find_offsets(self, y: Tensor, x: Tensor | None, schema: Schema) -> Tensor:
         raise NotImplementedError

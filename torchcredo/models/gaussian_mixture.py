@@ -87,10 +87,15 @@ class GaussianMixture(FittedModel):
         factors = self._components.factors.to(schema.dtype)
         pick = noise.uniform()[..., None]
         normal = noise.normal(schema.p, schema.dtype)
+
+        def from_component(index: int) -> Tensor:
+            deviations = normal @ factors[index]
+            return deviations + means[index] if noise.common else deviations.add_(means[index])
+
         # One pass for each component, so that no draw needs its own copy of a [p, p] factor.
-        draws = normal @ factors[0] + means[0]
+        draws = from_component(0)
         for index in range(1, len(factors)):
-            torch.where(pick >= thresholds[index - 1], normal @ factors[index] + means[index], draws, out=draws)
+            torch.where(pick >= thresholds[index - 1], from_component(index), draws, out=draws)
         return draws
 
     def _given(self, x: Tensor) -> tuple[Tensor, Tensor]:
