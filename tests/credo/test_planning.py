@@ -167,6 +167,61 @@ def test_a_service_level_beyond_the_rows_says_what_was_reached_and_what_it_takes
     assert demands(100)[50:].max() <= advice.decisions.item() < 170
 
 
+def queue():
+    rate, arrivals = cp.Variable(nonneg=True), cp.Parameter()
+    return tc.ConvexProgram(cp.Problem(cp.Minimize(rate + 10 * cp.inv_pos(rate - arrivals))), rate, arrivals)
+
+
+def listed_cover():
+    return tc.FiniteProblem(GRID[:, None], objective=lambda z, y: torch.where(z >= y, z, torch.inf).sum(-1))
+
+
+@pytest.mark.parametrize("make", [queue, listed_cover])
+def test_a_service_level_is_tested_where_the_objective_hides_a_constraint(make):
+    rows = demands(110)
+    credo = tc.Credo(make()).fit(rows[:10]).calibrate(rows[10:])
+    advice = credo.recommend(by="cost", service_level=0.95)
+    assert advice.service_level == 0.95 <= norm.cdf(advice.decisions.item(), 100, 20)
+    assert credo.calibrate(rows[10:], censored=rows[10:] > 110).certify([200.0], event="infeasible") > 0.3
+
+
+def test_a_safety_stock_asks_for_no_negative_demand():
+    # Exactly the demand is shipped, out of the stock.
+    problem = tc.LinearProgram(
+        [[-1, 1]], [0], [[0, 1]], [0], bounds=(0, None), cost=[1, 0.1], uncertain={"b_eq": [[1]]}, recourse=[1]
+    )
+    rows = np.random.default_rng(0).lognormal(3, 0.7, (1300, 1))
+    advice = tc.Credo(problem).fit(rows[:300]).calibrate(rows[300:]).recommend(by="cost", service_level=0.98)
+    assert advice.service_level == 0.98 <= norm.cdf(np.log(advice.decisions.item()), 3, 0.7) < 0.998
+
+
+def test_a_service_level_that_does_not_bind_costs_nothing():
+    problem = tc.LinearProgram(
+        np.hstack([-np.eye(2)] * 2),
+        [0, 0],
+        bounds=(0, None),
+        cost=[1, 1, 100, 1.5],
+        uncertain={"b_ub": -np.eye(2)},
+        recourse=[2, 3],
+    )
+    credo = fitted(problem, np.random.default_rng(0).lognormal(3, 0.7, (400, 2)))
+    plain, served = (credo.recommend(by="cost", service_level=level).objective for level in (None, 0.9))
+    assert served <= plain
+
+
+def test_under_a_service_level_the_saving_is_still_against_the_plan_for_the_mean():
+    problem = tc.LinearProgram([[-1, -1]], [0], bounds=(0, None), known={"b_ub": [[-1]]})
+    prices, needs = demands(100, dim=2), demands(100, seed=1)
+    credo = tc.Credo(problem).fit(prices[:50], known=needs[:50]).calibrate(prices[50:], known=needs[50:])
+    advice = credo.recommend(known=needs[:1], by="cost", service_level=0.9)
+    assert advice.savings.loc["best for the mean forecast", "mean"] == 0
+
+
+def test_an_unbounded_stochastic_program_names_its_case():
+    with pytest.raises(tc.SolverError, match=r"scenarios of case 1 .* unbounded"):
+        tc.LinearProgram(bounds=[(0, None)]).solve_stochastic([[[3.0], [1.0]], [[-1.0], [-2.0]]])
+
+
 def test_a_service_level_that_the_model_rules_out_is_not_claimed():
     advice = fitted(cover(most=110), demands(400)).recommend(by="cost", service_level=0.9)
     assert advice.service_level < norm.cdf(advice.decisions.item(), 100, 20) and "not likely to help" in advice.finding

@@ -67,7 +67,7 @@ def advise(
     if config.program.is_affine and not config.shares_rivals:
         config = replace(config, own_solves=AFFINE_OWN_SOLVES)
     cvar = level if by == "cvar" else None
-    serving = service_level is not None and problem.constraints_vary
+    serving = service_level is not None and not problem.always_feasible
 
     with warn_once() as warnings:
         # A mistake in one of the user's rules is to show before the long work.
@@ -287,7 +287,8 @@ def _warn_of_price(comparison: Comparison, winner: Hashable, cheapest: Hashable)
 
 def _baselines(rules: Mapping[Hashable, Rule], own: Iterable[Hashable]) -> dict[Hashable, Hashable]:
     """What the savings are measured against. If the cost is affine, the plan for the mean is the best on average."""
-    for_the_mean = next(name for name in (FOR_THE_MEAN, BEST_ON_AVERAGE, CHEAPEST_FIXED, FIXED) if name in rules)
+    stand_ins = FOR_THE_MEAN, BEST_ON_AVERAGE, AT_SERVICE_LEVEL, CHEAPEST_FIXED, FIXED
+    for_the_mean = next(name for name in stand_ins if name in rules)
     baselines: dict[Hashable, Hashable] = {name: name for name in (*own, FIXED) if name != HINDSIGHT}
     baselines.setdefault(FOR_THE_MEAN, for_the_mean)
     return baselines

@@ -34,8 +34,12 @@ FIXED_AT_SERVICE_LEVEL = "best fixed decision at the service level"
 STRETCHES = (
     *(13.0, 9.0, 6.5, 5.0, 4.0, 3.3, 2.8, 2.4, 2.1, 1.85, 1.65, 1.5, 1.36, 1.24, 1.12),
     *(0.9, 0.87, 0.83, 0.78, 0.7, 0.6, 0.5, 0.35, 0.2, 0.0),
+    1.0,
 )
-"""The factors for `stretched` that a service level is sought among."""
+"""The factors for `stretched` that a service level is sought among.
+
+The last is reached only if even the plan for the mean is feasible often enough. The plain optimum is then likely best.
+"""
 _MOST_LISTED_ROWS = 5000
 _MOST_PLANNED_ROWS = 1000
 _MOST_SLOW_ROWS = 100

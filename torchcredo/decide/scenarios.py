@@ -36,7 +36,8 @@ def stretched(scenarios: Scenarios, factor: float | Tensor) -> Scenarios:
 
     At 1 they are as they were, and at 0 there is only their mean. In between, each entry is clipped to that central
     share of its values. Above 1 it is clipped to the central 90%, so that no single outlier sets a plan, and then
-    pushed outward by up to `factor - 1` standard deviations, like a safety stock.
+    pushed outward by up to `factor - 1` standard deviations, like a safety stock, but never across zero: a
+    negative demand or price may leave no plan at all.
     """
     y = scenarios.y
     if not isinstance(factor, Tensor) and factor in (0, 1):
@@ -50,7 +51,9 @@ def stretched(scenarios: Scenarios, factor: float | Tensor) -> Scenarios:
     )
     deviation = y.std(0, correction=0)
     outward = (y - y.mean(0)).clamp(-deviation, deviation)
-    return replace(scenarios, y=y.clamp(low, high) + (factor - 1).clamp_min(0) * outward)
+    pushed = y.clamp(low, high) + (factor - 1).clamp_min(0) * outward
+    crossed = ((low >= 0) & (pushed < 0)) | ((high <= 0) & (pushed > 0))
+    return replace(scenarios, y=pushed.masked_fill(crossed, 0.0))
 
 
 def mean_costs(program: Program, decisions: Decisions, scenarios: Scenarios, cvar: float | None = None) -> Tensor:

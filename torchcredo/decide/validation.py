@@ -344,7 +344,7 @@ def outcomes(
     columns = {name: values[0] for name, values in columns.items()}
     columns["infeasible"] = columns["cost"] == math.inf
     if rows.censored is not None:
-        unknown = _CENSORED | {"infeasible": config.problem.constraints_vary}
+        unknown = _CENSORED | {"infeasible": not config.problem.always_feasible}
         for name in unknown.keys() & columns.keys():
             columns[name] = columns[name].masked_fill(rows.censored.any(1, keepdim=True), unknown[name])
     return columns, warnings

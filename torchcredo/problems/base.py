@@ -17,6 +17,7 @@ from ..core.diagnostics import (
     NoMarginsError,
     NotListableError,
     OpenBracketWarning,
+    UnboundedError,
     issue,
     warn,
     warn_once,
@@ -39,7 +40,7 @@ from ..margins.query import NO_WORK, Need, Pairs, Query, RouteReport
 from ..margins.route import Route, verdicts
 from ..programs.base import Decisions, Program, Solution
 from ..programs.losses import cautions, failed_solves, losses, with_gradient
-from ..solvers.answers import INFEASIBLE, check_solved
+from ..solvers.answers import INFEASIBLE, UNBOUNDED, check_solved
 from ..solvers.batches import Solves
 from .names import describe
 
@@ -144,6 +145,11 @@ class Problem(ABC):
         return self._solves.count
 
     @property
+    def always_feasible(self) -> bool:
+        """Whether a decision that is accepted has a finite objective in every scenario."""
+        return not self.constraints_vary
+
+    @property
     def vertices(self) -> Tensor:
         """All the vertices, `[V, d]`, or a `NotListableError` that says why they cannot be listed."""
         raise NotListableError(
@@ -213,6 +219,11 @@ class Problem(ABC):
             raise InfeasibleScenarioError(
                 f"No decision is feasible in every scenario of case {int((best.status == INFEASIBLE).nonzero()[0])} "
                 "(counting from 0). Leave out the most extreme scenarios, or let the model pay for a shortfall."
+            )
+        if (best.status == UNBOUNDED).any():
+            raise UnboundedError(
+                f"The objective over the scenarios of case {int((best.status == UNBOUNDED).nonzero()[0])} (counting "
+                "from 0) is unbounded, so there is no best decision. Add bounds."
             )
         points = _optimal_points(best).to(y.dtype)
         return points if is_batch else points[0]

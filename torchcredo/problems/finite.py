@@ -110,6 +110,11 @@ class FiniteProblem(Problem):
             self._take_as_certain(self._certain)
 
     @property
+    def always_feasible(self) -> bool:
+        """An objective of the user's may be infinite, unless it is affine."""
+        return self._function is None or self._affine
+
+    @property
     def vertices(self) -> Tensor:
         """The decisions, in the order given."""
         return self._listed.clone()

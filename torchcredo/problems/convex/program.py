@@ -147,6 +147,12 @@ class ConvexProgram(Problem):
         return self._has_own_margins or (self._linear is not None and self._router.has_margins)
 
     @property
+    def always_feasible(self) -> bool:
+        """The domain of an atom, as in `log(z - y)`, is a constraint too."""
+        domain = self._conic.model.objective.domain
+        return not self.constraints_vary and not any(rule.variables() and rule.parameters() for rule in domain)
+
+    @property
     def vertices(self) -> Tensor:
         """As for a `LinearProgram`, if the model is linear and has no variable but the decision."""
         if self._linear is None or self._linear.has_recourse:
