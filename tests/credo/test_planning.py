@@ -185,6 +185,22 @@ def test_a_service_level_is_tested_where_the_objective_hides_a_constraint(make):
     assert credo.calibrate(rows[10:], censored=rows[10:] > 110).certify([200.0], event="infeasible") > 0.3
 
 
+@pytest.mark.parametrize("fit", [False, True])
+def test_a_plan_that_was_fitted_to_the_calibration_rows_is_not_certified_by_them_in_silence(fit):
+    credo = fitted(cover(), demands(200)) if fit else tc.Credo(cover()).calibrate(demands(200))
+    advice = credo.recommend(by="cost", service_level=0.8 if fit else None)
+    with pytest.warns(tc.CredoWarning, match="decision was made with the calibration rows"):
+        credo.certify(advice.decisions, event="infeasible")
+
+
+def test_the_plan_for_the_mean_is_not_advised_on_a_lead_that_may_be_luck():
+    rows = np.tile([[10.0], [20.0], [30.0]], (20, 1))
+    lucky = np.vstack([rows, np.full((21, 1), 20.0)])
+    advice = tc.Credo(capacity(short=4)).fit(rows).calibrate(lucky).recommend(by="cost")
+    assert advice.rules["mean_objective"].idxmin() == "best for the mean forecast"
+    assert advice.decisions.item() == pytest.approx(30)
+
+
 def test_a_safety_stock_asks_for_no_negative_demand():
     # Exactly the demand is shipped, out of the stock.
     problem = tc.LinearProgram(

@@ -87,8 +87,10 @@ def advise(
             # A fixed decision is blind to the known inputs, such as the stock, so it too must be shown to be better.
             challengers += [name for name in eligible if name not in adaptive]
             eligible = adaptive
-        if cvar and len(eligible) > 1 and FOR_THE_MEAN in eligible:
+        if len(eligible) > 1 and FOR_THE_MEAN in eligible:
+            # So must the plan for the mean, which hedges against nothing.
             eligible.remove(FOR_THE_MEAN)
+            challengers.append(FOR_THE_MEAN)
 
         notes = []
         certified = None if service_level is None else 1.0
@@ -124,6 +126,8 @@ def advise(
         cases = held_out.placed(replace(cases, codes=None))
         with warn_once() as planned:
             decisions = rule.decide(cases)
+        if (set_aside or serving) and winner not in own and len(decisions) == 1:
+            calibration.fitted_plans.append(decisions.points[0])
         notes += [warning.cause for warning in planned.values()]
         columns = validation.predict(decisions, cases, ["failure", "regret", "cost"], level)
         expected = columns["cost mean"] if validation.informed else _past_mean(validation, decisions, cases)

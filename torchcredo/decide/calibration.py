@@ -50,6 +50,8 @@ class Calibration:
     cautions: list[str] = field(default_factory=list)
     """The warnings that the rows gave rise to."""
     picks: list[Pick] = field(default_factory=list)
+    fitted_plans: list[Tensor] = field(default_factory=list, init=False)
+    """Advised decisions that were fitted to these rows, so that no sharing of the confidence allows for them."""
     validations: Memo[dict[Hashable, Any]] = field(default_factory=lambda: Memo(16), init=False)
     """What has been worked out about the latest decisions that were tried in the rows."""
     derived: Memo[Any] = field(default_factory=lambda: Memo(16), init=False)
@@ -186,6 +188,10 @@ class Calibration:
         fresh = Pick(point.clone(), candidates[(candidates != point).any(1)])
         if not any(all(map(torch.equal, pick, fresh)) for pick in self.picks):
             self.picks.append(fresh)
+
+    def went_into(self, points: Tensor) -> bool:
+        """Whether `points` is a lone decision that was fitted to these rows."""
+        return len(points) == 1 and any(_holds(points, plan) for plan in self.fitted_plans)
 
     def passed_over(self, points: Tensor) -> int:
         """How many decisions, other than `points`, lost to one of them in a choice that was made with these rows."""

@@ -260,6 +260,8 @@ def decide(config: Config, policy: Policy, cases: Cases) -> Decisions:
 def validate(config: Config, calibration: Calibration, z: Decisions | Policy) -> Validation:
     """Shared decisions or a policy in the calibration rows, with a warning if the policy makes use of those rows."""
     if isinstance(z, Decisions):
+        if calibration.went_into(z.points):
+            warn_of_reuse("The decision was made with")
         return Validation(config, calibration, z, calibration.passed_over(z.points))
     choice = z.choice if isinstance(z, Rule) else None
     if choice is not None and choice.digest != calibration.digest:
@@ -281,9 +283,9 @@ def is_validating(calibration: Calibration) -> bool:
     return _validating.get() is calibration
 
 
-def warn_of_reuse() -> None:
+def warn_of_reuse(subject: str = "The policy uses") -> None:
     warn(
-        "The policy uses the calibration rows that are to vouch for it, so its risk may be too low.",
+        f"{subject} the calibration rows that are to vouch for it, so its risk may be too low.",
         ReusedRowsWarning,
         remedy="Quote the certificate from recommend or certify_selection, which keep the two apart.",
     )
