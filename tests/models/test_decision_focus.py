@@ -136,3 +136,11 @@ def test_a_sampler_without_gradients_is_refused(rows):
 
     with pytest.raises(ValueError, match="rsample"):
         Detached(risk=CheapestOption()).fit(rows[0])
+
+
+def test_a_layer_without_known_inputs_serves_a_credo_that_has_some(rows):
+    y, x = rows
+    problem = tc.LinearProgram(A_eq=[[1, 1]], b_eq=[0], bounds=(0, None), known={"b_eq": [[1]]})
+    model = tc.MixtureDensityNetwork(max_epochs=1, risk=tc.RiskLayer(tc.FiniteProblem(torch.eye(2))))
+    tc.Credo(problem, model).fit(y, x=x, known=torch.ones(len(y), 1))
+    assert model.sample(3, x=x).isfinite().all()

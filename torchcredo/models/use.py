@@ -111,12 +111,13 @@ def fit_model(
         x: Their contexts `[n, q]`, or `None`.
         seed: Seeds torch's global generators while a user's model is fitted. A built-in model has its own seed.
         schema: That by which `y` and `x` were read, if they are tensors that came from tables.
-        known: The rows' known inputs `[n, r]`. Only a network with a risk layer is given them.
+        known: The rows' known inputs `[n, r]`. A network is given them only if its risk layer's problem has any.
     """
     if not hasattr(model, "fit"):
         return
     options = {}
-    if known is not None and isinstance(model, BuiltInModel) and getattr(model, "risk", None) is not None:
+    problem = getattr(_risk_layer(model), "problem", None)
+    if known is not None and problem is not None and problem.known_dim:
         options["known"] = known
     device = model_device(model)
     rows = TrainingRows.read(_off_host(y, device), x, device)
@@ -173,7 +174,7 @@ def frozen(model: Any) -> Any:
     if isinstance(model, FittedModel) and _runs_no_user_code(model):
         return copy.copy(model)
     # A risk layer is no part of the law, and may hold a solver.
-    layer = getattr(model, "risk", None) if isinstance(model, BuiltInModel) else None
+    layer = _risk_layer(model)
     try:
         twin = copy.deepcopy(model, {id(layer): layer})
     except Exception:
@@ -195,6 +196,10 @@ def is_built_in(model: Any) -> bool:
 
 def _is_built_in_class(kind: type) -> bool:
     return kind.__name__ in BUILT_IN and kind.__module__.startswith(f"{__package__}.")
+
+
+def _risk_layer(model: Any) -> Any:
+    return getattr(model, "risk", None) if isinstance(model, BuiltInModel) else None
 
 
 def _inherits(model: Any, parent: type, method: str) -> bool:
