@@ -217,7 +217,7 @@ def test_the_travel_network_gives_what_its_list_of_routes_gives(data):
     listed = np.array(list(routes(source, {source}, [])))
     assert len(listed) == 5902
     best, y = np.isin(np.arange(93), [1, 3, 11, 32, 34, 38, 67, 69]).astype(float), times.to_numpy()
-    network = tc.LinearProgram(A_eq=A, b_eq=b, bounds=(0, None))
+    network = tc.LinearProgram(A_eq=A, b_eq=b, bounds=(0, None), max_vertices=10)
     assert (network.regret(best, y) == 0).sum() == 2693
     # Calibration rows close to the draws keep p and e away from 1, where any route would agree.
     draws = y[:200]

@@ -25,7 +25,7 @@ _DIFFERENT = (
 )
 
 
-class _Inputs(NamedTuple):
+class _Agreement(NamedTuple):
     """What every process must agree on."""
 
     digest: bytes
@@ -70,7 +70,7 @@ def _check_agreement(config: "Config", decisions: Decisions, cases: Cases) -> No
         draws = sampler.one_each(probed).cpu().double()
         repeatable = torch.equal(draws, sampler.one_each(probed).cpu().double())
     with silenced():
-        mine = _Inputs(
+        mine = _Agreement(
             digest=_digest(decisions.digest, cases.x, cases.known, cases.samples, settings),
             problem=describe_problem(config.problem, draws, probed.known),
             draws=draws if repeatable else None,
@@ -81,7 +81,7 @@ def _check_agreement(config: "Config", decisions: Decisions, cases: Cases) -> No
         raise ValueError(_DIFFERENT.format(detail=details[0]))
 
 
-def _difference(config: "Config", mine: _Inputs, first: _Inputs) -> str | None:
+def _difference(config: "Config", mine: _Agreement, first: _Agreement) -> str | None:
     if mine.digest != first.digest:
         return ""
     if problem_difference(config.problem, first.problem):

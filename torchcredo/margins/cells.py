@@ -12,7 +12,7 @@ from .failures import Failure, Judge
 MOST_CELLS = 2**16
 
 
-class Cells:
+class ThresholdCells:
     """The boxes into which `thresholds`, one sorted tensor for each entry of the scenario, cut its space."""
 
     def __init__(self, thresholds: list[Tensor]) -> None:

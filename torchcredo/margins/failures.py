@@ -21,6 +21,7 @@ from .query import Query
 from .search import directions
 
 _MOST_FOUND = 512
+_FEW_SEGMENTS = 64
 
 
 @dataclass(frozen=True)
@@ -172,18 +173,28 @@ class FailureSearch:
         self.known = found if self.known is None else torch.cat([self.known, found])[-_MOST_FOUND:]
 
     def _bisect(self, z: Tensor, rival: Tensor, start: Tensor, failing: Tensor) -> tuple[Tensor, Tensor]:
-        """Two close points on each segment, the second of which fails."""
-        steps = 20 if self.query.for_training else 40
+        """Two close points on each segment, the second of which fails.
+
+        A call to the objective costs the same for a few points as for one, so few segments are cut in many places.
+        """
+        bits = 4 if len(z) <= _FEW_SEGMENTS else 1
+        shares = torch.linspace(0, 1, 2**bits + 1, dtype=start.dtype, device=start.device)[:, None]
+        segment = torch.arange(len(z), device=z.device)
+        steps = (20 if self.query.for_training else 40) // bits
         for _ in range(steps if len(z) else 0):
-            middle = (start + failing) / 2
-            fails = self._fails(z, rival, middle, clearly=True)[:, None]
-            start = torch.where(fails, start, middle)
-            failing = torch.where(fails, middle, failing)
+            points = torch.lerp(start[:, None], failing[:, None], shares)
+            fails = self._clearly_fails(z[:, None], rival[:, None], points[:, 1:-1])
+            last_safe = (fails.cumsum(1) == 0).sum(1)
+            start = points[segment, last_safe]
+            failing = points[segment, last_safe + 1]
         return start, failing
 
-    def _fails(self, z: Tensor, rival: Tensor, y: Tensor, *, clearly: bool = False) -> Tensor:
-        """`clearly` leaves room for a fresh solve, a little less accurate than this rival's, to agree."""
+    def _fails(self, z: Tensor, rival: Tensor, y: Tensor) -> Tensor:
+        return self.judge.excess(self.program.objective(z, y), self.program.objective(rival, y), y) > 0
+
+    def _clearly_fails(self, z: Tensor, rival: Tensor, y: Tensor) -> Tensor:
+        """By enough that a fresh solve, a little less accurate than this rival's, agrees."""
         own = self.program.objective(z, y)
         other = self.program.objective(rival, y)
-        room = 4 * self.program.accuracy * (own.abs() + other.abs()) if clearly else 0
-        return self.judge.excess(own, other, y) > room
+        error = 4 * self.program.accuracy * (own.abs() + other.abs()).nan_to_num(0.0, 0.0)
+        return own - other - self.judge.allowed(other, y) > error

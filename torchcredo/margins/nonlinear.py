@@ -18,7 +18,7 @@ from ..core.tolerance import Tolerance
 from ..programs.base import Decisions
 from ..programs.objective import ObjectiveProgram, Winners
 from ..solvers.answers import FAILED
-from .cells import Cells
+from .cells import ThresholdCells
 from .failures import Failure, FailureSearch, Judge
 from .query import Pairs, Query
 from .route import Ends, Route, slack_of
@@ -30,7 +30,7 @@ class Nonlinear(Route):
     program: ObjectiveProgram
     lipschitz: float | None = None
     """Twice a bound on the slope in y of any decision's whole objective, and so a bound on that of a regret."""
-    cells: Cells | None = None
+    cells: ThresholdCells | None = None
     budget: int = 0
     """The most solves that a search may add in one query."""
 

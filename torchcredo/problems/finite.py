@@ -15,7 +15,7 @@ from ..data.cases import EPS
 from ..data.columns import as_text, column_labels, in_order, is_frame, row_labels
 from ..data.conversion import ArrayLike, as_rows, as_tensor, rounding_of, to_numpy
 from ..data.labels import row_names, values_by_case
-from ..margins.cells import MOST_CELLS, Cells
+from ..margins.cells import MOST_CELLS, ThresholdCells
 from ..margins.listed import Listed
 from ..margins.nonlinear import Nonlinear
 from ..margins.route import Route
@@ -209,7 +209,7 @@ class FiniteProblem(Problem):
     def _margin_route(self, program: Program, device: torch.device) -> Route:
         if isinstance(program, ListedProgram):
             return Listed(program)
-        cells = None if self._thresholds is None else Cells([values.to(device) for values in self._thresholds])
+        cells = None if self._thresholds is None else ThresholdCells([values.to(device) for values in self._thresholds])
         return Nonlinear(cast(ObjectiveProgram, program), self._lipschitz and 2 * self._lipschitz, cells)
 
 

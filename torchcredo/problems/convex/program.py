@@ -25,7 +25,7 @@ from ...solvers.convex.named import Named
 from ...solvers.highs import Highs, Limits
 from ..base import Problem
 from ..linear.admission import admitted, is_listed_vertex
-from ..linear.router import MAX_VERTICES, Options, Router
+from ..linear.router import MAX_VERTICES, Router, RouterOptions
 from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
 from .margins import UncertainCosts
 from .reading import own_values, read_model
@@ -209,7 +209,7 @@ class ConvexProgram(Problem):
         """Of a linear model."""
         assert self._linear is not None
         limits = self._conic.choice.limits
-        options = Options(self.search, MAX_VERTICES, self.budget, limits.time_limit, limits.mip_gap)
+        options = RouterOptions(self.search, MAX_VERTICES, self.budget, limits.time_limit, limits.mip_gap)
         router = partial(Router, self._linear, options, self._solves, lambda: self.n_jobs, self._listings)
         return self._routers.get(options, router)
 

@@ -25,7 +25,7 @@ from ..settings import Setting, check_budget, check_mip_gap, check_time_limit
 from .admission import admitted, is_listed_vertex
 from .arrays import Arrays, Loadings, array_model
 from .named import ModelNames, Patterns, named_model
-from .router import MAX_VERTICES, Options, Router
+from .router import MAX_VERTICES, Router, RouterOptions
 from .vertices import Listing
 
 SearchChoice = Literal["auto", "vertices", "edges", "region", "alternating"]
@@ -290,8 +290,8 @@ class LinearProgram(Problem):
         if highs.Highs(self._router.model.fixed, highs.Limits(self.time_limit)).is_empty():
             raise ValueError("The feasible set is empty: the constraints contradict each other. Loosen or correct one.")
 
-    def _settings(self) -> Options:
-        return Options(self.search, self.max_vertices, self.budget, self.time_limit, self.mip_gap)
+    def _settings(self) -> RouterOptions:
+        return RouterOptions(self.search, self.max_vertices, self.budget, self.time_limit, self.mip_gap)
 
     @property
     def _router(self) -> Router:

@@ -33,7 +33,7 @@ _WIDEST_TO_LIST_IN_EACH_CASE = 8
 _WIDEST_FOR_EDGES = 200
 
 
-class Options(NamedTuple):
+class RouterOptions(NamedTuple):
     """The settings of a `LinearProgram` on which its answers depend."""
 
     search: str
@@ -48,7 +48,7 @@ class Router:
     """A plain model is served by a list of its vertices or by a search; any other by solves, and case by case."""
 
     model: LinearModel
-    options: Options
+    options: RouterOptions
     solves: Solves
     n_jobs: Callable[[], int]
     """Asked anew for each batch of solves, since a change in it changes no answer."""

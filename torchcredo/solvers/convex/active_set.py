@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .cones import ConeProgram, Instances
+from .cones import ConeData, ConeProgram
 
 _MOST_DENSE_ENTRIES = 2**15
 _LEAST_PIVOT = 1e-5
@@ -28,7 +28,7 @@ class ActiveSet:
         small = width * (height + width) <= _MOST_DENSE_ENTRIES
         return small and height > 0 and not program.cones and not program.is_linear
 
-    def __call__(self, instances: Instances) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self, instances: ConeData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Primal points, slacks and dual points, with a row of NaN where the method does not apply."""
         program = self._program
         count = len(instances.q)

@@ -83,7 +83,7 @@ class Pattern:
         return np.searchsorted(self.columns, np.arange(self.shape[1] + 1))
 
 
-class Instances(NamedTuple):
+class ConeData(NamedTuple):
     """The data of N cone programs. `P` and `A` hold their patterns' entries, in one row if all N share them."""
 
     P: np.ndarray
@@ -92,8 +92,8 @@ class Instances(NamedTuple):
     A: np.ndarray
     b: np.ndarray
 
-    def at(self, rows: np.ndarray) -> "Instances":
-        return Instances._make(part[rows] if len(part) == len(self.q) else part for part in self)
+    def at(self, rows: np.ndarray) -> "ConeData":
+        return ConeData._make(part[rows] if len(part) == len(self.q) else part for part in self)
 
 
 @dataclass(eq=False)
@@ -171,7 +171,7 @@ class ConeProgram:
         alone = np.bincount(self.A.rows, minlength=self.A.shape[0])[self.A.rows] == 1
         return np.asarray(alone & (self.A.rows < self.equalities + self.inequalities))
 
-    def bounds(self, instances: Instances, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self, instances: ConeData, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[N, n]` each: the lower and upper bounds that the rows of these entries set."""
         rows, columns, factors = self.A.rows[entries], self.A.columns[entries], instances.A[:, entries]
         limits = instances.b[:, rows] / np.where(factors == 0, 1.0, factors) + 0.0
@@ -181,9 +181,9 @@ class ConeProgram:
         np.minimum.at(upper.T, columns, np.where(fixes | (factors > 0), limits, np.inf).T)
         return lower, upper
 
-    def instances(self, inputs: np.ndarray) -> Instances:
+    def instances(self, inputs: np.ndarray) -> ConeData:
         lifted = np.column_stack([inputs, np.ones(len(inputs))])
-        return Instances(
+        return ConeData(
             P=self.P.entries(lifted),
             q=_mapped(self.q, lifted),
             offset=_mapped(self.offset, lifted)[:, 0],
@@ -191,7 +191,7 @@ class ConeProgram:
             b=_mapped(self.b, lifted),
         )
 
-    def row_scales(self, instances: Instances, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_scales(self, instances: ConeData, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`[N, m]` each: the summed sizes of each constraint's terms at `x`, and at one unit of each of its variables.
 
         The second serves where all the terms vanish. A variable's unit is 1, or less if a constraint on it says so.

@@ -14,7 +14,7 @@ from scipy import sparse
 from ...data.cases import EPS
 from ..answers import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED, Answers
 from .active_set import ActiveSet
-from .cones import Cone, ConeProgram, Instances, adder
+from .cones import Cone, ConeData, ConeProgram, adder
 
 ROUNDING = 5e-10
 """Relative to its size, how far an entry of a solution may be from the one that it stands for."""
@@ -112,7 +112,7 @@ class Conic:
 
 @np.errstate(all="ignore")
 def _verify(
-    program: ConeProgram, instances: Instances, found: _Iterates, natural: np.ndarray
+    program: ConeProgram, instances: ConeData, found: _Iterates, natural: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's grade, its value, and how far that may be from the optimal one, by the optimality conditions.
 
@@ -159,7 +159,7 @@ def _verify(
 
 @np.errstate(over="ignore")
 def _interior_point(
-    program: ConeProgram, instances: Instances, units: np.ndarray | None, options: dict[str, Any]
+    program: ConeProgram, instances: ConeData, units: np.ndarray | None, options: dict[str, Any]
 ) -> tuple[_Iterates, np.ndarray]:
     """Clarabel's solutions, and its word for how each solve ended. `units` are the variables' in each row, if any."""
     import clarabel
@@ -202,7 +202,7 @@ def _interior_point(
 
 @np.errstate(all="ignore")
 def _fitted_units(
-    program: ConeProgram, instances: Instances, x: np.ndarray, natural: np.ndarray, share: float
+    program: ConeProgram, instances: ConeData, x: np.ndarray, natural: np.ndarray, share: float
 ) -> np.ndarray:
     cost = np.abs(x * instances.q).sum(1) + np.abs(x * program.P.times(instances.P, x)).sum(1)
     cost = np.where(cost > 0, cost, np.inf)[:, None]
@@ -211,7 +211,7 @@ def _fitted_units(
     return np.asarray(np.maximum(np.abs(x), share * np.minimum(natural, doubling)))
 
 
-def _natural_units(program: ConeProgram, instance: Instances) -> np.ndarray:
+def _natural_units(program: ConeProgram, instance: ConeData) -> np.ndarray:
     """Curtis and Reid's scaling: by least squares in the logarithms, the terms of each constraint come out alike.
 
     The costs count as one more constraint. They weigh little, since one may be a penalty; so does a limit that the
