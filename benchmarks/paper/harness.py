@@ -46,13 +46,15 @@ class Claim(NamedTuple):
     statement: str
     measured: str
     holds: bool
+    is_promise: bool = False
+    """Whether the library guarantees it. Any other claim only compares."""
 
 
 Experiment = Callable[[Options], list[Claim]]
 
 
 def main(description: str | None, *experiments: Experiment, arguments: Sequence[str] | None = None) -> int:
-    """The exit status: 1 if a claim fails. A quick run has too few trials to judge any."""
+    """The exit status: 1 if a promise is broken. A quick run has too few trials to judge any."""
     options, failed = _read_options(option_parser(description), arguments), False
     for experiment in experiments:
         wall, cpu = time.perf_counter(), time.process_time()
@@ -61,7 +63,7 @@ def main(description: str | None, *experiments: Experiment, arguments: Sequence[
         if claims and not options.quick:
             rows = [(claim.statement, claim.measured, "yes" if claim.holds else "NO") for claim in claims]
             print_table("Claims", ["claim", "measured", "holds"], rows)
-            failed |= not all(claim.holds for claim in claims)
+            failed |= not all(claim.holds for claim in claims if claim.is_promise)
         if topics:
             print("\nLibrary warnings:", ", ".join(f"{topic} ({count})" for topic, count in topics.items()))
         print(f"\n{time.process_time() - cpu:.0f} s of CPU time, {time.perf_counter() - wall:.0f} s of wall time.")

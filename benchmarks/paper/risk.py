@@ -83,6 +83,7 @@ def claims(results: dict[str, Trials], held: Sequence[float]) -> list[Claim]:
             "On every problem, the chance that all certificates hold is at least 95%",
             f"lowest {min(held):.3f}",
             min(held) >= 0.95,
+            is_promise=True,
         ),
         Claim(
             "LP I: the certificate has less than half the error of p",

@@ -69,7 +69,9 @@ def claims(results: dict[str, dict[str, Result]]) -> list[Claim]:
             ", ".join(f"{error:.1e} against {paper[name]}" for name, error in errors.items()),
             all(error < paper[name] for name, error in errors.items()),
         ),
-        Claim("Our points never violate the constraint", f"largest share {violation:g}", violation == 0),
+        Claim(
+            "Our points never violate the constraint", f"largest share {violation:g}", violation == 0, is_promise=True
+        ),
     ]
 
 

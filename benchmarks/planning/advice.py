@@ -263,6 +263,7 @@ def promises(options: Options) -> list[Claim]:
                 f"The {what} holds, with a model that is {name}",
                 f"{count} of {trials}",
                 binom.cdf(count, trials, 0.9) > 1e-3,
+                is_promise=True,
             )
             for what, count in kept.items()
         ]

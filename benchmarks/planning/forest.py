@@ -158,7 +158,8 @@ def _report_bounds(title: str, outcomes: Sequence[Outcome]) -> Claim:
     print_table(f"{title}: the {LEVEL:.0%} regret bound", header, rows)
     coverage = covered[FOREST].mean()
     noise = _noise(covered[FOREST])
-    return Claim(f"{title}: its regret bound covers", f"{coverage:.3f}, noise {noise:.3f}", coverage >= LEVEL - noise)
+    measured = f"{coverage:.3f}, noise {noise:.3f}"
+    return Claim(f"{title}: its regret bound covers", measured, coverage >= LEVEL - noise, is_promise=True)
 
 
 def _against_forest(name: str, losses: dict[str, np.ndarray], digits: int) -> list[str]:

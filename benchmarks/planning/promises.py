@@ -112,10 +112,16 @@ def run(options: Options) -> list[Claim]:
     )
     most = binom.isf(0.001, trials, ERROR) / trials
     covered = min(mean["bound"] for mean in means.values())
-    claims = [Claim(f"The bound on the objective covers {LEVEL}", f"{covered:.3f}", covered >= LEVEL - 0.005)]
+    claims = [
+        Claim(f"The bound on the objective covers {LEVEL}", f"{covered:.3f}", covered >= LEVEL - 0.005, is_promise=True)
+    ]
     for key in ("max_risk", "infeasible"):
         worst = max(mean[key] for mean in means.values())
-        claims.append(Claim(f"The {promises[key]} are at most {ERROR}, up to noise", f"{worst:.3f}", worst <= most))
+        claims.append(
+            Claim(
+                f"The {promises[key]} are at most {ERROR}, up to noise", f"{worst:.3f}", worst <= most, is_promise=True
+            )
+        )
     return claims
 
 

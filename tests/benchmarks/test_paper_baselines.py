@@ -164,10 +164,11 @@ def test_solar_windows_are_a_year_apart_and_shuffling_keeps_their_months(data):
 
 def test_a_failed_claim_fails_a_full_run_only(capsys):
     def experiment(options):
-        return [Claim("It holds", "0.5", False)]
+        return [Claim("It holds", "0.5", False, is_promise=True)]
 
     assert main(None, experiment, arguments=["--quick"]) == 0
     assert main(None, experiment, arguments=[]) == 1
+    assert main(None, lambda options: [Claim("It is better", "0.5", False)], arguments=[]) == 0
     assert "| It holds | 0.5 | NO |" in capsys.readouterr().out
 
 

@@ -87,10 +87,11 @@ def advise(
             # A fixed decision is blind to the known inputs, such as the stock, so it too must be shown to be better.
             challengers += [name for name in eligible if name not in adaptive]
             eligible = adaptive
-        if len(eligible) > 1 and FOR_THE_MEAN in eligible:
-            # So must the plan for the mean, which hedges against nothing.
-            eligible.remove(FOR_THE_MEAN)
-            challengers.append(FOR_THE_MEAN)
+        # So must the rules that do not aim at the mean cost.
+        for name in (FOR_THE_MEAN, LEAST_RISKY):
+            if len(eligible) > 1 and name in eligible:
+                eligible.remove(name)
+                challengers.append(name)
 
         notes = []
         certified = None if service_level is None else 1.0
