@@ -186,11 +186,13 @@ def test_a_service_level_is_tested_where_the_objective_hides_a_constraint(make):
 
 
 @pytest.mark.parametrize("fit", [False, True])
-def test_a_plan_that_was_fitted_to_the_calibration_rows_is_not_certified_by_them_in_silence(fit):
+def test_a_plan_that_was_fitted_to_the_calibration_rows_is_not_certified_by_them_in_silence(fit, tmp_path):
     credo = fitted(cover(), demands(200)) if fit else tc.Credo(cover()).calibrate(demands(200))
     advice = credo.recommend(by="cost", service_level=0.8 if fit else None)
-    with pytest.warns(tc.CredoWarning, match="decision was made with the calibration rows"):
-        credo.certify(advice.decisions, event="infeasible")
+    credo.save(tmp_path / "orders.credo")
+    for judge in (credo, tc.Credo.load(tmp_path / "orders.credo").to("cpu")):
+        with pytest.warns(tc.CredoWarning, match="decision was made with the calibration rows"):
+            judge.certify(advice.decisions, event="infeasible")
 
 
 def test_the_plan_for_the_mean_is_not_advised_on_a_lead_that_may_be_luck():

@@ -50,7 +50,7 @@ class Calibration:
     cautions: list[str] = field(default_factory=list)
     """The warnings that the rows gave rise to."""
     picks: list[Pick] = field(default_factory=list)
-    fitted_plans: list[Tensor] = field(default_factory=list, init=False)
+    fitted_plans: list[Tensor] = field(default_factory=list)
     """Advised decisions that were fitted to these rows, so that no sharing of the confidence allows for them."""
     validations: Memo[dict[Hashable, Any]] = field(default_factory=lambda: Memo(16), init=False)
     """What has been worked out about the latest decisions that were tried in the rows."""
@@ -136,6 +136,7 @@ class Calibration:
             logged=self.logged and self.logged.to(device),
             training=self.training and self.training.to(device),
             picks=[Pick(pick.point.to(device), pick.others.to(device)) for pick in self.picks],
+            fitted_plans=[plan.to(device) for plan in self.fitted_plans],
         )
 
     def tables(self, *, strict: bool) -> list[Scores]:

@@ -226,6 +226,7 @@ def _calibration_state(calibration: Calibration) -> State:
         "logged": logged and decisions_state(logged),
         "warnings": calibration.cautions,
         "picks": [pick._asdict() for pick in calibration.picks],
+        "fitted_plans": calibration.fitted_plans,
     }
 
 
@@ -245,6 +246,7 @@ def _calibration(state: State, problem: Problem, training: Rows | None) -> Calib
         training=training,
         cautions=list(state["warnings"]),
         picks=[Pick(pick["point"], pick["others"]) for pick in state.get("picks", [])],
+        fitted_plans=list(state.get("fitted_plans", [])),
     )
 
 
