@@ -88,10 +88,10 @@ def advise(
             challengers += [name for name in eligible if name not in adaptive]
             eligible = adaptive
         # So must the rules that do not aim at the mean cost.
-        for name in (FOR_THE_MEAN, LEAST_RISKY):
-            if len(eligible) > 1 and name in eligible:
-                eligible.remove(name)
-                challengers.append(name)
+        for outsider in (FOR_THE_MEAN, LEAST_RISKY):
+            if len(eligible) > 1 and outsider in eligible:
+                eligible.remove(outsider)
+                challengers.append(outsider)
 
         notes = []
         certified = None if service_level is None else 1.0
