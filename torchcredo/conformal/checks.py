@@ -57,8 +57,9 @@ def check_flat(method: str, risks: Tensor, mc: Tensor, dim: int) -> None:
     """Warn if the estimate gives next to nothing for the draws that are inside their regions."""
     if dim < 4:
         return
-    inside = float((1 - mc).sum())
-    if inside >= 0.1 and float((1 - risks).sum()) <= 0.05 * inside:
+    inside = 1 - float(mc.mean())
+    credited = 1 - float(risks.mean())
+    if inside * risks.numel() >= 0.1 and credited <= 0.05 * inside:
         warn(
             f"The estimate {method!r} is flat at 1: the model's errors in {dim} uncertain values outgrow every margin, "
             "so it says little about the decisions.",

@@ -32,7 +32,7 @@ class Estimates(NamedTuple):
 class Estimator:
     """Works out the `wanted` columns among "p", "e", "mc" and the mean "objective".
 
-    "mc" is always among them. So is "gap", by how much an open bracket's two ends differ in a risk, if any is open.
+    If a bracket is open, the column "gap" says by how much its two ends differ in a risk.
     """
 
     def __init__(self, config: Config, calibration: Calibration | None, cases: Cases, wanted: Sequence[str]) -> None:
@@ -59,7 +59,12 @@ class Estimator:
         def work(own: Decisions, some: Cases) -> Columns:
             columns, route, dtype = self.of_block(own, some)
             blocks.append((route, dtype))
-            return columns if finish is None else finish(own, some, columns)
+            if finish is not None:
+                return finish(own, some, columns)
+            if some.differ and "mc" not in self._wanted:
+                # Only the check for a flat estimate reads it, and the whole column is as large as the result.
+                columns["mc"] = columns["mc"].mean(1, keepdim=True)
+            return columns
 
         if self._calibration is not None:
             self._calibration.check_near(cases)
