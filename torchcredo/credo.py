@@ -477,9 +477,8 @@ class Credo:
         A few rules are formed without the calibration rows: the optimum of the stochastic program over each case's
         draws ("best on average") and over the training rows ("best fixed decision"), the decision that fails in the
         fewest draws ("least risky"), and the plan for the draws' mean ("best for the mean forecast"). They are
-        certified together in the calibration rows, and the one that did best there is advised; the plan for the
-        mean only if it is shown to be better. If `fit` was not called, a quarter of the calibration rows serve for
-        training.
+        certified together in the calibration rows, and the one that did best there is advised; the last two only
+        if they are shown to be better. If `fit` was not called, a quarter of the calibration rows serve for training.
 
         Args:
             x: The contexts, `[B, q]`.

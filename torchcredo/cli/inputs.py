@@ -243,7 +243,7 @@ def new_cases(
         raise ValueError("This was saved without covariates, so all cases are alike to it. Leave out --new.")
     frame = run.reader.read(source, known, kinds, "cases")
     if source == arguments.new:
-        run.note(f"Cases: {len(frame):,} in {source}, in order from context 0.")
+        run.note(f"Cases: {len(frame):,} in {source}, numbered from 0 in their order.")
     cases: Frames = {name: frame[list(columns)] for name, columns in (("x", kinds), ("known", known)) if columns}
     if encoder is not None:
         cases["x"] = pd.DataFrame(encoder.encode(cases["x"]), frame.index)
