@@ -203,6 +203,16 @@ def test_the_plan_for_the_mean_is_not_advised_on_a_lead_that_may_be_luck():
     assert advice.decisions.item() == pytest.approx(30)
 
 
+def test_the_least_risky_rule_is_not_advised_on_a_lead_in_cost_that_may_be_luck():
+    # The first option is usually free, but costs 2 on average against the second's 1.
+    rows = np.tile([[0.0, 1.0]] * 3 + [[8.0, 1.0]], (20, 1))
+    lucky = np.tile([[0.0, 1.0]] * 9 + [[8.0, 1.0]], (6, 1))
+    credo = tc.Credo(tc.FiniteProblem(np.eye(2)), tc.ForestModel()).fit(rows).calibrate(lucky)
+    advice = credo.recommend(by="cost")
+    assert advice.rules["mean_objective"].idxmin() == "least risky"
+    assert advice.decisions.tolist() == [0, 1]
+
+
 def test_a_safety_stock_asks_for_no_negative_demand():
     # Exactly the demand is shipped, out of the stock.
     problem = tc.LinearProgram(
